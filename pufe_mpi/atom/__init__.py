@@ -1,0 +1,1 @@
+"""Pseudopotentials, functionals and the isolated pseudo-atom."""

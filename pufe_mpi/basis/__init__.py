@@ -1,0 +1,1 @@
+"""Mesh, shape functions, enrichment, quadrature and element kernels."""

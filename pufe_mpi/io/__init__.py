@@ -1,0 +1,1 @@
+"""Input files, results, saved state and the log."""

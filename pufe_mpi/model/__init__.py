@@ -1,0 +1,1 @@
+"""The physical problem and the user's settings."""

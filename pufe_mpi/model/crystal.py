@@ -1,0 +1,25 @@
+"""Atoms in a periodic cell."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from pufe_mpi.arrays import Array
+
+
+@dataclass(frozen=True, eq=False)
+class Crystal:
+    """`cell` (3, 3) has one lattice vector a row, in bohr; `scaled_positions` (atoms, 3) may lie outside it."""
+
+    cell: Array
+    symbols: tuple[str, ...]
+    scaled_positions: Array
+    magmoms: Array | None = None  # starting moments; None means no spin
+
+    @property
+    def positions(self) -> Array:
+        return self.scaled_positions @ self.cell
+
+    @property
+    def volume(self) -> float:
+        return abs(float(np.linalg.det(self.cell)))

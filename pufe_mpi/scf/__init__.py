@@ -1,0 +1,1 @@
+"""The self-consistent field loop and its control of accuracy."""

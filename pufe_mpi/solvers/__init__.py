@@ -1,0 +1,1 @@
+"""Distributed matrices, eigensolvers and the Poisson solver."""

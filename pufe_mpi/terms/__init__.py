@@ -1,0 +1,1 @@
+"""The terms of the energy, each with its operator and derivatives."""

@@ -1,0 +1,159 @@
+"""The self-consistent, spherical, unpolarised pseudo-atom."""
+
+from dataclasses import dataclass
+from functools import cache
+
+import numpy as np
+
+from pufe_mpi.arrays import Array
+from pufe_mpi.atom.configurations import valence_shells
+from pufe_mpi.atom.functional import Functional, get_functional
+from pufe_mpi.atom.pseudopotential import Pseudopotential
+from pufe_mpi.atom.radial import RadialSpace
+from pufe_mpi.errors import ConvergenceError
+
+_WALL_RADIUS, _WALL_STRENGTH = 10.0, 1e-3  # the confinement is strength (r - radius)³
+_TOLERANCE = 1e-7  # Ha: the change in the potential, as a root mean square over the electrons
+_MAX_ITERATIONS, _HISTORY, _DAMPING = 100, 6, 0.6
+
+_default_space = cache(RadialSpace)
+
+
+@dataclass(frozen=True, eq=False)
+class Orbital:
+    """A shell: R(r) = space.sample(r) @ coefficients, normalised, with its largest lobe positive."""
+
+    label: str
+    l: int
+    occupation: float
+    energy: float
+    coefficients: Array
+
+
+@dataclass(frozen=True, eq=False)
+class PseudoAtom:
+    """The occupied `orbitals`, their `density` (q,) in electrons / bohr³, and the total `energy`.
+
+    `local_matrix` (n, n) holds the local, Hartree, exchange-correlation and confining potentials.
+    """
+
+    potential: Pseudopotential
+    space: RadialSpace
+    orbitals: tuple[Orbital, ...]
+    density: Array
+    energy: float
+    local_matrix: Array
+
+    def hamiltonian(self, l: int) -> Array:
+        """The self-consistent Hamiltonian (n, n) for any angular momentum."""
+        return _kinetic_matrix(self.space, l) + self.nonlocal_matrix(l) + self.local_matrix
+
+    def nonlocal_matrix(self, l: int) -> Array:
+        """The projector part (n, n) of the Hamiltonian; zero if the potential has no such channel."""
+        return _nonlocal_matrix(self.space, self.potential, l)
+
+
+def solve_atom(
+    potential: Pseudopotential, xc: str, confined: bool = True, space: RadialSpace | None = None
+) -> PseudoAtom:
+    """Solve the Kohn-Sham equations in the potential's valence configuration.
+
+    If `confined`, a soft wall beyond 10 bohr binds every level; it is part of the Hamiltonian and the energy.
+    """
+    space = space or _default_space()
+    shells = sorted(valence_shells(potential))
+    screening = _Screening(space, potential, get_functional(xc))
+    external = potential.local(space.r) + confined * _WALL_STRENGTH * np.maximum(space.r - _WALL_RADIUS, 0) ** 3
+    external_matrix = space.potential_matrix(external)
+    bare = {
+        l: _kinetic_matrix(space, l) + _nonlocal_matrix(space, potential, l) + external_matrix
+        for l in {shell[1] for shell in shells}
+    }
+    field = np.zeros((2, len(space.r)))  # the bare ion binds even the f shells
+    fields, residuals = [], []
+    for _ in range(_MAX_ITERATIONS):
+        matrix = screening.matrix(field)
+        orbitals = _occupied_orbitals(space, shells, {l: bare[l] + matrix for l in bare})
+        density = _density_and_slope(space, orbitals)
+        interaction, output = screening.energy_and_field(density)
+        metric = np.sqrt(screening.volumes * density[0] / potential.charge)
+        fields.append(field)
+        residuals.append(output - field)
+        if np.linalg.norm(metric * residuals[-1]) < _TOLERANCE:
+            energy = interaction + sum(o.occupation * o.coefficients @ bare[o.l] @ o.coefficients for o in orbitals)
+            return PseudoAtom(potential, space, orbitals, density[0], float(energy), external_matrix + matrix)
+        field = _anderson(np.array(fields[-_HISTORY:]), np.array(residuals[-_HISTORY:]), metric)
+    raise ConvergenceError(
+        f"the isolated {potential.symbol} atom did not converge with the pseudopotential {potential.name} "
+        f'and xc = "{xc}"; try another pseudopotential or functional'
+    )
+
+
+class _Screening:
+    """Hartree and exchange-correlation. A density is the rows (n, dn/dr), a field the energy's derivatives by them."""
+
+    def __init__(self, space: RadialSpace, potential: Pseudopotential, functional: Functional) -> None:
+        self.space, self.functional = space, functional
+        self.volumes = 4 * np.pi * space.r**2 * space.weights
+        self.core = np.zeros((2, len(space.r)))
+        if (core := potential.core_density) is not None:
+            step = 1e-5
+            self.core[:] = core(space.r), (core(space.r + step) - core(np.abs(space.r - step))) / (2 * step)
+
+    def energy_and_field(self, density: Array) -> tuple[float, Array]:
+        n, slope = density + self.core
+        e, v, h = self.functional.evaluate(n[None], np.outer([1, 0, 0], slope)[None])
+        hartree = self.space.hartree(density[0])
+        field = np.array([hartree + v[0], np.zeros_like(n) if h is None else h[0, 0]])
+        return self.volumes @ (e + 0.5 * hartree * density[0]), field
+
+    def matrix(self, field: Array) -> Array:
+        """∫ [v R_i R_j + h (R_i R_j)'] r² dr."""
+        space, (v, h) = self.space, field
+        weighted = (space.weights * (v / 2 - h / space.r))[:, None] * space.values
+        half = space.values.T @ (weighted + (space.weights * h)[:, None] * space.slopes)
+        return half + half.T
+
+
+def _kinetic_matrix(space: RadialSpace, l: int) -> Array:
+    return space.kinetic + space.potential_matrix(l * (l + 1) / (2 * space.r**2))
+
+
+def _nonlocal_matrix(space: RadialSpace, potential: Pseudopotential, l: int) -> Array:
+    for channel in potential.channels:
+        if channel.l == l:
+            overlaps = np.array([p(space.r) * space.r * space.weights for p in channel.projectors]) @ space.values
+            return overlaps.T @ channel.coupling @ overlaps
+    return np.zeros_like(space.kinetic)
+
+
+def _occupied_orbitals(
+    space: RadialSpace, shells: list[tuple[int, int, float]], hamiltonians: dict[int, Array]
+) -> tuple[Orbital, ...]:
+    """The shells of each l, which come in order of n, take its lowest levels."""
+    levels = {}
+    for l, hamiltonian in hamiltonians.items():
+        energies, vectors = np.linalg.eigh(hamiltonian)
+        levels[l] = zip(energies, vectors.T, strict=True)
+    orbitals = []
+    for n, l, electrons in shells:
+        energy, vector = next(levels[l])
+        if electrons > 0:
+            u = space.values @ vector
+            orbitals.append(
+                Orbital(f"{n}{'spdfg'[l]}", l, electrons, float(energy), vector * np.sign(u.max() + u.min()))
+            )
+    return tuple(orbitals)
+
+
+def _density_and_slope(space: RadialSpace, orbitals: tuple[Orbital, ...]) -> Array:
+    coefficients = np.array([np.sqrt(o.occupation) * o.coefficients for o in orbitals])
+    u, slope = coefficients @ space.values.T, coefficients @ space.slopes.T
+    return np.array([u**2, 2 * u * (slope - u / space.r)]).sum(axis=1) / (4 * np.pi * space.r**2)
+
+
+def _anderson(fields: Array, residuals: Array, metric: Array) -> Array:
+    """A damped step from the combination of the fields so far that has the least residual."""
+    weighted = (metric * residuals).reshape(len(residuals), -1)
+    shares = np.linalg.lstsq((weighted[-1] - weighted[:-1]).T, weighted[-1], rcond=1e-10)[0]
+    return np.tensordot(np.append(shares, 1 - shares.sum()), fields + _DAMPING * residuals, axes=1)

@@ -1,0 +1,146 @@
+"""Occupation numbers, the Fermi level and the smearing entropy."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from pufe_mpi.arrays import Array
+from pufe_mpi.errors import InputError
+
+_DEGENERATE = 1e-6  # Ha: levels closer than this have no gap between them
+_WHOLE = 1e-9  # electron counts closer than this are equal
+_COLD_SHIFT = math.sqrt(0.5)
+_COLD_SURPLUS = 1e-8  # electrons that cold smearing may put in a gap, to be scaled away
+_FAR = 40.0  # every smearing is a step, to rounding, this many kT from the Fermi level
+
+
+@dataclass(frozen=True, eq=False)
+class Filling:
+    """`occupations` (spins, k, bands) are 2 / spins for a full level, without k-point weights.
+
+    `entropy_term` is -TS. `gap` is None unless whole bands are filled, with an empty band above them.
+    """
+
+    occupations: Array
+    fermi_level: float
+    entropy_term: float
+    gap: float | None
+    is_metal: bool
+
+
+def occupation(x: Array, smearing: str) -> Array:
+    """The filled fraction of a level at x = (ε - μ) / kT. Cold smearing overshoots 1, by up to 8%."""
+    if smearing == "none":
+        return np.heaviside(-x, 1.0)
+    if smearing == "fermi-dirac":
+        return 1 / (1 + np.exp(np.clip(x, -500, 500)))
+    from scipy.special import erfc
+
+    if smearing == "gaussian":
+        return erfc(x) / 2
+    if smearing == "cold":  # Marzari, Vanderbilt, De Vita and Payne, Phys. Rev. Lett. 82, 3296 (1999)
+        return erfc(x + _COLD_SHIFT) / 2 + np.exp(-((x + _COLD_SHIFT) ** 2)) / math.sqrt(2 * math.pi)
+    raise InputError(f'model.smearing: "{smearing}" is unknown; use "fermi-dirac", "gaussian", "cold" or "none"')
+
+
+def _entropy(x: Array, smearing: str) -> Array:
+    """s(x), with s' = x f' so that the free energy is stationary in the occupations f."""
+    if smearing == "fermi-dirac":
+        tail = np.exp(-np.abs(x))
+        return np.log1p(tail) + np.abs(x) * tail / (1 + tail)
+    if smearing == "gaussian":
+        return np.exp(-(x**2)) / math.sqrt(4 * math.pi)
+    return (x + _COLD_SHIFT) * np.exp(-((x + _COLD_SHIFT) ** 2)) / math.sqrt(2 * math.pi)
+
+
+def occupy(eigenvalues: Array, weights: Array, electrons: float, smearing: str, temperature: float) -> Filling:
+    """Fill `eigenvalues` (spins, k, bands), ascending in bands, at k-points whose `weights` (k,) sum to one."""
+    spins, _, bands = eigenvalues.shape
+    if electrons > 2 * bands + _WHOLE:
+        raise InputError(
+            f"solver.bands: {bands} bands cannot hold {electrons:g} electrons; use {math.ceil(electrons / 2)} or more"
+        )
+    filled = _whole_bands(eigenvalues, weights, electrons)
+    gap, is_metal = (None, True) if filled is None else _gap(eigenvalues, filled)
+    if smearing == "none":
+        if filled is None:
+            raise InputError(
+                f'model.smearing: "none" cannot put {electrons:g} electrons in whole bands; '
+                'use "fermi-dirac", or turn spin on with structure.magmoms'
+            )
+        return Filling(filled * (2 / spins), float(eigenvalues[filled].max()), 0.0, gap, is_metal)
+    if not temperature > 0:
+        raise InputError(f'model.temperature: {temperature} is not positive; raise it, or use smearing = "none"')
+
+    capacity = np.broadcast_to(weights[:, None] * (2 / spins), eigenvalues.shape).ravel()
+    # Measuring from a level near μ keeps the count exact however small kT is.
+    origin = _fermi_level_at_zero(eigenvalues.ravel(), capacity, electrons)
+    x = (eigenvalues.ravel() - origin) / temperature
+    full = electrons > 2 * bands - _WHOLE
+    shift = x.max() + _FAR if full else _fermi_shift(x, capacity, electrons, smearing)
+    fractions = occupation(x - shift, smearing)
+    fractions *= electrons / np.sum(capacity * fractions) if smearing == "cold" else 1.0
+    entropy = float(capacity @ _entropy(x - shift, smearing))
+    occupations = fractions.reshape(eigenvalues.shape) * (2 / spins)
+    return Filling(occupations, float(origin + shift * temperature), -temperature * entropy, gap, is_metal)
+
+
+def _whole_bands(eigenvalues: Array, weights: Array, electrons: float) -> Array | None:
+    """A mask of the whole bands of least energy that hold the electrons, or None if no whole number does."""
+    spins, _, bands = eigenvalues.shape
+    count = round(electrons * spins / 2)
+    if abs(count * 2 / spins - electrons) > _WHOLE:
+        return None
+    # Band by band, so that degenerate spins fill alike.
+    lowest = np.argsort((weights @ eigenvalues).T.ravel(), kind="stable")[:count]
+    per_spin = np.bincount(lowest % spins, minlength=spins)
+    return np.broadcast_to(np.arange(bands) < per_spin[:, None, None], eigenvalues.shape)
+
+
+def _gap(eigenvalues: Array, filled: Array) -> tuple[float | None, bool]:
+    """The gap above the filled bands, and whether they touch the empty ones."""
+    if filled.all():
+        return None, False
+    gap = float(eigenvalues[~filled].min() - eigenvalues[filled].max())
+    return (gap, False) if gap > _DEGENERATE else (None, True)
+
+
+def _fermi_level_at_zero(levels: Array, capacity: Array, electrons: float) -> float:
+    """The partly filled level, or midway between the last full one and the next."""
+    order = np.argsort(levels)
+    around = np.searchsorted(np.cumsum(capacity[order]), [electrons - _WHOLE, electrons + _WHOLE])
+    return float(levels[order.take(around, mode="clip")].mean())
+
+
+def _fermi_shift(x: Array, capacity: Array, electrons: float, smearing: str) -> float:
+    """The s at which Σ capacity f(x - s) = electrons, where s = 0 is the Fermi level at zero temperature."""
+
+    def surplus(shift: float) -> float:
+        return float(np.sum(capacity * occupation(x - shift, smearing))) - electrons
+
+    tolerance = max(2e-14, 2 * math.ulp(electrons))
+    if smearing != "cold":
+        return _root(surplus, 0.0, 2.0, tolerance)
+    # Cold smearing overfills all through a gap, so its only exact root is at the band edge: stay in the gap.
+    if abs(surplus(_COLD_SHIFT)) < _COLD_SURPLUS:
+        return _COLD_SHIFT
+    # Of several roots, the physical one is next to the Gaussian's, which is unique.
+    return _root(surplus, _fermi_shift(x, capacity, electrons, "gaussian"), 1.2, tolerance)
+
+
+def _root(function: Callable[[float], float], start: float, growth: float, tolerance: float) -> float:
+    """The first upward zero crossing met by walking from `start` in growing steps, refined by Ridders' method."""
+    a, fa = start, function(start)
+    b, fb, step = a, fa, -math.copysign(0.25, fa)
+    while fa * fb > 0 and abs(fb) > tolerance and math.isfinite(step):
+        a, fa, b, fb = b, fb, b + step, function(b + step)
+        step *= growth
+    while abs(fb) > tolerance and (middle := (a + b) / 2) not in (a, b):
+        fm = function(middle)
+        x = middle + (middle - a) * math.copysign(1, fa) * fm / math.sqrt(fm**2 - fa * fb)
+        fx = function(x)
+        a, fa = (middle, fm) if fm * fx < 0 else (a, fa) if fa * fx < 0 else (b, fb)
+        b, fb = x, fx
+    return b

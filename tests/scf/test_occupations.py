@@ -1,0 +1,100 @@
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from pufe_mpi.errors import InputError
+from pufe_mpi.scf.occupations import occupation, occupy
+
+SMEARINGS = ["fermi-dirac", "gaussian", "cold"]
+HALVES = np.array([0.5, 0.5])
+INSULATOR = np.array([[[-0.5, -0.1, 0.3, 0.6], [-0.4, -0.2, 0.2, 0.5]]])
+
+
+def random_bands(seed, spins):
+    rng = np.random.default_rng(seed)
+    return np.sort(rng.uniform(-0.5, 0.5, (spins, 5, 8))), rng.dirichlet(np.ones(5))
+
+
+@settings(derandomize=True, deadline=None, max_examples=300)
+@given(
+    st.integers(0, 999),
+    st.sampled_from([1, 2]),
+    st.integers(1, 16) | st.floats(0.5, 15.9),
+    st.sampled_from(SMEARINGS),
+    st.floats(-7, 1),
+)
+def test_every_electron_is_placed(seed, spins, electrons, smearing, log_temperature):
+    levels, weights = random_bands(seed, spins)
+    filling = occupy(levels, weights, electrons, smearing, 10**log_temperature)
+    assert (weights @ filling.occupations).sum() == pytest.approx(electrons, abs=1e-13)
+    expected = 2 / spins * occupation((levels - filling.fermi_level) / 10**log_temperature, smearing)
+    np.testing.assert_allclose(filling.occupations, expected, atol=1e-7)
+
+
+@pytest.mark.parametrize("spins", [1, 2])
+@pytest.mark.parametrize("smearing", SMEARINGS)
+def test_occupations_are_the_derivative_of_the_free_energy(smearing, spins):
+    levels, weights = random_bands(1, spins)
+    direction = np.random.default_rng(2).normal(size=levels.shape)
+
+    def free_energy(step):
+        moved = levels + step * direction
+        filling = occupy(moved, weights, 7.0, smearing, 0.05)
+        return (weights @ (filling.occupations * moved)).sum() + filling.entropy_term
+
+    expected = (weights @ (occupy(levels, weights, 7.0, smearing, 0.05).occupations * direction)).sum()
+    assert (free_energy(1e-6) - free_energy(-1e-6)) / 2e-6 == pytest.approx(expected, abs=1e-8)
+
+
+@pytest.mark.parametrize(("smearing", "entropy"), [("fermi-dirac", 2 * np.log(2)), ("gaussian", np.pi**-0.5)])
+def test_half_filled_level(smearing, entropy):
+    filling = occupy(np.array([[[0.3, 9.0]]]), np.ones(1), 1.0, smearing, 0.01)
+    assert (filling.fermi_level, filling.entropy_term) == pytest.approx((0.3, -0.01 * entropy))
+    assert filling.is_metal and filling.gap is None
+
+
+def test_cold_smearing_integrates_the_published_delta_function():
+    x = np.linspace(-8, 8, 16001)
+    delta = np.exp(-((x + 0.5**0.5) ** 2)) * (2 + 2**0.5 * x) / np.pi**0.5
+    np.testing.assert_allclose(-np.gradient(occupation(x, "cold"), x), delta, atol=1e-5)
+
+
+@pytest.mark.parametrize("temperature", [1e-6, 1e-3, 4e-3])
+@pytest.mark.parametrize("smearing", SMEARINGS)
+def test_fermi_level_of_an_insulator_is_mid_gap(smearing, temperature):
+    filling = occupy(INSULATOR, HALVES, 4.0, smearing, temperature)
+    assert filling.fermi_level == pytest.approx(0.05, abs=temperature)
+    assert filling.gap == pytest.approx(0.3) and not filling.is_metal
+    assert filling.entropy_term == pytest.approx(0, abs=1e-14)
+    np.testing.assert_allclose(filling.occupations[0], [[2, 2, 0, 0]] * 2, atol=1e-13)
+
+
+def test_cold_smearing_stays_in_a_gap_of_few_widths():
+    assert occupy(INSULATOR, HALVES, 4.0, "cold", 0.033).fermi_level == pytest.approx(0.05, abs=0.033)
+
+
+def test_no_smearing_fills_whole_bands_even_if_they_overlap():
+    filling = occupy(np.array([[[0.0, 0.1], [0.2, 0.3]]]), HALVES, 2.0, "none", 0.0)
+    assert filling.occupations.tolist() == [[[2, 0], [2, 0]]]
+    assert (filling.fermi_level, filling.entropy_term, filling.gap, filling.is_metal) == (0.2, 0, None, True)
+
+
+def test_no_smearing_chooses_the_moment_of_least_energy():
+    filling = occupy(np.concatenate([INSULATOR, INSULATOR + 0.55]), HALVES, 4.0, "none", 0.0)
+    assert filling.occupations[:, 0].tolist() == [[1, 1, 1, 0], [1, 0, 0, 0]]
+    assert filling.gap == pytest.approx(0.05)
+
+
+def test_no_gap_is_claimed_without_an_empty_band():
+    filling = occupy(INSULATOR, HALVES, 8.0, "fermi-dirac", 0.01)
+    assert filling.gap is None and not filling.is_metal
+
+
+@pytest.mark.parametrize(
+    ("electrons", "smearing", "temperature", "key"),
+    [(9, "cold", 0.1, "bands"), (3, "none", 0, "smearing"), (3, "warm", 1, "smearing"), (3, "cold", 0, "temperature")],
+)
+def test_impossible_requests_name_the_key(electrons, smearing, temperature, key):
+    with pytest.raises(InputError, match=key):
+        occupy(INSULATOR, HALVES, electrons, smearing, temperature)

@@ -1,0 +1,1 @@
+"""Benchmarks and reference data. Run each as `python -m benchmarks.NAME` from the root of the project."""

@@ -1,0 +1,1 @@
+"""Inputs and outputs of the planewave codes that the product is compared with."""

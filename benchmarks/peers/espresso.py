@@ -1,0 +1,95 @@
+"""Quantum ESPRESSO's pw.x, which works in Rydberg."""
+
+import re
+from pathlib import Path
+
+import numpy as np
+
+from benchmarks.peers.job import TIMED_TOLERANCE, Job, Table, launch, words
+from benchmarks.peers.potentials import upf_text, write_potentials
+from pufe_mpi.units import EV_PER_HARTREE
+
+FUNCTIONALS = {"lda": "pz", "pbe": "pbe"}
+VOIGT = [(0, 0), (1, 1), (2, 2), (1, 2), (0, 2), (0, 1)]
+TIGHT_TOLERANCE = 5e-12  # Ha/atom
+STARTING_POLARIZATION = 0.4  # of the valence charge, on the atom with the largest moment
+
+
+def is_gamma_only(kpoints: Table) -> bool:
+    return kpoints.get("grid") == [1, 1, 1] and not any(kpoints.get("shift", []))
+
+
+def kpoint_card(kpoints: Table) -> list[str]:
+    if is_gamma_only(kpoints):
+        return ["K_POINTS gamma"]
+    if "grid" in kpoints:
+        return ["K_POINTS automatic", words(kpoints["grid"] + [round(2 * s) for s in kpoints.get("shift", [0, 0, 0])])]
+    rows = zip(kpoints["points"], kpoints["weights"], strict=True)
+    return ["K_POINTS crystal", str(len(kpoints["points"])), *map(words, rows)]
+
+
+def input_text(job: Job, potentials: dict[str, str]) -> str:
+    """Atoms of one element with different starting moments become different species."""
+    structure, model, kpoints = job.case["structure"], job.case["model"], job.case["kpoints"]
+    moments = structure.get("magmoms", [0] * len(structure["symbols"]))
+    atoms = list(zip(structure["symbols"], moments, strict=True))
+    labels = {kind: f"{kind[0]}{n}" for n, kind in enumerate(dict.fromkeys(atoms), 1)}
+    system = [f"ibrav=0, nat={len(atoms)}, ntyp={len(labels)}, ecutwfc={2 * job.cutoff}, nbnd={job.bands}"]
+    system.append(f"input_dft='{FUNCTIONALS[model['xc']]}'")
+    if model["smearing"] != "none":
+        system.append(f"occupations='smearing', smearing='fd', degauss={2 * model['temperature']}")
+    if any(moments):
+        scale = STARTING_POLARIZATION / max(map(abs, moments))
+        system += ["nspin=2", *(f"starting_magnetization({n})={scale * m}" for n, (_, m) in enumerate(labels, 1))]
+    if "points" in kpoints:
+        system.append("nosym=.true.")
+    lines = [
+        "&control pseudo_dir='.', outdir='.', disk_io='none'",
+        "tprnfor=.true., tstress=.true. /" if job.tight else "/",
+        "&system",
+        *system,
+        "/",
+        f"&electrons conv_thr={2 * (TIGHT_TOLERANCE if job.tight else TIMED_TOLERANCE) * len(atoms)} /",
+        "ATOMIC_SPECIES",
+        *(f"{label} 1 {potentials[symbol]}" for (symbol, _), label in labels.items()),
+        "CELL_PARAMETERS bohr",
+        *map(words, structure["cell"]),
+        "ATOMIC_POSITIONS crystal",
+        *(words([labels[atom], x]) for atom, x in zip(atoms, structure["scaled_positions"], strict=True)),
+        *kpoint_card(kpoints),
+    ]
+    return "\n".join(lines) + "\n"
+
+
+def top_band_margin(output: str) -> float | None:
+    """How far the highest band lies above the Fermi level at the least, in Ha; None if the bands are not printed."""
+    blocks = re.findall(r"bands \(ev\):\s+([-\d.\s]+)", output)
+    fermi = re.search(r"the Fermi energy is +(\S+)", output)
+    if not blocks or not fermi:
+        return None
+    return (min(float(re.findall(r"-?\d+\.\d+", block)[-1]) for block in blocks) - float(fermi[1])) / EV_PER_HARTREE
+
+
+def run(job: Job, folder: Path) -> Table:
+    (folder / "run.in").write_text(input_text(job, write_potentials(job.case, folder, upf_text, ".upf")))
+    pools = 1 if is_gamma_only(job.case["kpoints"]) else job.ranks
+    output, seconds = launch(["pw.x", "-nk", str(pools), "-nd", "1", "-in", "run.in"], folder, job.ranks)
+    free_energy = float(re.findall(r"! +total energy += +(\S+)", output)[-1]) / 2
+    entropy_term = re.findall(r"\(-TS\) += +(\S+)", output)
+    result = {
+        "version": re.findall(r"Program PWSCF v\.(\S+)", output)[0],
+        "converged": "convergence has been achieved" in output,
+        "energy": round(free_energy - (float(entropy_term[-1]) / 2 if entropy_term else 0), 9),
+        "free_energy": free_energy,
+        "seconds": round(seconds, 2),
+    }
+    if (margin := top_band_margin(output)) is not None:
+        result["top_band_margin"] = margin
+    if job.tight:
+        forces = re.findall(r"force = +(\S+) +(\S+) +(\S+)", output)[: len(job.case["structure"]["symbols"])]
+        result["forces"] = (np.array(forces, float) / 2 + 0.0).tolist()
+        rows = [line.split() for line in output.split("total   stress")[1].splitlines()[1:4]]
+        result["stress"] = [-float(rows[i][j]) / 2 + 0.0 for i, j in VOIGT]
+    if moments := re.findall(r"total magnetization += +(\S+)", output):
+        result["magnetization"] = float(moments[-1])
+    return result

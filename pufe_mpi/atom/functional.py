@@ -34,6 +34,7 @@ class Functional:
         `density` (spins, n) is the total, or up and down; `gradient` is (spins, 3, n).
         Below a tiny floor e goes on linearly in n_s, and the gradient of that spin fades out by n_s = 0.
         So e and v are continuous through zero, and an empty spin channel keeps its correlation potential.
+        There v and h omit a term of the size of the floor times the second derivatives of e.
         """
         e, v = np.empty(density.shape[1]), np.empty(density.shape)
         chunks = [slice(start, start + _CHUNK) for start in range(0, len(e), _CHUNK)]

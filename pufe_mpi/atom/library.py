@@ -78,10 +78,14 @@ def _from_path(symbol: str, name: str, functional: str, folder: Path) -> Pseudop
     from pufe_mpi.atom.formats.files import find_in_folder, read_potential  # built-in potentials need none of it
 
     path = folder / os.path.expanduser(name)
+    file, _, entry = path.name.rpartition(":")
+    if file and not os.path.exists(path) and os.path.isfile(path.parent / file):
+        return read_potential((path.parent / file).resolve(), symbol, functional, entry)
     if not name.strip() or not os.path.exists(path):
         raise InputError(
             f"pseudopotentials: {name!r} for {symbol} is not a built-in name, and there is no file or folder {path}; "
             f"use {_builtin_choices(symbol)}"
         )
-    read = find_in_folder if path.is_dir() else read_potential
-    return read(path.resolve(), symbol, functional)
+    if path.is_dir():
+        return find_in_folder(path.resolve(), symbol, functional)
+    return read_potential(path.resolve(), symbol, functional)

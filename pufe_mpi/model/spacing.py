@@ -1,0 +1,55 @@
+"""The k-point grid that a spacing asks for, however the cell is written."""
+
+import numpy as np
+
+from pufe_mpi.arrays import Array
+from pufe_mpi.errors import InputError
+from pufe_mpi.model.kpoints import irreducible_points, wrap_points
+from pufe_mpi.model.lattice import reduction
+from pufe_mpi.model.limits import MAX_KPOINTS
+from pufe_mpi.model.settings import KPointRequest
+
+DEFAULT_SPACING = 0.15  # 1/bohr: the periodic images of the grid's supercell lie about 42 bohr apart
+_MILD_SKEW = 1.3  # a cell may need this many times the points of the reduced one, as monoclinic cells do
+
+
+def request_from_spacing(
+    cell: Array, periodic: Array, spacing: float, shift: tuple[float, float, float], symmetry: bool
+) -> KPointRequest:
+    """n_i = ceil(|b_i| / spacing) points along each periodic axis, with a_i · b_j = 2π δ_ij, and one along the others.
+
+    The b_i are the shortest that span the reciprocal lattice, so a skewed cell gets the points of the reduced one:
+    as a grid where its own axes can hold them, and else as a list. The usual cells of rhombohedral, body-centred and
+    monoclinic crystals keep their own b_i, which have the crystal's symmetry.
+    """
+    reciprocal = _reciprocal_vectors(cell, periodic)
+    matrix = reduction(reciprocal)
+    lengths, shortest = np.linalg.norm(reciprocal, axis=1), np.linalg.norm(matrix @ reciprocal, axis=1)
+    counts = _counts(shortest, periodic, spacing)
+    # The smallest grid on the cell's own axes that holds every step (matrix @ b)_j / counts_j.
+    grid = np.lcm.reduce(counts[:, None] // np.gcd(counts[:, None], matrix), axis=0)
+    if grid.prod() != counts.prod():
+        if lengths.prod() > _MILD_SKEW * shortest.prod() and np.ptp(lengths) > 1e-4 * lengths.max():
+            points, weights = irreducible_points(counts, np.array(shift))
+            return KPointRequest(points=wrap_points(points @ matrix), weights=weights, symmetry=symmetry)
+        grid = _counts(lengths, periodic, spacing)
+    return KPointRequest(grid=tuple(grid.tolist()), shift=shift, symmetry=symmetry)
+
+
+def _reciprocal_vectors(cell: Array, periodic: Array) -> Array:
+    """Rows b_i of the lattice of the periodic axes alone; those of the other axes are perpendicular to them."""
+    vectors = 2 * np.pi * np.linalg.inv(cell).T
+    normals = vectors[~periodic]
+    vectors[periodic] -= vectors[periodic] @ np.linalg.pinv(normals) @ normals
+    return vectors
+
+
+def _counts(lengths: Array, periodic: Array, spacing: float) -> Array:
+    # The allowance keeps axes that are equal but for rounding from getting different counts.
+    counts = np.where(periodic, np.maximum(np.ceil(lengths / spacing - 1e-6), 1), 1)
+    if counts.prod() > MAX_KPOINTS:
+        raise InputError(
+            f"kpoints.spacing = {spacing:g} gives {counts.prod():.3g} k-points, above the limit of {MAX_KPOINTS}; "
+            "raise it (it is in 1/bohr)"
+        )
+    return counts.astype(np.int64)

@@ -1,0 +1,1 @@
+"""The figures and tables of Pask and Sukumar (2017)."""

@@ -1,0 +1,127 @@
+"""From an accuracy, the atoms and the cell to a recipe."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+
+import numpy as np
+
+from pufe_mpi.arrays import Array
+from pufe_mpi.atom.pseudopotential import Pseudopotential
+from pufe_mpi.basis.radial_fit import FittedShell, fit_shells
+from pufe_mpi.basis.recipe import Recipe, Shell
+from pufe_mpi.basis.shapes import serendipity
+from pufe_mpi.basis.species import ORBITAL_RADIUS, Species, solved_atom
+from pufe_mpi.cache import cached
+from pufe_mpi.kernels.spline import RadialSpline, knots
+from pufe_mpi.model.limits import MAX_POISSON_ORDER
+from pufe_mpi.model.settings import BasisSettings, Model, Radii
+from pufe_mpi.parallel import Comm, share_out
+
+import os
+_ORDERS = range(4, 9)
+_PAPER_CUTOFF = 6.0  # bohr: r_c of the orbitals that hats multiply
+
+
+def is_automatic(settings: BasisSettings) -> bool:
+    """Whether the functions are left to `accuracy`, so that they may be refined."""
+    chosen = (settings.mesh, settings.order, settings.support_radius, settings.cutoff_radius, settings.orbital_tolerance)
+    return settings.enrichment in (None, "tied") and all(value is None for value in chosen)
+
+
+def resolve(settings: BasisSettings, cell: Array, temperature: float, aim: float) -> BasisSettings:
+    """Fill in what `settings` leave open, for an error of `aim` Ha/atom. The constants are fitted to the survey."""
+    enrichment = settings.enrichment or ("tied" if settings.support_radius is None else "local")
+    lengths, wavenumber = np.linalg.norm(cell, axis=1), _wavenumber(aim, temperature, enrichment)
+    choices = []
+    for order in [settings.order] if settings.order else _ORDERS:
+        mesh = settings.mesh or np.ceil(lengths * wavenumber / _phase(order) - 0.1).clip(1).astype(int)
+        coarseness = np.max(lengths / mesh) * wavenumber / _phase(order)
+        # High orders fill the matrices, and a few large elements cannot be shared among ranks.
+        cost = np.prod(mesh) * serendipity(order).per_node * 1.12**order * (1 + 2 / np.prod(mesh))
+        choices.append((max(coarseness, 1.12), cost, order, tuple(map(int, mesh))))
+    _, _, order, mesh = min(choices)
+    spacing = float(np.max(lengths / mesh))
+    poisson_order = int(np.ceil(spacing * (3.2 + 0.9 * np.log10(1e-3 / aim)))) + 2
+    support_radius = settings.support_radius
+    if support_radius is None and enrichment in ("local", "lattice-sum"):
+        support_radius = round(1.4 + 1.1 * spacing, 2)  # past the elements in which the orbitals vary fast
+    return replace(
+        settings,
+        mesh=(mesh[0], mesh[1], mesh[2]),
+        order=order,
+        enrichment=enrichment,
+        support_radius=support_radius,
+        orbital_tolerance=settings.orbital_tolerance or float(f"{aim * float(os.environ.get('OT', 0.2)):.1g}"),
+        quadrature_tolerance=settings.quadrature_tolerance or float(f"{aim * float(os.environ.get('QT', 0.01)):.1g}"),
+        poisson_order=settings.poisson_order or int(np.clip(poisson_order, 2, MAX_POISSON_ORDER)),
+    )
+
+
+def _phase(order: int) -> float:
+    """The phase across an element of the wave that it holds to 0.1% in energy."""
+    return 0.9 * (order - 0.45)
+
+
+def _wavenumber(aim: float, temperature: float, enrichment: str) -> float:
+    """The wavenumber, in 1/bohr, up to which the polynomials must be good. Hot electrons are fast ones."""
+    cold = float(os.environ.get("WN", 1.35)) * (1e-3 / aim) ** 0.09 * {"tied": 1, "none": 4}.get(enrichment, 1.15)
+    return float(np.sqrt(cold**2 + temperature * np.log(0.03 / min(aim, 1e-2)) * float(os.environ.get("WT", 1.2))))
+
+
+def make_recipe(settings: BasisSettings, model: Model, cell: Array, species: Mapping[str, Species], comm: Comm) -> Recipe:
+    """The recipe that resolved `settings` describe."""
+    assert settings.mesh and settings.order and settings.enrichment and settings.poisson_order
+    assert settings.orbital_tolerance and settings.quadrature_tolerance
+    # Rounding keeps the functions the same under small strains, and lets the cache serve other cells.
+    spacing = float(np.exp(np.round(8 * np.log(np.linalg.norm(cell, axis=1) / settings.mesh).mean()) / 8))
+    symbols, order, tolerance = list(species), settings.order, settings.orbital_tolerance
+    usual = float(np.clip(float(os.environ.get("RC", 6.2)) * spacing / _phase(order), 2.0, 7.0))
+
+    def fitted(index: int) -> list[FittedShell]:
+        longest = _radius(settings.cutoff_radius if settings.enrichment == "tied" else None, symbols[index], None, usual)
+        return _fitted(model.potentials[symbols[index]], model, order, spacing, longest, tolerance)
+
+    shells, reserve = {}, {}
+    for symbol, fit in zip(symbols, share_out(comm, len(symbols), fitted), strict=True):
+        if settings.enrichment == "tied":
+            shells[symbol] = tuple(Shell(shell.spline) for shell in fit if not shell.reserve)
+        else:
+            shells[symbol] = () if settings.enrichment == "none" else _orbital_shells(settings, symbol, species[symbol])
+        reserve[symbol] = tuple(Shell(s.spline) for s in fit if s.reserve or settings.enrichment != "tied")
+    return Recipe(
+        settings.mesh, order, settings.enrichment, shells, reserve, settings.quadrature_tolerance, settings.poisson_order
+    )
+
+
+def _fitted(
+    potential: Pseudopotential, model: Model, order: int, spacing: float, longest: float, tolerance: float
+) -> list[FittedShell]:
+    numbers = (round(model.temperature * 20) / 20, order, round(spacing, 4), round(min(longest, 12.0), 2), tolerance)
+    key = ("shells", potential.fingerprint, potential.symbol, model.xc, numbers, os.environ.get("SLACK"), os.environ.get("PEN"))
+    return cached(key, lambda: fit_shells(solved_atom(potential, model.xc), *numbers))
+
+
+def _orbital_shells(settings: BasisSettings, symbol: str, species: Species) -> tuple[Shell, ...]:
+    """The paper's enrichments: each atomic orbital times a cutoff function."""
+    shells = []
+    for label, orbital in species.orbitals.items():
+        cutoff = _radius(settings.cutoff_radius, symbol, label, _PAPER_CUTOFF)
+        support = _radius(settings.support_radius, symbol, label, 3.5)
+        if support > 0:
+            shells.append(Shell(truncated(orbital, min(cutoff, ORBITAL_RADIUS)), min(support, cutoff)))
+    return tuple(shells)
+
+
+def truncated(orbital: RadialSpline, radius: float) -> RadialSpline:
+    """The orbital times Pask and Sukumar's C³ cutoff function."""
+    r = knots(radius)
+    x = np.minimum(r / radius, 1)
+    return RadialSpline(orbital.l, orbital(r) * (1 + x**4 * (-35 + x * (84 + x * (-70 + 20 * x)))))
+
+
+def _radius(radii: Radii | None, symbol: str, label: str | None, default: float) -> float:
+    """The entry for an orbital, or with no `label` the largest of the element's."""
+    entry = radii.get(symbol) if isinstance(radii, Mapping) else radii
+    if isinstance(entry, Mapping):
+        entry = max(entry.values(), default=None) if label is None else entry.get(label)
+    return default if entry is None else float(entry)

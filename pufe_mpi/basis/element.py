@@ -1,0 +1,148 @@
+"""Element matrices and densities. All are real and the same for every k-point."""
+
+from itertools import pairwise, product
+
+import numpy as np
+
+from pufe_mpi.arrays import Array
+from pufe_mpi.basis.block import Block, Box, HatBlock
+from pufe_mpi.basis.grid import Rules, contract, outer
+from pufe_mpi.basis.placement import Derivatives, Placement
+from pufe_mpi.basis.shapes import shapes_1d
+from pufe_mpi.basis.space import Space
+from pufe_mpi.kernels.indexing import add_rows
+from pufe_mpi.parallel import even_bounds
+
+import os
+BOX_EDGE = int(os.environ.get("BOX", 11))  # points: smaller boxes skip more functions, larger ones suit BLAS and Python better
+
+
+class Element:
+    """One element's functions on its quadrature points. Matrices are over `functions`, polynomials first."""
+
+    def __init__(self, space: Space, number: int, rules: Rules) -> None:
+        self.mesh, self.shapes, self.functions = space.mesh, space.shapes, space.on(number)
+        self.polynomials, self.size = len(self.shapes), len(self.functions.numbers)
+        origin = self.mesh.origins[number]
+        self._roots = [np.sqrt(rule.weights * np.cbrt(self.mesh.element_volume)) for rule in rules]
+        self._tables = [
+            root[:, None] * shapes_1d(self.shapes.order, rule.nodes) for root, rule in zip(self._roots, rules, strict=True)
+        ]
+        first, second = np.triu_indices(self.shapes.order + 1)
+        self._products = [table[0][:, first] * table[0][:, second] for table in self._tables]
+        coordinates = [start + rule.nodes for start, rule in zip(origin, rules, strict=True)]
+        cuts = [even_bounds(rule.size, -(-rule.size // BOX_EDGE)).tolist() for rule in rules]
+        boxes = [
+            Box(self.mesh, window, coordinates, self._roots, self._tables, self.shapes.faces[0])
+            for window in product(*([slice(*ends) for ends in pairwise(cut)] for cut in cuts))
+        ]
+        self._lower, self._upper = (np.array([[x[end] for x in box.coordinates] for box in boxes]) for end in (0, -1))
+        placement, hats = self.functions.placement, self.functions.hats
+        if hats is None:
+            parts = placement.restricted(self.reached_by(placement))
+            self.blocks = [Block(box, *part, placement.sites.atoms) for box, part in zip(boxes, parts, strict=True)]
+        else:
+            self.blocks = [HatBlock(box, hats, placement.sites.atoms, origin) for box in boxes]
+
+    def reached_by(self, placement: Placement) -> Array:
+        """(blocks, items): whether each item of a placement reaches each block."""
+        return placement.reaching(self._lower, self._upper)
+
+    def pattern(self) -> Array:
+        """Which pairs of functions share a point."""
+        present = np.zeros((len(self.blocks), self.size), np.float32)
+        present[:, : self.polynomials] = 1
+        for row, block in zip(present, self.blocks, strict=True):
+            row[self.polynomials + block.members] = 1
+        return present.T @ present > 0
+
+    def overlap_and_kinetic(self) -> tuple[Array, Array]:
+        """∫ φ_a φ_b and ½ ∫ ∇φ_a · ∇φ_b."""
+        overlap, kinetic = _Accumulator(self), _Accumulator(self)
+        for block in self.blocks:
+            both = block.values_and_gradients()
+            values, gradients = both[0], both[1:]
+            along_axes = (self.mesh.dual.T @ gradients.reshape(3, -1)).reshape(gradients.shape)
+            overlap.add(block, values @ values.T, block.box.moments(values))
+            mixed = sum(block.box.moments(along_axes[axis], axis) for axis in range(3))
+            kinetic.add(block, sum(slope @ slope.T for slope in gradients), mixed)
+        matrices = self._matrices_1d()
+        stiffness = self.shapes.stiffness(matrices, self.mesh.dual.T @ self.mesh.dual)
+        return overlap.matrix(self.shapes.tensor(*(m[0, 0] for m in matrices))), kinetic.matrix(stiffness) / 2
+
+    def potential_matrix(self, potential: Array) -> Array:
+        """∫ φ_a V φ_b, for V on the points (nx, ny, nz)."""
+        matrix = _Accumulator(self)
+        for block in self.blocks:
+            values = block.values()
+            weighted = values * potential[block.box.window].ravel()
+            matrix.add(block, weighted @ values.T, block.box.moments(weighted))
+        return matrix.matrix(contract(potential, *self._products).ravel()[self.shapes.products])
+
+    def density(self, matrix: Array) -> Array:
+        """Σ D_ab φ_a φ_b on the points (nx, ny, nz), for a symmetric D."""
+        n, pairs = self.polynomials, self._products[0].shape[1]
+        coefficients = np.bincount(self.shapes.products.ravel(), matrix[:n, :n].ravel(), pairs**3)
+        density = contract(coefficients.reshape(pairs, pairs, pairs), *(table.T for table in self._products))
+        enriched, mixed = matrix[n:, n:], self.by_shape(2 * matrix[n:, :n])
+        for block in self.blocks:
+            values = block.values()
+            partner = block.box.expand(mixed[block.members])
+            partner += enriched[block.members][:, block.members] @ values
+            density[block.box.window] += np.einsum("ap,ap->p", partner, values).reshape(block.box.shape)
+        return density / outer(*self._roots).reshape(density.shape) ** 2
+
+    def add_derivatives(self, derivatives: Derivatives, matrices: Array, potentials: Array, weighted: Array) -> None:
+        """The Pulay terms: add the derivatives of Σ_s D_s · (T + V_s) - W · S, with V and the weights held fixed.
+
+        `matrices` are D (spins, n, n), `potentials` V (spins, nx, ny, nz), and `weighted` is W.
+        """
+        n, dual, summed = self.polynomials, self.mesh.dual, matrices.sum(0)
+        stacked = np.concatenate([matrices, [weighted, summed]])
+        by_shape = [self.by_shape(matrix[n:, :n]) for matrix in stacked]
+        for block in self.blocks:
+            members, box, both = block.members, block.box, block.values_and_gradients()
+            *enriched, whole = stacked[:, n + members][:, :, n + members]
+            partners = [box.expand(mixed[members]) + d @ both[0] for mixed, d in zip(by_shape, enriched, strict=False)]
+            a = -partners[-1]
+            for partner, potential in zip(partners, potentials, strict=False):
+                a += partner * potential[box.window].ravel()
+            b = dual @ np.stack([box.expand(by_shape[-1][members], axis).ravel() for axis in range(3)])
+            derivatives.strain -= b @ both[1:].reshape(3, -1).T
+            block.add_derivatives(derivatives, 2 * a, b.reshape(both[1:].shape) + whole @ both[1:])
+        one, units = self._matrices_1d(), np.eye(3)
+        products = [[np.vdot(summed[:n, :n], self.shapes.stiffness(one, np.outer(d, e))) for e in units] for d in units]
+        derivatives.strain -= dual @ np.array(products) @ dual.T
+
+    def by_shape(self, rows: Array) -> Array:
+        """Rows over the polynomials, in the layout of Box."""
+        pairs, places = self.shapes.faces
+        padded = np.zeros((len(rows), (self.shapes.order + 1) * len(pairs)))
+        padded[:, places] = rows
+        return padded.reshape(len(rows), self.shapes.order + 1, len(pairs))
+
+    def by_function(self, moments: Array) -> Array:
+        """The reverse of `by_shape`."""
+        return moments.reshape(len(moments), moments.shape[1] * moments.shape[2])[:, self.shapes.faces[1]]
+
+    def _matrices_1d(self) -> list[Array]:
+        return [table.transpose(0, 2, 1)[:, None] @ table for table in self._tables]
+
+
+class _Accumulator:
+    """Gathers the blocks' parts of a symmetric element matrix."""
+
+    def __init__(self, element: Element) -> None:
+        self.element, count = element, element.size - element.polynomials
+        self.enriched = np.zeros((count, count))
+        self.mixed = np.zeros((count, element.shapes.order + 1, len(element.shapes.faces[0])))
+
+    def add(self, block: Block, enriched: Array, mixed: Array) -> None:
+        add_rows(self.enriched, block.members, block.members, enriched)
+        add_rows(self.mixed, block.members, None, mixed)
+
+    def matrix(self, polynomial: Array) -> Array:
+        n, mixed = self.element.polynomials, self.element.by_function(self.mixed)
+        matrix = np.empty((self.element.size, self.element.size))
+        matrix[:n, :n], matrix[n:, :n], matrix[:n, n:], matrix[n:, n:] = polynomial, mixed, mixed.T, self.enriched
+        return matrix

@@ -1,0 +1,85 @@
+"""Adaptive quadrature: a graded tensor-product rule for each element, sized to a tolerance."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from pufe_mpi.arrays import Array
+from pufe_mpi.basis.grid import Rules
+from pufe_mpi.basis.mesh import Mesh
+from pufe_mpi.basis.placement import Placement, ShellSet
+from pufe_mpi.basis.rule import Grading, Rule, legendre_analysis
+from pufe_mpi.basis.species import WAVENUMBERS, Species
+from pufe_mpi.model.crystal import Crystal
+
+import os
+_TRIAL_SIZE, _TRANSVERSE_SIZE = 112, 12
+MAX_POINTS = 52  # along one axis of an element; the trial rule can judge no more
+_BACKGROUND = float(os.environ.get("QBG", 12.0))  # 1/bohr: the wavenumber to be resolved far from atoms
+_FOCUS = float(os.environ.get("QF", 16.0))  # a focus is this over the highest wavenumber wide
+_POSITION_STEPS = 48  # to an element's edge
+
+
+def rounded_geometry(mesh: Mesh, crystal: Crystal) -> tuple[Mesh, Crystal]:
+    """Rules are made for a rounded cell and positions, so that most small changes leave them exactly the same."""
+    lengths = np.linalg.norm(mesh.cell, axis=1)
+    cosines = np.round(mesh.cell @ mesh.cell.T / np.outer(lengths, lengths) * 24) / 24
+    cell = np.exp(np.round(np.log(lengths) * 24) / 24)[:, None] * np.linalg.cholesky(cosines)
+    steps = _POSITION_STEPS * np.array(mesh.shape)
+    return Mesh(cell, mesh.shape), Crystal(cell, crystal.symbols, np.round(crystal.scaled_positions * steps) / steps)
+
+
+class RuleMaker:
+    """Makes rules whose error in the atoms' energy densities is under `tolerance` (Ha), by element and axis."""
+
+    def __init__(
+        self, mesh: Mesh, crystal: Crystal, species: Mapping[str, Species], tolerance: float, fewest: int, closed: bool
+    ) -> None:
+        self.mesh, crystal = rounded_geometry(mesh, crystal)
+        self.tolerance, self.fewest, self.closed = tolerance, fewest, closed
+        self.probes = ShellSet(self.mesh, crystal, {symbol: kind.probes for symbol, kind in species.items()})
+        highest = {
+            symbol: WAVENUMBERS[np.count_nonzero(kind.probe_spectrum[:-1] > max(10 * tolerance, 1e-4))]
+            for symbol, kind in species.items()
+        }
+        self.wavenumbers = np.array([highest[symbol] for symbol in crystal.symbols])
+
+    def rules(self, element: int) -> Rules:
+        placement = self.probes.on(element)
+        gradings = [self._grading(element, placement, axis) for axis in range(3)]
+        x, y, z = (Rule(gradings[axis], self._size(element, placement, gradings, axis), self.closed) for axis in range(3))
+        return x, y, z
+
+    def _grading(self, element: int, placement: Placement, axis: int) -> Grading:
+        sites, spacing = placement.sites, 1 / np.linalg.norm(self.mesh.dual[:, axis])
+        wavenumbers = self.wavenumbers[sites.atoms]
+        centre = sites.places[:, axis] - self.mesh.origins[element, axis]
+        sideways = np.maximum((sites.distances / spacing) ** 2 - (centre - np.clip(centre, 0, 1)) ** 2, 0)
+        own_width = _FOCUS / wavenumbers / spacing
+        width = np.sqrt(own_width**2 + sideways)
+        strength = (wavenumbers * own_width / width / _BACKGROUND - 1) * width
+        keep = (strength > 0) & (sites.distances * wavenumbers < 3 * _FOCUS)
+        strength, centre, width = strength[keep], centre[keep], width[keep]
+        # Atoms that line up across this axis share their points.
+        crowding = strength / np.hypot(centre[:, None] - centre, width)
+        return Grading(np.stack([strength * np.diag(crowding) / crowding.sum(1), centre, width], 1))
+
+    def _size(self, element: int, placement: Placement, gradings: list[Grading], axis: int) -> int:
+        """Gauss's n points first fail at degree 2n, so the Legendre series of the integrand along the axis gives n."""
+        trial = [Rule(grading, _TRIAL_SIZE if a == axis else _TRANSVERSE_SIZE) for a, grading in enumerate(gradings)]
+        points = self.mesh.points(*(rule.nodes + o for rule, o in zip(trial, self.mesh.origins[element], strict=True)))
+        probes = placement.at_rows(np.zeros_like(placement.on), 1).values(points, np.ones(points.shape[1]))
+        first, second = (rule.weights for a, rule in enumerate(trial) if a != axis)
+        line = np.moveaxis(probes.reshape([rule.size for rule in trial]), axis, 0) @ second @ first
+        series = _envelope(self.mesh.element_volume * line, trial[axis]) / self.tolerance
+        # The grading must also leave the shape functions' products resolved.
+        product = np.cos((self.fewest - 1) * np.arccos(2 * trial[axis].nodes - 1)) ** 2
+        series = np.maximum(series, _envelope(product, trial[axis]) / float(os.environ.get("QP", 0.02)))
+        size = np.count_nonzero(series[::2] > 1)
+        return int(np.clip(size, self.fewest, MAX_POINTS)) + self.closed
+
+
+def _envelope(values: Array, rule: Rule) -> Array:
+    """By degree k, the most that the terms from k on can add to the error of a Gauss rule of k / 2 points."""
+    series = np.abs(legendre_analysis(rule.size, False) @ (values * rule.stretch)) / np.sqrt(1 + np.arange(rule.size))
+    return np.maximum.accumulate(series[::-1])[::-1]

@@ -1,0 +1,99 @@
+"""Hierarchical shape functions: two hats and integrated Legendre bubbles in 1D, and their serendipity products."""
+
+from dataclasses import dataclass
+from functools import cache, cached_property
+
+import numpy as np
+from numpy.polynomial import legendre
+
+from pufe_mpi.arrays import Array
+
+
+@cache
+def gauss(n: int) -> tuple[Array, Array]:
+    """Gauss-Legendre nodes and weights on [0, 1]."""
+    k = np.arange(1, n)
+    nodes, vectors = np.linalg.eigh(np.diag(k / np.sqrt(4 * k * k - 1), -1))
+    return (nodes + 1) / 2, vectors[0] ** 2
+
+
+@cache
+def lobatto(n: int) -> tuple[Array, Array]:
+    """Gauss-Lobatto nodes and weights on [0, 1]."""
+    k = np.arange(1, n - 2)
+    inner = np.linalg.eigvalsh(np.diag(np.sqrt(k * (k + 2) / ((2 * k + 1) * (2 * k + 3))), -1))
+    nodes = np.concatenate([[-1.0], inner, [1.0]])
+    return (nodes + 1) / 2, 1 / (n * (n - 1) * legendre.legvander(nodes, n - 1)[:, -1] ** 2)
+
+
+def shapes_1d(order: int, x: Array) -> Array:
+    """(2, len(x), order + 1): values and slopes on [0, 1] of 1 - x, x, and the bubbles of degree 2 to `order`."""
+    p = legendre.legvander(2 * x - 1, order)
+    root = np.sqrt(2 * np.arange(2, order + 1) - 1)
+    table = np.empty((2, len(x), order + 1))
+    table[0, :, 0], table[0, :, 1], table[1, :, :2] = 1 - x, x, (-1, 1)
+    table[0, :, 2:] = (p[:, 2:] - p[:, :-2]) / (2 * root)
+    table[1, :, 2:] = root * p[:, 1:-1]
+    return table
+
+
+def matrices_1d(order: int) -> Array:
+    """(2, 2, n, n): [a, b] holds ∫ f_i^(a) f_j^(b) dx for derivatives a and b of the 1D shapes."""
+    x, w = gauss(order + 1)
+    table = shapes_1d(order, x)
+    return np.einsum("q,aqi,bqj->abij", w, table, table)
+
+
+@dataclass(frozen=True, eq=False)
+class Serendipity:
+    """Products of 1D shapes whose bubble degrees sum to at most `order`.
+
+    `indices` (functions, 3) are the 1D shapes. A function belongs to the node at `corners` (functions, 3),
+    where it is number `slots` of `per_node`. The slots of one order begin those of the next.
+    """
+
+    order: int
+    indices: Array
+    corners: Array
+    slots: Array
+    per_node: int
+
+    def __len__(self) -> int:
+        return len(self.indices)
+
+    @cached_property
+    def faces(self) -> tuple[Array, Array]:
+        """The distinct (j, k) of the functions, and each function's place in an array [i, (j, k)]."""
+        pairs, which = np.unique(self.indices[:, 1:], axis=0, return_inverse=True)
+        return pairs, self.indices[:, 0] * len(pairs) + which.ravel()
+
+    @cached_property
+    def products(self) -> Array:
+        """(functions, functions): where a product lies in an array [x pair, y pair, z pair] of 1D pairs i ≤ j."""
+        first, second = np.triu_indices(self.order + 1)
+        pair = np.empty((self.order + 1, self.order + 1), int)
+        pair[first, second] = pair[second, first] = np.arange(len(first))
+        x, y, z = (pair[np.ix_(index, index)] for index in self.indices.T)
+        return (x * len(first) + y) * len(first) + z
+
+    def tensor(self, x: Array, y: Array, z: Array) -> Array:
+        """The element matrix that is the product of three 1D matrices."""
+        i, j, k = self.indices.T
+        return x[i][:, i] * y[j][:, j] * z[k][:, k]
+
+    def stiffness(self, matrices: list[Array], metric: Array) -> Array:
+        """Σ metric_de ∫ ∂_d N ∂_e N, from each axis's matrices in the form of `matrices_1d`."""
+        result = np.zeros((len(self), len(self)))
+        for d, e in zip(*np.nonzero(np.abs(metric) > 1e-14), strict=True):
+            result += metric[d, e] * self.tensor(*(m[int(a == d), int(a == e)] for a, m in enumerate(matrices)))
+        return result
+
+
+@cache
+def serendipity(order: int) -> Serendipity:
+    indices = np.indices((order + 1,) * 3).reshape(3, -1).T
+    degrees = np.where(indices > 1, indices, 0)
+    keep = degrees.sum(1) <= order
+    indices, degrees = indices[keep], degrees[keep]
+    kinds, slots = np.unique(np.column_stack([degrees.sum(1), degrees]), axis=0, return_inverse=True)
+    return Serendipity(order, indices, (indices == 1).astype(int), slots.ravel(), len(kinds))

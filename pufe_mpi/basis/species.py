@@ -1,0 +1,149 @@
+"""What the solid needs of one kind of atom, as splines."""
+
+from dataclasses import dataclass
+from functools import cache
+
+import numpy as np
+
+from pufe_mpi.arrays import Array
+from pufe_mpi.atom.deformations import confined_states
+from pufe_mpi.atom.pseudoatom import PseudoAtom, solve_atom
+from pufe_mpi.atom.pseudopotential import Pseudopotential
+from pufe_mpi.cache import cached
+from pufe_mpi.kernels.spline import STEP, RadialSpline, knots, spherical
+
+NEUTRAL_RADIUS = 4.5  # bohr: the reference density's; a larger one costs time, a smaller leaves more to Poisson
+ORBITAL_RADIUS = 25.0  # bohr: as far as the atomic orbitals are kept
+_PROBE_RADIUS = 3.5
+WAVENUMBERS = np.arange(1, 161.0)
+
+solved_atom = cache(solve_atom)
+
+
+@dataclass(frozen=True, eq=False)
+class Species:
+    """Spherical functions are given as shells, whose R Y_00 is the function."""
+
+    charge: float
+    density: RadialSpline  # n_a, of finite range, holding `charge` electrons
+    unpaired: RadialSpline  # the shape of one unpaired electron
+    neutral_potential: RadialSpline  # v_a = V_loc + V_H[n_a]
+    self_energy: float  # ½ (n_a|n_a)
+    core: RadialSpline | None
+    projectors: tuple[RadialSpline, ...]
+    strengths: tuple[float, ...]  # the nonlocal term is Σ strength |projector Y><projector Y|
+    orbitals: dict[str, RadialSpline]
+    lowest_level: float
+    probes: tuple[RadialSpline, RadialSpline]  # energy densities, of the atom and of its confined states
+    probe_spectrum: Array  # the envelope of their Fourier transforms, at WAVENUMBERS
+
+
+def species_of(potential: Pseudopotential, xc: str) -> Species:
+    return cached(("species", potential.fingerprint, potential.symbol, xc), lambda: _species(solved_atom(potential, xc)))
+
+
+def _species(atom: PseudoAtom) -> Species:
+    potential, r = atom.potential, knots(NEUTRAL_RADIUS)
+    sample = atom.space.sample(r)
+    shells = np.array([(sample @ orbital.coefficients) ** 2 / (4 * np.pi) for orbital in atom.orbitals])
+    occupations = np.array([orbital.occupation for orbital in atom.orbitals])
+    density = _confine(occupations @ shells, potential.charge)
+    holes = np.array([4 * orbital.l + 2 for orbital in atom.orbitals]) - occupations
+    unpaired = occupations * (holes * np.exp([min(orbital.l, 3) for orbital in atom.orbitals]) + 1e-6)
+    far = knots(max(NEUTRAL_RADIUS, potential.local_radius))
+    hartree = np.concatenate([_hartree(density), potential.charge / far[len(r) :]])
+    core = potential.core_density
+    projectors, strengths = _diagonal_projectors(potential)
+    occupied = [(o.l, np.sqrt(o.occupation) * o.coefficients) for o in atom.orbitals]
+    probes = _energy_density(atom, occupied), _energy_density(atom, list(confined_states(atom, 0.0)))
+    return Species(
+        charge=potential.charge,
+        density=spherical(density),
+        unpaired=spherical(_confine(unpaired @ shells / unpaired.sum(), 1.0)),
+        neutral_potential=spherical(potential.local(far) + hartree),
+        self_energy=volume_integral(density * hartree[: len(r)]) / 2,
+        core=None if core is None else spherical(core(knots(potential.core_radius))),
+        projectors=projectors,
+        strengths=strengths,
+        orbitals=_orbitals(atom),
+        lowest_level=min(orbital.energy for orbital in atom.orbitals),
+        probes=(spherical(probes[0]), spherical(probes[1])),
+        probe_spectrum=_spectrum(probes[0]) + _spectrum(probes[1]),
+    )
+
+
+def volume_integral(samples: Array) -> float:
+    """∫ f 4π r² dr from the knots: for an even f that ends smoothly, the plain sum is exact to high order."""
+    return float(4 * np.pi * STEP**3 * samples @ np.arange(len(samples)) ** 2)
+
+
+def _confine(density: Array, charge: float) -> Array:
+    """Cut the tail, and put its charge back smoothly, so that the hard part near the nucleus stays as it is."""
+    x2 = np.linspace(0, 1, len(density)) ** 2
+    kept, bump = density * (1 - x2**3) ** 4, x2 * (1 - x2) ** 4
+    return kept + (charge - volume_integral(kept)) / volume_integral(bump) * bump
+
+
+def _hartree(density: Array) -> Array:
+    """Numerov's method for (r V)'' = -4π r n, with r V = 0 at the origin and constant outside."""
+    r = STEP * np.arange(len(density))
+    source = 4 * np.pi * r * density
+    source[1:-1] += np.diff(source, 2) / 12
+    r_times_v = STEP**2 * np.cumsum(np.cumsum(source[::-1])[::-1][1:])
+    v = r_times_v / r[1:]
+    return np.concatenate([[(15 * v[0] - 6 * v[1] + v[2]) / 10], v])
+
+
+def _diagonal_projectors(potential: Pseudopotential) -> tuple[tuple[RadialSpline, ...], tuple[float, ...]]:
+    splines, strengths = [], []
+    for channel in potential.channels:
+        r = knots(channel.radius)
+        values, vectors = np.linalg.eigh(channel.coupling)
+        mixed = vectors.T @ np.array([projector(r) for projector in channel.projectors])
+        for strength, samples in zip(values, mixed, strict=True):
+            if strength:
+                splines.append(RadialSpline(channel.l, samples))
+                strengths.append(float(strength))
+    return tuple(splines), tuple(strengths)
+
+
+def _orbitals(atom: PseudoAtom) -> dict[str, RadialSpline]:
+    """The occupied orbitals, and the lowest of each empty l below theirs, such as a lanthanide's d."""
+    sample = atom.space.sample(knots(ORBITAL_RADIUS))
+    orbitals = {orbital.label: RadialSpline(orbital.l, sample @ orbital.coefficients) for orbital in atom.orbitals}
+    momenta = {orbital.l for orbital in atom.orbitals}
+    period = max(int(label[:-1]) for label in orbitals)
+    for l in sorted(set(range(max(momenta))) - momenta):
+        lowest = np.linalg.eigh(atom.hamiltonian(l))[1][:, 0]
+        orbitals[f"{period - max(l - 1, 0)}{'spdf'[l]}"] = RadialSpline(l, sample @ lowest)
+    return orbitals
+
+
+def _energy_density(atom: PseudoAtom, states: list[tuple[int, Array]]) -> Array:
+    """The density whose quadrature error is the energy's, to first order, with its smooth tail cut off.
+
+    For an eigenstate, ½|∇ψ|² + (V - ε) ψ² + 2 ψ V_nl ψ equals ¼ ∇²ψ² + ψ V_nl ψ. The density itself is added,
+    at 1 Ha an electron, for the errors that a solid's own potential brings.
+    """
+    r, space = knots(_PROBE_RADIUS), atom.space
+    sample = space.sample(r)
+    density, projected = np.zeros(len(r)), np.zeros(len(r))
+    for l, coefficients in states:
+        radial = sample @ coefficients
+        density += radial**2
+        for channel in (channel for channel in atom.potential.channels if channel.l == l):
+            overlaps = [(p(space.r) * space.r * space.weights) @ (space.values @ coefficients) for p in channel.projectors]
+            projected += radial * ((channel.coupling @ overlaps) @ np.array([p(r) for p in channel.projectors]))
+    # The Laplacian is taken in Fourier space, and cut off there: the orbitals are smooth only within elements.
+    window = np.exp(-18 * (r / _PROBE_RADIUS) ** 4)
+    q = np.pi / _PROBE_RADIUS * np.arange(1, 130)
+    waves = np.sinc(np.outer(r, q) / np.pi)
+    coefficients = 2 * STEP / _PROBE_RADIUS * q**2 * ((r * r * density * window) @ waves)
+    laplacian = -waves @ (q**2 * coefficients * np.exp(-30 * (q / q[-1]) ** 16))
+    return (laplacian / 4 + (density + projected) * window) / (4 * np.pi)
+
+
+def _spectrum(samples: Array) -> Array:
+    r = STEP * np.arange(len(samples))
+    transform = np.abs(np.sinc(np.outer(WAVENUMBERS, r) / np.pi) @ (4 * np.pi * STEP * r * r * samples))
+    return np.maximum.accumulate(transform[::-1])[::-1]

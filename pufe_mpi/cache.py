@@ -1,0 +1,49 @@
+"""A disk cache for solved atoms. It only saves time: any failure to use it is passed over."""
+
+import contextlib
+import hashlib
+import os
+import pickle
+from collections.abc import Callable
+from functools import cache
+from pathlib import Path
+from typing import TypeVar
+
+T = TypeVar("T")
+_PACKAGE = Path(__file__).parent
+_SOURCES = ("atom/*.py", "basis/*.py", "kernels/*.py")
+_in_memory: dict[str, object] = {}
+
+
+def cache_folder() -> Path:
+    base = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
+    return Path(os.environ.get("PUFE_CACHE") or Path(base) / "pufe-mpi")
+
+
+@cache
+def _source_digest() -> str:
+    """Changes with the code that makes cached values, so that none is ever stale."""
+    paths = sorted(path for pattern in _SOURCES for path in _PACKAGE.glob(pattern))
+    return hashlib.sha256(b"".join(path.read_bytes() for path in paths)).hexdigest()
+
+
+def cached(key: tuple[object, ...], compute: Callable[[], T]) -> T:
+    """compute(), unless an earlier run left its value under `key`."""
+    name = hashlib.sha256(repr((key, _source_digest())).encode()).hexdigest()[:32]
+    if name not in _in_memory:
+        _in_memory[name] = _load_or_compute(cache_folder() / name, compute)
+    return _in_memory[name]  # type: ignore[return-value]
+
+
+def _load_or_compute(path: Path, compute: Callable[[], object]) -> object:
+    with contextlib.suppress(Exception):
+        stored = path.read_bytes()
+        if path.stat().st_uid == os.getuid() and hashlib.sha256(stored[32:]).digest() == stored[:32]:
+            return pickle.loads(stored[32:])
+    value = compute()
+    with contextlib.suppress(OSError):
+        path.parent.mkdir(parents=True, exist_ok=True, mode=0o700)
+        partial, body = path.with_suffix(f".{os.urandom(6).hex()}"), pickle.dumps(value)
+        partial.write_bytes(hashlib.sha256(body).digest() + body)
+        partial.replace(path)
+    return value

@@ -1,0 +1,1 @@
+"""Compiled kernels, built when the package is installed, and their NumPy interfaces."""

@@ -1,0 +1,114 @@
+"""Communicators, and the few patterns of communication that the program uses."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import TypeVar
+
+import numpy as np
+from mpi4py import MPI
+
+from pufe_mpi.arrays import Array
+from pufe_mpi.errors import InputError
+
+Comm = MPI.Intracomm
+T = TypeVar("T")
+
+
+def total(comm: Comm, array: Array) -> Array:
+    """The sum over the ranks, on every rank. A contiguous argument is overwritten."""
+    array = np.ascontiguousarray(array)
+    if comm.size > 1:
+        comm.Allreduce(MPI.IN_PLACE, array)
+    return array
+
+
+def together(comm: Comm, action: Callable[[], T]) -> T:
+    """Run `action`, which must not communicate, on every rank; an InputError on any is raised on all."""
+    message = None
+    try:
+        outcome = action()
+    except InputError as error:
+        message = str(error)
+    for reported in comm.allgather(message):
+        if reported is not None:
+            raise InputError(reported)
+    return outcome
+
+
+def on_root(comm: Comm, action: Callable[[], T]) -> T:
+    """Run `action` on rank 0, and give its result or its InputError to every rank."""
+    return comm.bcast(together(comm, lambda: action() if comm.rank == 0 else None))
+
+
+def share_out(comm: Comm, count: int, action: Callable[[int], T]) -> list[T]:
+    """[action(0), ..., action(count - 1)] on every rank, each computed once."""
+    parts = comm.allgather(together(comm, lambda: [action(i) for i in range(comm.rank, count, comm.size)]))
+    return [parts[i % comm.size][i // comm.size] for i in range(count)]
+
+
+def even_bounds(count: int, parts: int) -> Array:
+    return np.arange(parts + 1) * count // parts
+
+
+def exchange(comm: Comm, items: Array, send_counts: Array, receive_counts: Array) -> Array:
+    """Send consecutive runs of `items` (along its first axis) to the ranks in turn, and join what arrives."""
+    if comm.size == 1:
+        return items
+    width = int(np.prod(items.shape[1:]))
+    received = np.empty((int(receive_counts.sum()), *items.shape[1:]), items.dtype)
+    comm.Alltoallv([np.ascontiguousarray(items), send_counts * width], [received, receive_counts * width])
+    return received
+
+
+def transpose(comm: Comm, block: Array, row_bounds: Array, column_bounds: Array) -> Array:
+    """From this rank's rows of a matrix (rows, columns, ...) to its columns, as (columns, rows, ...)."""
+    turned = np.swapaxes(block, 0, 1)
+    if comm.size == 1:
+        return turned
+    rows, columns = np.diff(row_bounds), np.diff(column_bounds)
+    mine, rest = columns[comm.rank], block.shape[2:]
+    flat = turned.reshape(turned.shape[0] * turned.shape[1], *rest)
+    received = exchange(comm, flat, columns * rows[comm.rank], rows * mine)
+    pieces = np.split(received, row_bounds[1:-1] * mine)
+    return np.concatenate([piece.reshape(mine, n, *rest) for piece, n in zip(pieces, rows, strict=True)], 1)
+
+
+class Router:
+    """Carries item i to rank `destinations[i]`, and answers back the same way."""
+
+    def __init__(self, comm: Comm, destinations: Array) -> None:
+        self.comm = comm
+        self.order = np.argsort(destinations.astype(np.min_scalar_type(comm.size)), kind="stable").astype(np.int32)
+        self.send_counts = np.bincount(destinations, minlength=comm.size)
+        self.receive_counts = np.array(comm.alltoall(self.send_counts.tolist()))
+
+    def forward(self, items: Array) -> Array:
+        if self.comm.size == 1:
+            return items
+        return exchange(self.comm, items[self.order], self.send_counts, self.receive_counts)
+
+    def backward(self, answers: Array) -> Array:
+        if self.comm.size == 1:
+            return answers
+        arrived = exchange(self.comm, answers, self.receive_counts, self.send_counts)
+        items = np.empty_like(arrived)
+        items[self.order] = arrived
+        return items
+
+
+@dataclass(frozen=True)
+class Teams:
+    """Ranks split into k-point groups of one size: `group` shares matrices, `across` joins equal places in them."""
+
+    world: Comm
+    group: Comm
+    across: Comm
+
+    @classmethod
+    def split(cls, world: Comm, groups: int) -> "Teams":
+        index, place = divmod(world.rank, world.size // groups)
+        return cls(world, world.Split(index, place), world.Split(place, index))
+
+    def free(self) -> None:
+        self.group.Free()
+        self.across.Free()

@@ -1,0 +1,77 @@
+"""The discrete Kohn-Sham functional of one crystal."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from pufe_mpi.arrays import Array
+from pufe_mpi.basis.layout import Layout
+from pufe_mpi.basis.placement import Derivatives, Superposition
+from pufe_mpi.basis.space import Space
+from pufe_mpi.parallel import Teams
+from pufe_mpi.scf.problem import Problem
+from pufe_mpi.terms.discretisation import Discretisation
+from pufe_mpi.terms.electrostatics import Electrostatics, Hartree
+from pufe_mpi.terms.projectors import Projectors
+from pufe_mpi.terms.symmetriser import Symmetriser
+from pufe_mpi.terms.xc import ExchangeCorrelation, XcFields
+
+
+@dataclass(frozen=True, eq=False)
+class Potential:
+    """The local potential `total` (spins, points) of `density`, and what the free energy adds to the bands' sum."""
+
+    density: Array
+    hartree: Hartree
+    xc: XcFields
+    total: Array
+    correction: float
+
+
+class Fields:
+    """The terms that depend on the density alone."""
+
+    def __init__(self, problem: Problem, layout: Layout, teams: Teams) -> None:
+        self.problem, crystal, species = problem, problem.crystal, problem.species
+        self.grid = layout.grid(crystal.cell, teams.world)
+        self.electrostatics = Electrostatics(self.grid, crystal, species, layout.recipe.poisson_order)
+        self.xc = ExchangeCorrelation(self.grid, crystal, species, problem.model.xc, self.electrostatics.reference)
+        self._symmetriser = None
+        if len(problem.sampling.symmetry) > 1:
+            spacing = np.linalg.norm(layout.anchor.cell, axis=1) / layout.recipe.mesh
+            wavenumber = 2.5 * layout.recipe.poisson_order / spacing.max()
+            self._symmetriser = Symmetriser(self.grid, problem.sampling.symmetry, layout.anchor.cell, wavenumber)
+
+    def symmetrised(self, fields: Array) -> Array:
+        return fields if self._symmetriser is None else self._symmetriser(fields)
+
+    def atomic_density(self) -> Array:
+        """The atoms' reference densities with their starting moments, (spins, points)."""
+        reference, moments = self.electrostatics.reference, self.problem.crystal.magmoms
+        if moments is None:
+            return reference[None].copy()
+        symbols, kinds = self.problem.crystal.symbols, self.problem.species
+        labels = [f"{symbol} {moment}" for symbol, moment in zip(symbols, moments, strict=True)]
+        shells = {
+            label: [kinds[symbol].unpaired.times(moment)]
+            for label, symbol, moment in zip(labels, symbols, moments, strict=True)
+        }
+        labelled = replace(self.problem.crystal, symbols=tuple(labels))
+        spin = np.clip(Superposition(self.grid, labelled, shells).values()[0], -0.95 * reference, 0.95 * reference)
+        return np.stack([reference + spin, reference - spin]) / 2
+
+    def potential(self, density: Array, tolerance: float) -> Potential:
+        hartree, xc = self.electrostatics.hartree(density.sum(0), tolerance), self.xc.evaluate(density)
+        screening = hartree.potential + xc.potential
+        correction = hartree.energy + xc.energy + self.electrostatics.ion_energy - self.grid.integrate(density * screening)
+        total = self.symmetrised(screening) + self.electrostatics.neutral_potential
+        return Potential(density, hartree, xc, total, correction)
+
+    def add_derivatives(self, derivatives: Derivatives, potential: Potential, output: Array) -> None:
+        self.electrostatics.add_derivatives(derivatives, output.sum(0), potential.hartree)
+        self.xc.add_derivatives(derivatives, potential.density, potential.xc)
+
+
+def discretise(problem: Problem, space: Space, fields: Fields, teams: Teams, whole: bool) -> tuple[Discretisation, Projectors]:
+    basis = Discretisation(space, fields.grid, teams, whole, periodic=not problem.kpoints.any())
+    return basis, Projectors(basis, problem.crystal, problem.species)

@@ -1,0 +1,61 @@
+"""The eigensolver for matrices that the ranks of a group share."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from pufe_mpi.arrays import Array
+from pufe_mpi.solvers import slepc
+from pufe_mpi.solvers.pencil import Pencil
+from pufe_mpi.solvers.sweeps import Eigenpairs, sweep
+
+_SWEEP_LIMIT = 40
+_ROUGH = 1e-3  # Ha a band: how well a cold start is prepared for SLEPc
+
+
+class DistributedSolver:
+    """`method` "lobpcg" or "shift-invert" gives every SCF step to SLEPc.
+
+    "auto" only sweeps while the potential still changes, which is real at Γ and reuses its products with H and S,
+    and gives the self-consistent Hamiltonian to SLEPc's LOBPCG.
+    """
+
+    def __init__(self, method: str, precondition: Callable[..., Array], vectors: Array) -> None:
+        self.method, self.precondition, self.vectors = method, precondition, vectors
+
+    def solve(self, pencil: Pencil, importance: Array, tolerance: float) -> Eigenpairs:
+        count, rows, have = len(importance), pencil.panels.rows, self.vectors.shape[1]
+        start = pencil.as_own_scalars(self.vectors)
+        if have < count:
+            noise = rows.noise(have, count - have).astype(start.dtype)
+            start = np.hstack([start, self.precondition(pencil.apply(noise)[1])])
+        if self.method == "auto":
+            return self._sweep(pencil, start, importance, tolerance, _SWEEP_LIMIT)
+        found = self._sweep(pencil, start, np.ones(count), _ROUGH * count, _SWEEP_LIMIT * (have < count))
+        if self.method == "shift-invert":
+            vectors = slepc.shift_invert(pencil, found.energies[0] - 0.5, count)
+            return self._sweep(pencil, pencil.as_own_scalars(vectors), importance, tolerance, 0)
+        # SLEPc judges the residual's length, which an ill-conditioned S ties only loosely to the energy.
+        for residual in np.sqrt(tolerance / count) * np.array([1, 0.1, 0.01]):
+            found = self._lobpcg(pencil, found, importance, tolerance, np.count_nonzero(importance > importance[-1]), residual)
+            if found.error < tolerance:
+                break
+        return found
+
+    def confirm(self, pencil: Pencil, found: Eigenpairs, importance: Array, tolerance: float, bands: int) -> Eigenpairs:
+        if self.method != "auto":
+            return found
+        return self._lobpcg(pencil, found, importance, tolerance, bands, max(np.sqrt(tolerance), 1e-3))
+
+    def _lobpcg(
+        self, pencil: Pencil, found: Eigenpairs, importance: Array, tolerance: float, bands: int, residual: float
+    ) -> Eigenpairs:
+        solved = slepc.lobpcg(pencil, self.precondition, found.vectors, bands or len(importance), residual)
+        vectors = np.hstack([pencil.as_own_scalars(solved), found.vectors[:, solved.shape[1] :]])
+        return self._sweep(pencil, vectors, importance, tolerance, 0)
+
+    def _sweep(self, pencil: Pencil, start: Array, importance: Array, tolerance: float, limit: int) -> Eigenpairs:
+        """With no iterations, this orders the vectors and measures their error."""
+        found = sweep(pencil.apply, self.precondition, start, importance, tolerance, limit, pencil.panels.rows.comm)
+        self.vectors = found.vectors
+        return found

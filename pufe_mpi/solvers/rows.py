@@ -1,0 +1,45 @@
+"""The order of the matrix rows, and their split over the ranks of a k-point group."""
+
+import numpy as np
+
+from pufe_mpi.arrays import Array
+from pufe_mpi.basis.space import Space
+from pufe_mpi.parallel import Comm, even_bounds
+
+import os
+_PANEL_ROWS = int(os.environ.get("PANEL", 64))  # more suit BLAS better, fewer store fewer zeros
+
+
+class Rows:
+    """Rows follow the mesh's curve, each function with its home element; a rank has an equal run of elements.
+
+    `numbers[row]` is the basis function, `of[number]` its row, and rank r has the rows from `bounds[r]`.
+    `panels` cut this rank's rows, counted from its first, at elements; with `whole` they are one panel.
+    """
+
+    def __init__(self, space: Space, comm: Comm, whole: bool) -> None:
+        self.comm, self.size, self.whole = comm, space.size, whole
+        places = np.argsort(space.mesh.curve)[space.homes]
+        self.numbers = np.argsort(places, kind="stable")
+        self.of = np.argsort(self.numbers)
+        starts = np.searchsorted(places[self.numbers], np.arange(space.mesh.size + 1))
+        element_bounds = even_bounds(space.mesh.size, comm.size)
+        self.bounds = starts[element_bounds]
+        self.start, self.stop = map(int, self.bounds[comm.rank : comm.rank + 2])
+        self.count = self.stop - self.start
+        self.own_numbers = self.numbers[self.start : self.stop]
+        own = starts[element_bounds[comm.rank] : element_bounds[comm.rank + 1] + 1] - self.start
+        panels = 1 if whole else max(1, round(self.count / _PANEL_ROWS))
+        self.panels = np.unique(own[even_bounds(len(own) - 1, panels)])
+
+    def owners(self, rows: Array) -> Array:
+        return np.searchsorted(self.bounds, rows, "right") - 1
+
+    def noise(self, first: int, count: int) -> Array:
+        """(own rows, count) pseudo-random columns, numbered from `first`, that do not depend on the ranks."""
+        bits = self.own_numbers.astype(np.uint64)[:, None] << np.uint64(24)
+        bits = bits + np.arange(first + 1, first + count + 1, dtype=np.uint64)
+        for _ in range(3):
+            bits *= np.uint64(0x9E3779B97F4A7C15)
+            bits ^= bits >> np.uint64(31)
+        return bits / 2.0**64 - 0.5

@@ -91,9 +91,9 @@ def relaxation_reference(name: str, cutoff: int, bands: int) -> Table:
 
 REFERENCES: dict[str, Callable[[], Table]] = {
     "bands-si": partial(band_reference, "si", cutoff=50, scf_bands=4, bands=14),
-    "bands-ceal": partial(band_reference, "ceal", cutoff=130, scf_bands=20, bands=28),
+    "bands-ceal": partial(band_reference, "ceal", cutoff=100, scf_bands=20, bands=28),
     "relax-si": partial(relaxation_reference, "si-rattled", cutoff=30, bands=4),
-    "relax-lih": partial(relaxation_reference, "lih-rattled", cutoff=140, bands=2),
+    "relax-lih": partial(relaxation_reference, "lih-rattled", cutoff=120, bands=2),
 }
 
 

@@ -11,7 +11,7 @@ from pufe_mpi.units import EV_PER_HARTREE
 
 FUNCTIONALS = {"lda": "pz", "pbe": "pbe"}
 VOIGT = [(0, 0), (1, 1), (2, 2), (1, 2), (0, 2), (0, 1)]
-TIGHT_TOLERANCE = 5e-12  # Ha/atom
+TIGHT_TOLERANCE = 2e-10  # Ha/atom: forces to about 1e-5 Ha/bohr
 STARTING_POLARIZATION = 0.4  # of the valence charge, on the atom with the largest moment
 
 

@@ -7,7 +7,7 @@ from functools import cache
 from pathlib import Path
 
 from pufe_mpi.atom.elements import SYMBOLS, atomic_number
-from pufe_mpi.atom.functionals import functional_of_input
+from pufe_mpi.atom.functional_names import functional_of_input
 from pufe_mpi.atom.gth import GthParameters, coupling_from_diagonal, coupling_from_triangle, gth_potential
 from pufe_mpi.atom.pseudopotential import Pseudopotential
 from pufe_mpi.errors import InputError, PufeWarning

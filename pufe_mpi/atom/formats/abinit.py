@@ -18,7 +18,7 @@ from pufe_mpi.atom.formats.parsing import (
     unsupported,
 )
 from pufe_mpi.atom.formats.tabulated import Tables, tabulated_potential
-from pufe_mpi.atom.functionals import functional_of_abinit
+from pufe_mpi.atom.functional_names import functional_of_abinit
 from pufe_mpi.atom.gth import GthParameters, coupling_from_diagonal
 from pufe_mpi.atom.pseudopotential import Pseudopotential
 

@@ -6,7 +6,7 @@ from pufe_mpi.atom.gth import GthParameters, coupling_from_triangle, gth_potenti
 from pufe_mpi.atom.pseudopotential import Pseudopotential
 
 MAX_TERMS = 6  # of a polynomial, of projectors in a channel, or of channels
-_WIDTHS = (0.01, 5.0)  # bohr; published ones lie between 0.05 and 2
+_WIDTHS = (0.01, 5.0)  # bohr
 
 
 def read_channel(rows: Rows, l: int, spin_orbit: bool) -> tuple[float, Array]:
@@ -26,6 +26,8 @@ def checked_potential(parameters: GthParameters, name: str) -> Pseudopotential:
     check_charge(parameters.symbol, parameters.charge)
     if any(h.any() for _, h in parameters.channels[MAX_L + 1 :]):
         raise unsupported("a potential with projectors beyond f")
+    if 0 < parameters.local_width < _WIDTHS[0]:
+        raise unsupported("a nearly bare Coulomb potential")
     projector_widths = [width for width, h in parameters.channels if h.any()]
     for width in (parameters.local_width, *projector_widths, *(width for width, _ in parameters.core)):
         if not _WIDTHS[0] <= width <= _WIDTHS[1]:

@@ -6,13 +6,13 @@ from dataclasses import dataclass
 from pufe_mpi.atom.elements import SYMBOLS
 from pufe_mpi.atom.formats.analytic import MAX_TERMS, checked_potential, read_channel
 from pufe_mpi.atom.formats.parsing import Damaged, Rows, Unsuitable, require_element, to_count, to_numbers, unsupported
-from pufe_mpi.atom.functionals import functional_of_label
+from pufe_mpi.atom.functional_names import functional_of_label
 from pufe_mpi.atom.gth import GthParameters
 from pufe_mpi.atom.pseudopotential import Pseudopotential
 
 # "Symbol name aliases", then the electrons by l, then a row that starts with r_loc
 _HEADING = re.compile(
-    rf"^[ \t]*({'|'.join(SYMBOLS[1:])})[ \t]+([a-z][^\n]*)\n(?=\s*\d[\d \t]*\n\s*\d*\.\d+\S*[ \t]+\d)", re.M | re.I
+    rf"^[ \t]*({'|'.join(SYMBOLS[1:])})[ \t]+([a-z]\S[^\n]*)\n(?=\s*\d[\d \t]*\n\s*\d*\.\d+\S*[ \t]+\d)", re.M | re.I
 )
 _VALENCE_SUFFIX = re.compile(r"-q(\d+)$", re.I)
 

@@ -21,7 +21,7 @@ from pufe_mpi.atom.formats.parsing import (
     unsupported,
 )
 from pufe_mpi.atom.formats.tabulated import Tables, tabulated_potential
-from pufe_mpi.atom.functionals import functional_of_label
+from pufe_mpi.atom.functional_names import functional_of_label
 from pufe_mpi.atom.pseudopotential import Pseudopotential
 
 _RYDBERG = 0.5  # Ha
@@ -99,6 +99,8 @@ def _version_2(text: str, header: _Section, symbol: str) -> _Contents:
         raise Damaged("it is cut short before </UPF>")
     points = to_count(header.number("mesh_size"), "mesh_size", MAX_POINTS, smallest=2)
     count = to_count(header.number("number_of_proj"), "number_of_proj", MAX_PROJECTORS)
+    if not count and len(_sections(text, r"PP_VNL\.\d+")) > 1:
+        raise unsupported("a semilocal potential without its separable form")
     betas = [_section(text, f"PP_BETA.{i + 1}") for i in range(count)]
     # As in Quantum ESPRESSO, the largest cut-off index holds for all projectors.
     key = "cutoff_radius_index"

@@ -10,9 +10,9 @@ _KNOWN = {
     "rpbe": (15, {117, 130}, "gga_x_rpbe+gga_c_pbe", ("hhnx pbc",)),
     "wc": (23, {118, 130}, "gga_x_wc+gga_c_pbe", ("wcx pbc",)),
     "pw91": (None, {109, 134}, "gga_x_pw91+gga_c_pw91", ("ggx ggc",)),
-    "blyp": (18, {106, 131}, "gga_x_b88+gga_c_lyp", ("b88 blyp",)),
+    "blyp": (18, {106, 131}, "gga_x_b88+gga_c_lyp", ("lyp b88 blyp", "b88 blyp")),
     "bp": (19, {106, 132}, "gga_x_b88+gga_c_p86", ("b88 p86", "bp86")),
-    "olyp": (25, {110, 131}, "gga_x_optx+gga_c_lyp", ("optx blyp",)),
+    "olyp": (25, {110, 131}, "gga_x_optx+gga_c_lyp", ("nox lyp optx blyp",)),
 }
 _LDA_WORDS = {"lda", "pade", "sla", "pz", "pw", "vwn", "hl", "gl", "wig", "nogx", "nogc"}
 _LAST_LIBXC_LDA = 31  # Libxc's classic LDAs are numbered from 1 to here

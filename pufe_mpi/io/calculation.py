@@ -121,7 +121,7 @@ def _check_electrons(model: Model, bands: int | None) -> None:
     least = int(np.ceil(electrons / 2) if model.smearing == "none" else electrons // 2 + 1)
     if bands is not None and bands < least:
         raise InputError(
-            f"solver.bands = {bands} is too few bands for {electrons:g} electrons; give at least {least}, or leave it out"
+            f"solver.bands = {bands} is too few for {electrons:g} electrons; give at least {least}, or leave it out"
         )
     if model.crystal.magmoms is not None:
         for index, (symbol, moment) in enumerate(zip(model.crystal.symbols, model.crystal.magmoms, strict=True)):

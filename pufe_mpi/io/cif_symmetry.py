@@ -125,7 +125,9 @@ def _split_symbol(name: str) -> tuple[str, str]:
 
 def _spellings(entry: Any) -> set[str]:
     """The short and full symbols of one of spglib's settings, also in the older forms Fm3m and Cmca."""
-    names = [*entry.international.split("=")[-2:], entry.international_full]
+    names = [entry.international.split("=")[-1], entry.international_full]
+    if 3 <= entry.number <= 15:  # monoclinic: P 1 21/n 1 is P 21/n
+        names.append("".join(word for word in entry.international_full.split() if word != "1"))
     spellings = {_split_symbol(name)[0] for name in names}
     if entry.number >= 195:
         spellings |= {spelling.replace("-3", "3") for spelling in spellings}

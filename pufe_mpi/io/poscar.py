@@ -96,7 +96,9 @@ def _scale(lines: Lines, cell: Array) -> Array:
 
 def _symbols(lines: Lines) -> tuple[list[str], int]:
     """The element of each atom, and the index of the next line. Long lists of species are wrapped over lines."""
-    index, species, counts = 5, [], []
+    index = 5
+    species: list[str] = []
+    counts: list[int] = []
     while not _leading_numbers(_line(lines, index)):
         species += lines[index]
         index += 1

@@ -16,6 +16,7 @@ from pufe_mpi.model.limits import MAX_ATOMS
 from pufe_mpi.text import MAX_FILE_BYTES, read_text
 
 _COMPRESSION = {".gz": "gzip", ".bz2": "bz2", ".xz": "lzma"}
+_XYZ_START = re.compile(r"\s*\d+[ \t]*\n.*\n[ \t]*[A-Za-z]{1,2}([ \t]+[-+.\d]\S*){3}")
 
 
 def text_if_any(path: Path) -> str | None:
@@ -34,12 +35,14 @@ def read_structure_file(path: Path) -> dict[str, Any]:
         if path.suffix.lower() in _COMPRESSION:
             return _read_compressed(path)
         text = text_if_any(path)
+        if text is not None and not text.strip():
+            raise InputError("the file is empty; write the structure again")
         if text is not None and is_cif(text):
             return read_cif(text)
         if text is not None and (is_poscar(text) or _is_named_poscar(path)):
             return read_poscar(text)
         return _read_with_ase(path, text)
-    except InputError:
+    except (InputError, PufeWarning):
         raise
     except Exception as error:  # ASE's readers raise whatever a damaged file happens to cause
         detail = " ".join(f"{type(error).__name__}: {error}".split()).rstrip(":")[:200]
@@ -69,14 +72,14 @@ def _read_compressed(path: Path) -> dict[str, Any]:
 
 def _read_with_ase(path: Path, text: str | None) -> dict[str, Any]:
     from ase.io import read
-    from ase.io.formats import filetype, get_ioformat
+    from ase.io.formats import filetype, ioformats
 
     source: Any = str(path.absolute())
-    if text is not None and re.match(r"\s*\d+[ \t]*\n", text) and filetype(source, guess=False) in ("extxyz", "xyz"):
-        form, text = "extxyz", _checked_xyz(text)
-    else:
-        form = filetype(source, guess=False)
-    if text is not None and get_ioformat(form).acceptsfd and not get_ioformat(form).isbinary:
+    is_xyz = text is not None and _XYZ_START.match(text)
+    form = "extxyz" if is_xyz else filetype(source, guess=path.suffix[1:].lower() in ioformats)
+    if text is not None and form == "extxyz":
+        text = _checked_xyz(text)
+    if text is not None and ioformats[form].acceptsfd and not ioformats[form].isbinary:
         source = io.StringIO(text)
         source.name = str(path)
     # With parallel=True, ASE would read on one rank and broadcast over all of them, whatever communicator is in use.
@@ -94,7 +97,9 @@ def _checked_xyz(text: str) -> str:
     start = 0
     while True:
         if not re.fullmatch("[0-9]{1,18}", lines[start].strip()):
-            raise InputError(f"line {start + 1} comes after all the atoms that were counted; correct the count")
+            raise InputError(
+                f"line {start + 1} should count the atoms of a frame; correct the count before it, or remove it"
+            )
         count = int(lines[start])
         if not 0 < count <= MAX_ATOMS:
             raise InputError(f"line {start + 1} counts {count} atoms; give from 1 to the limit of {MAX_ATOMS}")

@@ -10,7 +10,6 @@ from pufe_mpi.model.limits import MAX_KPOINTS
 from pufe_mpi.model.settings import KPointRequest
 
 DEFAULT_SPACING = 0.15  # 1/bohr: the periodic images of the grid's supercell lie about 42 bohr apart
-_MILD_SKEW = 1.3  # a cell may need this many times the points of the reduced one, as monoclinic cells do
 
 
 def request_from_spacing(
@@ -19,8 +18,8 @@ def request_from_spacing(
     """n_i = ceil(|b_i| / spacing) points along each periodic axis, with a_i · b_j = 2π δ_ij, and one along the others.
 
     The b_i are the shortest that span the reciprocal lattice, so a skewed cell gets the points of the reduced one:
-    as a grid where its own axes can hold them, and else as a list. The usual cells of rhombohedral, body-centred and
-    monoclinic crystals keep their own b_i, which have the crystal's symmetry.
+    as a grid where its own axes can hold them, and else as a list. Reduced cells, and those with equally long b_i
+    (rhombohedral, body-centred), always get a grid, if need be from their own b_i, which have the crystal's symmetry.
     """
     reciprocal = _reciprocal_vectors(cell, periodic)
     matrix = reduction(reciprocal)
@@ -29,7 +28,7 @@ def request_from_spacing(
     # The smallest grid on the cell's own axes that holds every step (matrix @ b)_j / counts_j.
     grid = np.lcm.reduce(counts[:, None] // np.gcd(counts[:, None], matrix), axis=0)
     if grid.prod() != counts.prod():
-        if lengths.prod() > _MILD_SKEW * shortest.prod() and np.ptp(lengths) > 1e-4 * lengths.max():
+        if (reduction(cell) != np.eye(3)).any() and np.ptp(lengths) > 1e-4 * lengths.max():
             points, weights = irreducible_points(counts, np.array(shift))
             return KPointRequest(points=wrap_points(points @ matrix), weights=weights, symmetry=symmetry)
         grid = _counts(lengths, periodic, spacing)

@@ -1,0 +1,1 @@
+"""Accuracy across the periodic table, against converged planewave references."""

@@ -47,8 +47,10 @@ def _toml(text: str) -> Table:
     try:
         return tomllib.loads(text)
     except ValueError as error:
-        place = re.search(r"at line (\d+)", str(error))
-        line = f": {text.splitlines()[int(place[1]) - 1].strip()[:100]!r}" if place else ""
+        if "\xa0" in text:  # a no-break space, pasted from a web page
+            return _toml(text.replace("\xa0", " "))
+        place, lines = re.search(r"\(at line (\d+), column \d+\)$", str(error)), text.split("\n")
+        line = f": {lines[int(place[1]) - 1].strip()[:100]!r}" if place else ""
         raise InputError(f"this is not valid TOML: {error}{line}; correct it") from None
 
 

@@ -69,7 +69,7 @@ def test_a_result_repeats_its_input(tmp_path, overrides):
 def test_encodings_line_ends_and_paths(tmp_path, encoding):
     path = tmp_path / "mes calculs" / "hydrure é.TOML"
     path.parent.mkdir()
-    path.write_bytes(f"# Å\n{LIH}".replace("\n", "\r\n").encode(encoding))
+    path.write_bytes(f"# Å\n{LIH}".replace("= ", "=\xa0").replace("\n", "\r\n").encode(encoding))
     assert resolved_tables(read_input(path)) == resolved_tables(lih())
 
 

@@ -88,7 +88,7 @@ class Element:
         for block in self.blocks:
             values = block.values()
             partner = block.box.expand(mixed[block.members])
-            partner += enriched[block.members][:, block.members] @ values
+            partner += enriched.take(block.members, 0).take(block.members, 1) @ values
             density[block.box.window] += np.einsum("ap,ap->p", partner, values).reshape(block.box.shape)
         return density / outer(*self._roots).reshape(density.shape) ** 2
 
@@ -102,7 +102,7 @@ class Element:
         by_shape = [self.by_shape(matrix[n:, :n]) for matrix in stacked]
         for block in self.blocks:
             members, box, both = block.members, block.box, block.values_and_gradients()
-            *enriched, whole = stacked[:, n + members][:, :, n + members]
+            *enriched, whole = stacked.take(n + members, 1).take(n + members, 2)
             partners = [box.expand(mixed[members]) + d @ both[0] for mixed, d in zip(by_shape, enriched, strict=False)]
             a = -partners[-1]
             for partner, potential in zip(partners, potentials, strict=False):

@@ -1,6 +1,5 @@
 """What is held fixed while atoms move a little: the recipe, the quadrature rules and their owners."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,10 +7,9 @@ import numpy as np
 from pufe_mpi.arrays import Array
 from pufe_mpi.basis.grid import Grid, Rules
 from pufe_mpi.basis.mesh import Mesh
-from pufe_mpi.basis.quadrature import RuleMaker
+from pufe_mpi.basis.quadrature import Probes, RuleMaker
 from pufe_mpi.basis.recipe import Recipe
 from pufe_mpi.basis.space import Space
-from pufe_mpi.basis.species import Species
 from pufe_mpi.model.crystal import Crystal
 from pufe_mpi.parallel import Comm, even_bounds
 
@@ -30,29 +28,30 @@ class Layout:
     costs: Array
     points: int
     stored_values: float
+    entries: float
 
     def grid(self, cell: Array, comm: Comm) -> Grid:
         return Grid(Mesh(cell, self.recipe.mesh), comm, self.owners, self.rules)
 
 
-def make_layout(recipe: Recipe, anchor: Crystal, species: Mapping[str, Species], closed: bool, comm: Comm) -> Layout:
+def make_layout(recipe: Recipe, anchor: Crystal, probes: Probes, closed: bool, comm: Comm) -> Layout:
     """Each rank sizes the rules of a run of elements; the elements are then dealt out by cost."""
     space = Space(recipe, anchor, anchor)
     mesh = space.mesh
-    maker = RuleMaker(mesh, anchor, species, recipe.quadrature_tolerance, recipe.order + _SPARE_POINTS, closed)
+    maker = RuleMaker(mesh, anchor, probes, recipe.quadrature_tolerance, recipe.order + _SPARE_POINTS, closed)
     planned = mesh.curve[slice(*even_bounds(mesh.size, comm.size)[comm.rank : comm.rank + 2])]
     rules = {int(element): maker.rules(element) for element in planned}
-    work = np.zeros((mesh.size, 3))
+    work = np.zeros((mesh.size, 4))
     figures = [_work(space, element, rules[element]) for element in planned]
     work[mesh.curve] = [row for part in comm.allgather(figures) for row in part]
     owners = partition(mesh.curve, work[:, 0], comm.size)
     outgoing = [{e: rule for e, rule in rules.items() if owners[e] == rank} for rank in range(comm.size)]
     own = {element: rule for part in comm.alltoall(outgoing) for element, rule in part.items()}
-    return Layout(recipe, anchor, owners, [own[e] for e in sorted(own)], work[:, 0], int(work[:, 1].sum()), work[:, 2].sum())
+    return Layout(recipe, anchor, owners, [own[e] for e in sorted(own)], work[:, 0], int(work[:, 1].sum()), *work[:, 2:].sum(0))
 
 
-def _work(space: Space, element: int, rules: Rules) -> tuple[float, float, float]:
-    """The flops of one step, the points, and the stored values of one element."""
+def _work(space: Space, element: int, rules: Rules) -> tuple[float, ...]:
+    """The flops of one step, the points, the stored values and the matrix entries of one element."""
     points = float(np.prod([rule.size for rule in rules]))
     functions = space.on(element)
     enriched = stored = float(len(functions.numbers) - len(space.shapes))
@@ -63,7 +62,8 @@ def _work(space: Space, element: int, rules: Rules) -> tuple[float, float, float
         enriched = stored = float((reached @ functions.placement.sizes).mean())
     else:
         stored = functions.hats.placed.rows
-    return points * (4 * enriched * (enriched + len(space.shapes.faces[0]) + 20) + 2000), points, points * stored
+    flops = points * (4 * enriched * (enriched + len(space.shapes.faces[0]) + 20) + 2000)
+    return flops, points, points * stored, len(functions.numbers) ** 2
 
 
 def partition(curve: Array, costs: Array, ranks: int) -> Array:

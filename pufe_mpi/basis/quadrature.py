@@ -1,6 +1,6 @@
 """Adaptive quadrature: a graded tensor-product rule for each element, sized to a tolerance."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
@@ -9,7 +9,7 @@ from pufe_mpi.basis.grid import Rules
 from pufe_mpi.basis.mesh import Mesh
 from pufe_mpi.basis.placement import Placement, ShellSet
 from pufe_mpi.basis.rule import Grading, Rule, legendre_analysis
-from pufe_mpi.basis.species import WAVENUMBERS, Species
+from pufe_mpi.kernels.spline import STEP, RadialSpline
 from pufe_mpi.model.crystal import Crystal
 
 import os
@@ -18,6 +18,8 @@ MAX_POINTS = 52  # along one axis of an element; the trial rule can judge no mor
 _BACKGROUND = float(os.environ.get("QBG", 12.0))  # 1/bohr: the wavenumber to be resolved far from atoms
 _FOCUS = float(os.environ.get("QF", 16.0))  # a focus is this over the highest wavenumber wide
 _POSITION_STEPS = 48  # to an element's edge
+
+Probes = Mapping[str, Sequence[RadialSpline]]  # by element, spherical energy densities that the rules must integrate
 
 
 def rounded_geometry(mesh: Mesh, crystal: Crystal) -> tuple[Mesh, Crystal]:
@@ -33,15 +35,12 @@ class RuleMaker:
     """Makes rules whose error in the atoms' energy densities is under `tolerance` (Ha), by element and axis."""
 
     def __init__(
-        self, mesh: Mesh, crystal: Crystal, species: Mapping[str, Species], tolerance: float, fewest: int, closed: bool
+        self, mesh: Mesh, crystal: Crystal, probes: Probes, tolerance: float, fewest: int, closed: bool
     ) -> None:
         self.mesh, crystal = rounded_geometry(mesh, crystal)
         self.tolerance, self.fewest, self.closed = tolerance, fewest, closed
-        self.probes = ShellSet(self.mesh, crystal, {symbol: kind.probes for symbol, kind in species.items()})
-        highest = {
-            symbol: WAVENUMBERS[np.count_nonzero(kind.probe_spectrum[:-1] > max(10 * tolerance, 1e-4))]
-            for symbol, kind in species.items()
-        }
+        self.probes = ShellSet(self.mesh, crystal, probes)
+        highest = {symbol: _highest_wavenumber(own, max(10 * tolerance, 1e-4)) for symbol, own in probes.items()}
         self.wavenumbers = np.array([highest[symbol] for symbol in crystal.symbols])
 
     def rules(self, element: int) -> Rules:
@@ -83,3 +82,12 @@ def _envelope(values: Array, rule: Rule) -> Array:
     """By degree k, the most that the terms from k on can add to the error of a Gauss rule of k / 2 points."""
     series = np.abs(legendre_analysis(rule.size, False) @ (values * rule.stretch)) / np.sqrt(1 + np.arange(rule.size))
     return np.maximum.accumulate(series[::-1])[::-1]
+
+
+def _highest_wavenumber(probes: Sequence[RadialSpline], level: float) -> float:
+    """Where the probes' Fourier transforms last exceed `level`."""
+    size = 2 * max(1024, *(len(probe.samples) for probe in probes))
+    q = 2 * np.pi * np.fft.rfftfreq(size, STEP)[1:]
+    transforms = [np.fft.rfft(STEP * np.arange(len(probe.samples)) * probe.samples, size).imag[1:] for probe in probes]
+    above = np.sqrt(4 * np.pi) * STEP * np.abs(transforms).sum(0) / q > level
+    return float(np.round(q[above & (q < 160)].max(initial=1.0)))

@@ -15,7 +15,6 @@ from pufe_mpi.kernels.spline import STEP, RadialSpline, knots, spherical
 NEUTRAL_RADIUS = 4.5  # bohr: the reference density's; a larger one costs time, a smaller leaves more to Poisson
 ORBITAL_RADIUS = 25.0  # bohr: as far as the atomic orbitals are kept
 _PROBE_RADIUS = 3.5
-WAVENUMBERS = np.arange(1, 161.0)
 
 solved_atom = cache(solve_atom)
 
@@ -33,9 +32,7 @@ class Species:
     projectors: tuple[RadialSpline, ...]
     strengths: tuple[float, ...]  # the nonlocal term is Σ strength |projector Y><projector Y|
     orbitals: dict[str, RadialSpline]
-    lowest_level: float
     probes: tuple[RadialSpline, RadialSpline]  # energy densities, of the atom and of its confined states
-    probe_spectrum: Array  # the envelope of their Fourier transforms, at WAVENUMBERS
 
 
 def species_of(potential: Pseudopotential, xc: str) -> Species:
@@ -66,9 +63,7 @@ def _species(atom: PseudoAtom) -> Species:
         projectors=projectors,
         strengths=strengths,
         orbitals=_orbitals(atom),
-        lowest_level=min(orbital.energy for orbital in atom.orbitals),
         probes=(spherical(probes[0]), spherical(probes[1])),
-        probe_spectrum=_spectrum(probes[0]) + _spectrum(probes[1]),
     )
 
 
@@ -141,9 +136,3 @@ def _energy_density(atom: PseudoAtom, states: list[tuple[int, Array]]) -> Array:
     coefficients = 2 * STEP / _PROBE_RADIUS * q**2 * ((r * r * density * window) @ waves)
     laplacian = -waves @ (q**2 * coefficients * np.exp(-30 * (q / q[-1]) ** 16))
     return (laplacian / 4 + (density + projected) * window) / (4 * np.pi)
-
-
-def _spectrum(samples: Array) -> Array:
-    r = STEP * np.arange(len(samples))
-    transform = np.abs(np.sinc(np.outer(WAVENUMBERS, r) / np.pi) @ (4 * np.pi * STEP * r * r * samples))
-    return np.maximum.accumulate(transform[::-1])[::-1]

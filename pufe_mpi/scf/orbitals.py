@@ -30,11 +30,18 @@ class Orbitals:
         self.strategy, self.bands = strategy, bands
         self.own = range(basis.teams.across.rank, len(kpoints), basis.teams.across.size)
         self.found: dict[tuple[int, int], Eigenpairs] = {}
-        self.first_vectors: dict[tuple[int, int], Array] = {}
+        self._first_vectors: dict[tuple[int, int], Array] = {}
         self.iterations = 0
         self.resources = ExitStack()
         self._solvers: dict[tuple[int, int], DenseSolver | DistributedSolver] = {}
         self._preconditioners: dict[int, Callable[..., Array]] = {}
+
+    def start_from(self, vectors: dict[tuple[int, int], Array]) -> None:
+        """Take first vectors from an earlier run, if they fit on every rank."""
+        keys = {(spin, k) for spin in range(self.spins) for k in self.own}
+        fits = set(vectors) == keys and all(len(block) == self.basis.rows.count for block in vectors.values())
+        if all(self.basis.teams.world.allgather(fits)):
+            self._first_vectors = vectors
 
     def pencil(self, k: int, local: Array) -> Pencil:
         phases, projectors = self.basis.pairs.phases(self.kpoints[k]), self.projectors.matrix(self.kpoints[k])
@@ -109,5 +116,5 @@ class Orbitals:
     def _new_solver(self, key: tuple[int, int], pencil: Pencil) -> DenseSolver | DistributedSolver:
         if self.strategy.method == "dense":
             return DenseSolver(self.strategy.keep_eigenbasis)
-        vectors = self.first_vectors.get(key, np.zeros((self.basis.rows.count, 0)))
+        vectors = self._first_vectors.get(key, np.zeros((self.basis.rows.count, 0)))
         return DistributedSolver(self.strategy.method, self.preconditioner(key[1]), vectors)

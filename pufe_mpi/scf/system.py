@@ -7,8 +7,9 @@ import numpy as np
 from pufe_mpi.arrays import Array
 from pufe_mpi.basis.layout import Layout
 from pufe_mpi.basis.placement import Derivatives, Superposition
+from pufe_mpi.basis.resampling import PiecewiseField
 from pufe_mpi.basis.space import Space
-from pufe_mpi.parallel import Teams
+from pufe_mpi.parallel import Comm, Teams
 from pufe_mpi.scf.problem import Problem
 from pufe_mpi.terms.discretisation import Discretisation
 from pufe_mpi.terms.electrostatics import Electrostatics, Hartree
@@ -31,9 +32,9 @@ class Potential:
 class Fields:
     """The terms that depend on the density alone."""
 
-    def __init__(self, problem: Problem, layout: Layout, teams: Teams) -> None:
+    def __init__(self, problem: Problem, layout: Layout, comm: Comm) -> None:
         self.problem, crystal, species = problem, problem.crystal, problem.species
-        self.grid = layout.grid(crystal.cell, teams.world)
+        self.grid = layout.grid(crystal.cell, comm)
         self.electrostatics = Electrostatics(self.grid, crystal, species, layout.recipe.poisson_order)
         self.xc = ExchangeCorrelation(self.grid, crystal, species, problem.model.xc, self.electrostatics.reference)
         self._symmetriser = None
@@ -59,6 +60,12 @@ class Fields:
         labelled = replace(self.problem.crystal, symbols=tuple(labels))
         spin = np.clip(Superposition(self.grid, labelled, shells).values()[0], -0.95 * reference, 0.95 * reference)
         return np.stack([reference + spin, reference - spin]) / 2
+
+    def density_from(self, rest: PiecewiseField) -> Array:
+        """The reference density plus `rest`, which is first made neutral."""
+        density, reference = rest.on_grid(self.grid), self.electrostatics.reference
+        surplus = self.grid.integrate(density) + self.grid.integrate(reference) - self.problem.model.electrons
+        return density + reference * (1 - surplus / self.grid.integrate(reference)) / len(density)
 
     def potential(self, density: Array, tolerance: float) -> Potential:
         hartree, xc = self.electrostatics.hartree(density.sum(0), tolerance), self.xc.evaluate(density)

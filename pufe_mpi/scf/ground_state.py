@@ -1,0 +1,193 @@
+"""From a calculation to its ground state, at the accuracy that it asks for."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+from pufe_mpi.arrays import Array
+from pufe_mpi.basis.choice import is_automatic, resolve
+from pufe_mpi.basis.layout import Layout
+from pufe_mpi.basis.resampling import PiecewiseField
+from pufe_mpi.model.settings import BasisSettings, Calculation
+from pufe_mpi.parallel import Comm, Teams
+from pufe_mpi.scf.estimate import ErrorEstimate, estimate_error
+from pufe_mpi.scf.history import History
+from pufe_mpi.scf.loop import Step, iterate, top_occupation
+from pufe_mpi.scf.observables import energy_terms, forces_and_stress
+from pufe_mpi.scf.orbitals import Orbitals
+from pufe_mpi.scf.plan import Plan, empty_occupation, make_plan
+from pufe_mpi.scf.problem import Problem, pose
+from pufe_mpi.scf.solution import Snapshot, Solution
+from pufe_mpi.scf.system import Fields, discretise
+from pufe_mpi.timing import Timer
+
+_MAX_REFINEMENTS = 3
+_ACCEPTED = 0.9  # of the accuracy: the estimate is itself uncertain
+_VOIGT = ([0, 1, 2, 1, 0, 0], [0, 1, 2, 2, 2, 1])
+
+
+class Observer:
+    """Hears of a solve's progress, on every rank. This one ignores it."""
+
+    def planned(self, plan: Plan) -> None:
+        """A basis is about to be built."""
+
+    def stepped(self, iteration: int, step: Step, snapshot: Callable[[], Snapshot]) -> bool:
+        """A step has ended. Return True, on every rank alike, to stop."""
+        return False
+
+    def note(self, message: str) -> None:
+        """The solver has decided something."""
+
+
+def plan_only(calculation: Calculation, comm: Comm) -> Plan:
+    """The first plan that `solve` would make."""
+    problem = pose(calculation.model, comm)
+    return make_plan(calculation, problem, _resolved(calculation, problem, calculation.basis.accuracy), comm)
+
+
+class GroundStateSolver:
+    """Solves one calculation after another, starting each from what still holds of the last."""
+
+    def __init__(self, comm: Comm, observer: Observer | None = None) -> None:
+        self.comm, self.observer = comm, observer or Observer()
+        self._history: History | None = None
+
+    def solve(self, calculation: Calculation, start: Snapshot | None = None) -> Solution:
+        """`start`, of the same atoms and spins, takes the place of the last solve."""
+        timer, crystal = Timer(), calculation.model.crystal
+        history = self._history.usable_for(calculation) if self._history and start is None else None
+        if self._history and start is None and not (history and history.layout):
+            self.observer.note("the " + ("quadrature" if history else "basis") + " is made anew for this structure")
+        self._history = None
+        start = history.snapshot if history else start
+        with timer("atoms"):
+            problem = pose(calculation.model, self.comm, None if start is None else start.matrix)
+        aim = calculation.basis.accuracy
+        basis = start.basis if start and start.basis else _resolved(calculation, problem, aim)
+        attempt = _Attempt(self, calculation, timer, problem, basis, start, history)
+        for _ in range(_MAX_REFINEMENTS):
+            error, wanted = attempt.error, _ACCEPTED * calculation.basis.accuracy
+            if error is None or error.total <= wanted or not (basis.refine and is_automatic(calculation.basis)):
+                break
+            while not _finer(finer := _resolved(calculation, problem, aim), basis):
+                aim *= min(0.6 * wanted / error.total, 0.5) if aim == calculation.basis.accuracy else 0.3
+                if aim < 1e-9:
+                    break
+            self.observer.note(f"the estimated error is {error.total:.1e} Ha/atom; going on in a finer basis")
+            start, iterations, basis, history = attempt.snapshot(), attempt.iterations, finer, None
+            attempt.close()
+            attempt = _Attempt(self, calculation, timer, problem, basis, start, None, iterations)
+        solution = attempt.solution()
+        attempt.close()
+        self._history = History(
+            calculation,
+            solution.snapshot,
+            solution.plan.layout,
+            attempt.vectors,
+            history.chosen_for if history else crystal,
+            history.estimated_for if history and history.error else crystal,
+            solution.error,
+        )
+        return solution
+
+
+def _resolved(calculation: Calculation, problem: Problem, aim: float) -> BasisSettings:
+    return resolve(calculation.basis, problem.crystal.cell, problem.model.temperature, aim)
+
+
+def _finer(new: BasisSettings, old: BasisSettings) -> bool:
+    assert new.orbital_tolerance and old.orbital_tolerance
+    return new.orbital_tolerance < 0.6 * old.orbital_tolerance
+
+
+class _Attempt:
+    """One SCF run in one basis, with its error estimate."""
+
+    def __init__(
+        self,
+        solver: GroundStateSolver,
+        calculation: Calculation,
+        timer: Timer,
+        problem: Problem,
+        basis: BasisSettings,
+        start: Snapshot | None,
+        history: History | None,
+        iterations: int = 0,
+    ) -> None:
+        self.calculation, self.timer, self.iterations = calculation, timer, iterations
+        layout: Layout | None = history.layout if history else None
+        problem = problem.near(layout.anchor) if layout else problem
+        with timer("quadrature"):
+            self.plan = plan = make_plan(calculation, problem, basis, solver.comm, layout, start.bands if start else None)
+        solver.observer.planned(plan)
+        self.teams = Teams.split(solver.comm, plan.strategy.groups)
+        with timer("setup"):
+            self.fields = fields = Fields(problem, plan.layout, solver.comm)
+            matrices = discretise(problem, plan.space, fields, self.teams, plan.strategy.method == "dense")
+            self.orbitals = Orbitals(*matrices, problem.kpoints, problem.model.spins, plan.strategy, plan.bands)
+            self.orbitals.start_from(history.vectors if history else {})
+            density = fields.atomic_density() if start is None else fields.density_from(start.density)
+        for self.step in iterate(fields, self.orbitals, density, start is not None, plan.targets, timer):
+            self.iterations += 1
+            stop = solver.observer.stepped(self.iterations, self.step, self.snapshot)
+            if stop or self.iterations - iterations >= calculation.solver.max_iterations:
+                break
+        self.vectors: dict[tuple[int, int], Array] = {key: found.vectors for key, found in self.orbitals.found.items()}
+        self.error: ErrorEstimate | None = history.error if history and self.step.converged else None
+        if self.step.converged and self.error is None:
+            with timer("error_estimate"):
+                self.error = estimate_error(fields, self.orbitals, self.step, plan.layout)
+
+    def snapshot(self) -> Snapshot:
+        density = self.step.next_density
+        rest = PiecewiseField.of(self.fields.grid, density - self.fields.electrostatics.reference / len(density))
+        return Snapshot(self.plan.problem.matrix, rest, self.plan.basis, self.orbitals.bands)
+
+    def solution(self) -> Solution:
+        calculation, step, output = self.calculation, self.step, self.calculation.output
+        forces = stress = None
+        if step.converged and (output.forces or output.stress):
+            with self.timer("derivatives"):
+                forces, stress = forces_and_stress(self.fields, self.orbitals, step)
+        with self.timer("density"):
+            terms = energy_terms(self.fields, self.orbitals, step)
+        solver = replace(calculation.solver, bands=self.orbitals.bands, tolerance=self.plan.targets.tolerance)
+        return Solution(
+            calculation=replace(calculation, basis=self.plan.basis, solver=solver),
+            plan=self.plan,
+            snapshot=self.snapshot(),
+            converged=step.converged,
+            iterations=self.iterations,
+            free_energy=step.free_energy,
+            terms=terms,
+            eigenvalues=step.eigenvalues,
+            filling=step.filling,
+            error=self.error,
+            forces=forces if output.forces else None,
+            stress=stress[_VOIGT] if output.stress and stress is not None else None,
+            timings=dict(self.timer.seconds),
+            eigensolver_iterations=self.teams.across.allreduce(self.orbitals.iterations),
+            warnings=tuple(_warnings(calculation, step, self.error)),
+        )
+
+    def close(self) -> None:
+        """Free the memory before a finer attempt takes its own."""
+        self.orbitals.resources.close()
+        self.teams.free()
+        del self.fields, self.orbitals, self.step
+
+
+def _warnings(calculation: Calculation, step: Step, error: ErrorEstimate | None) -> list[str]:
+    accuracy, smeared, found = calculation.basis.accuracy, calculation.model.smearing != "none", []
+    if error is not None and error.total > accuracy:
+        free = is_automatic(calculation.basis) and calculation.basis.refine
+        cure = "refining did not bring it lower" if free else "leave the other [basis] keys out, to let it be refined"
+        found.append(f"the accuracy {accuracy:.1e} was not reached: the estimated error is {error.total:.1e} Ha/atom; {cure}")
+    if step.converged and not smeared and step.filling.is_metal:
+        found.append('the bands overlap, so this is a metal and model.smearing = "none" is wrong; use "fermi-dirac"')
+    if step.converged and smeared and top_occupation(step.filling) > 10 * empty_occupation(accuracy):
+        found.append(
+            f"the highest band holds {top_occupation(step.filling):.1e} electrons, and those above it are missing from "
+            "the energy; raise solver.bands or leave it out"
+        )
+    return found

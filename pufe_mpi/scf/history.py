@@ -1,0 +1,61 @@
+"""What the next solve of a relaxation or a trajectory may take over from the last."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from pufe_mpi.arrays import Array
+from pufe_mpi.basis.layout import Layout
+from pufe_mpi.model.crystal import Crystal
+from pufe_mpi.model.settings import Calculation
+from pufe_mpi.scf.estimate import ErrorEstimate
+from pufe_mpi.scf.solution import Snapshot
+
+# (displacement in bohr, strain) up to which each part is kept
+_SAME_QUADRATURE = (0.12, 0.02)
+_SAME_ESTIMATE = (0.8, 0.03)
+_SAME_FUNCTIONS = (np.inf, 0.1)
+
+
+@dataclass(frozen=True, eq=False)
+class History:
+    """`chosen_for` is the crystal that the functions were chosen for, `estimated_for` that of `error`."""
+
+    calculation: Calculation
+    snapshot: Snapshot
+    layout: Layout | None
+    vectors: dict[tuple[int, int], Array]
+    chosen_for: Crystal
+    estimated_for: Crystal
+    error: ErrorEstimate | None
+
+    def usable_for(self, calculation: Calculation) -> "History | None":
+        """The parts that still hold for `calculation`."""
+        if _identity(calculation) != _identity(self.calculation):
+            return None
+        crystal = calculation.model.crystal
+        if not _near(crystal, self.chosen_for, _SAME_FUNCTIONS):
+            return None
+        usable = self
+        if self.layout is not None:
+            anchor = self.layout.anchor
+            cell, scaled = np.linalg.solve(self.snapshot.matrix, anchor.cell), anchor.scaled_positions @ self.snapshot.matrix
+            if not _near(crystal, replace(anchor, cell=cell, scaled_positions=scaled), _SAME_QUADRATURE):
+                usable = replace(usable, layout=None)
+        return usable if _near(crystal, self.estimated_for, _SAME_ESTIMATE) else replace(usable, error=None)
+
+
+def _identity(calculation: Calculation) -> tuple[object, ...]:
+    """All that a calculation says, but for the geometry and the k-points."""
+    model, crystal = calculation.model, calculation.model.crystal
+    potentials = [model.potentials[symbol].fingerprint for symbol in crystal.symbols]
+    moments = None if crystal.magmoms is None else crystal.magmoms.tolist()
+    physics = (crystal.symbols, potentials, moments, model.xc, model.smearing, model.temperature)
+    return (*physics, calculation.basis, calculation.solver)
+
+
+def _near(crystal: Crystal, other: Crystal, limits: tuple[float, float]) -> bool:
+    moves = crystal.scaled_positions - other.scaled_positions
+    displacement = np.linalg.norm((moves - np.round(moves)) @ other.cell, axis=1).max()
+    stretches = np.linalg.svd(np.linalg.solve(other.cell, crystal.cell), compute_uv=False)
+    return bool(displacement < limits[0] and np.abs(stretches - 1).max() < limits[1])

@@ -1,0 +1,10 @@
+"""Solve for the ground state: mpirun -n N python drivers/scf.py [INPUT] [OPTIONS]."""
+
+import sys
+from pathlib import Path
+
+sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
+
+from pufe_mpi.cli.main import main
+
+sys.exit(main(["scf", *sys.argv[1:]]))

@@ -17,8 +17,8 @@ from pufe_mpi.scf.solution import Snapshot, Solution
 from pufe_mpi.units import EV_PER_HARTREE
 
 
-def _count(number: int, noun: str) -> str:
-    return f"{number} {noun}{'' if number == 1 else 's'}"
+def _count(number: float, noun: str) -> str:
+    return f"{number:g} {noun}{'' if number == 1 else 's'}"
 
 
 class Log:
@@ -44,7 +44,7 @@ class Log:
     def header(self, calculation: Calculation) -> None:
         model, crystal = calculation.model, calculation.model.crystal
         formula = " ".join(f"{symbol}{n if n > 1 else ''}" for symbol, n in Counter(crystal.symbols).items())
-        size = f"{_count(len(crystal.symbols), 'atom')}, {model.electrons:g} electrons, {crystal.volume:.3f} bohr^3"
+        size = f"{_count(len(crystal.symbols), 'atom')}, {_count(model.electrons, 'electron')}, {crystal.volume:.3f} bohr^3"
         smearing = "no smearing" if model.smearing == "none" else f"{model.smearing} at {model.temperature:.4g} Ha"
         self.line(f"pufe {__version__}: {calculation.source}")
         self.entry("structure", f"{formula}: {size}")

@@ -44,10 +44,10 @@ class Log:
     def header(self, calculation: Calculation) -> None:
         model, crystal = calculation.model, calculation.model.crystal
         formula = " ".join(f"{symbol}{n if n > 1 else ''}" for symbol, n in Counter(crystal.symbols).items())
-        size = f"{_count(len(crystal.symbols), 'atom')}, {_count(model.electrons, 'electron')}, {crystal.volume:.3f} bohr^3"
+        size = f"{_count(len(crystal.symbols), 'atom')}, {_count(model.electrons, 'electron')}"
         smearing = "no smearing" if model.smearing == "none" else f"{model.smearing} at {model.temperature:.4g} Ha"
         self.line(f"pufe {__version__}: {calculation.source}")
-        self.entry("structure", f"{formula}: {size}")
+        self.entry("structure", f"{formula}: {size}, {crystal.volume:.3f} bohr^3")
         self.entry("model", f"{model.xc}, {smearing}{', collinear spin' if model.spins == 2 else ''}")
         self.entry("potentials", ", ".join(f"{symbol} {each.name}" for symbol, each in model.potentials.items()))
 

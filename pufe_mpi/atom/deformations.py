@@ -11,12 +11,14 @@ import numpy as np
 from pufe_mpi.arrays import Array
 from pufe_mpi.atom.pseudoatom import PseudoAtom
 
+import os
 MAX_L = 5
+_LIKELIHOOD = float(os.environ.get("LK", 0.25))  # no solid shows every deformation at once
 _WELLS = ((0.15, 0.15), (0.35, 0.15), (0.7, 0.02))  # frequency in Ha, and the share of a filled shell it stands for
 _BAND_WIDTH = 0.25  # Ha: weights fall by e over this, above the highest occupied level
 _FIELD, _FIELD_RADIUS = 0.15, 2.2  # Ha and bohr: a multipole field, and where it levels off
 _SMALLEST_GAP = 0.3  # Ha: nearer levels mix too strongly for first order, and are among the confined states anyway
-_VALENCE_DEPTH = 0.8  # Ha below the highest level: deeper shells stay full
+VALENCE_DEPTH = 0.8  # Ha below the highest level: deeper shells stay full
 
 
 def deformations(atom: PseudoAtom, temperature: float) -> list[Array]:
@@ -25,7 +27,7 @@ def deformations(atom: PseudoAtom, temperature: float) -> list[Array]:
     for orbital in atom.orbitals:
         shapes[orbital.l].append(np.sqrt(orbital.occupation) * orbital.coefficients)
     for l, shape in [*confined_states(atom, temperature), *_responses(atom)]:
-        shapes[l].append(shape)
+        shapes[l].append(np.sqrt(_LIKELIHOOD) * shape)
     return [np.transpose(columns) for columns in shapes]
 
 
@@ -51,7 +53,7 @@ def _perturbations(atom: PseudoAtom) -> Iterator[tuple[int, Array]]:
     exchange_kernel = -((3 / np.pi) ** (1 / 3)) / 3 * (atom.density + 1e-3) ** (-2 / 3)
     highest = max(orbital.energy for orbital in atom.orbitals)
     for orbital in atom.orbitals:
-        if orbital.energy > highest - _VALENCE_DEPTH:
+        if orbital.energy > highest - VALENCE_DEPTH:
             one_electron = (space.values @ orbital.coefficients / space.r) ** 2 / (4 * np.pi)
             unpaired = min(orbital.occupation, 4 * orbital.l + 2 - orbital.occupation)
             yield 0, 0.4 * space.hartree(one_electron)

@@ -81,6 +81,9 @@ class Block:
         """(4, members, n): the values, then the Cartesian gradients."""
         return self.placed.values_and_gradients(*self.box.points())
 
+    def laplacians(self) -> Array:
+        return self.placed.values(*self.box.points(), laplacian=True)
+
     def add_derivatives(self, derivatives: Derivatives, a: Array, b: Array | None) -> None:
         """Add those of Σ a values + b · gradients, with the points' weights held fixed."""
         derivatives.add(self.atoms, *self.placed.differentiate(*self.box.points(), a, b))
@@ -105,6 +108,17 @@ class HatBlock(Block):
         both[1:] += slopes
         return both
 
+    def laplacians(self) -> Array:
+        shells, metric = super().values_and_gradients()[:, self._rows], self.box.mesh.metric
+        mixed = sum(metric[a, b] * self._hats(a, b) for a, b in ((0, 1), (0, 2), (1, 2)))
+        crossed = mixed[self._corners] * shells[0] + (self._hat_gradients()[:, self._corners] * shells[1:]).sum(0)
+        return super().laplacians()[self._rows] * self._hats()[self._corners] + 2 * crossed
+
+    def kinked_slopes(self, axis: int) -> Array:
+        """The part of the derivative across the faces of `axis` that jumps there."""
+        slopes = sum(self.box.mesh.metric[axis, a] * self._hats(a) for a in range(3))
+        return slopes[self._corners] * self._shell_values[self._rows]
+
     def add_derivatives(self, derivatives: Derivatives, a: Array, b: Array | None) -> None:
         hats = self._hats()[self._corners]
         gather = np.eye(self.placed.rows)[:, self._rows]
@@ -116,15 +130,14 @@ class HatBlock(Block):
             b = gather @ (b * hats)
         super().add_derivatives(derivatives, gather @ a, b)
 
-    def _hats(self, axis: int | None = None) -> Array:
-        """(9, n): the corners' hats and their sum, or their derivatives along `axis`."""
+    def _hats(self, *axes: int) -> Array:
+        """(8, n): the corners' hats, or their derivatives along different `axes`."""
         local = [x - start for x, start in zip(self.box.coordinates, self._origin, strict=True)]
         x, y, z = (
-            (np.outer([-1, 1], np.ones_like(t)) if a == axis else np.stack([1 - t, t]))[CORNERS[:, a]]
+            (np.outer([-1, 1], np.ones_like(t)) if a in axes else np.stack([1 - t, t]))[CORNERS[:, a]]
             for a, t in enumerate(local)
         )
-        hats = (x[:, :, None, None] * (y[:, :, None] * z[:, None, :])[:, None]).reshape(8, -1)
-        return np.vstack([hats, hats.sum(0)])
+        return (x[:, :, None, None] * (y[:, :, None] * z[:, None, :])[:, None]).reshape(8, -1)
 
     def _hat_gradients(self) -> Array:
         return np.tensordot(self.box.mesh.dual, np.stack([self._hats(axis) for axis in range(3)]), 1)

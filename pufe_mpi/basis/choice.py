@@ -7,7 +7,7 @@ import numpy as np
 
 from pufe_mpi.arrays import Array
 from pufe_mpi.atom.pseudopotential import Pseudopotential
-from pufe_mpi.basis.radial_fit import FittedShell, fit_shells
+from pufe_mpi.basis.radial_fit import fit_shells
 from pufe_mpi.basis.recipe import Recipe, Shell
 from pufe_mpi.basis.shapes import serendipity
 from pufe_mpi.basis.species import ORBITAL_RADIUS, Species, solved_atom
@@ -31,7 +31,7 @@ def is_automatic(settings: BasisSettings) -> bool:
 def resolve(settings: BasisSettings, cell: Array, temperature: float, aim: float) -> BasisSettings:
     """Fill in what `settings` leave open, for an error of `aim` Ha/atom. The constants are fitted to the survey."""
     enrichment = settings.enrichment or ("tied" if settings.support_radius is None else "local")
-    lengths, wavenumber = np.linalg.norm(cell, axis=1), _wavenumber(aim, temperature, enrichment)
+    lengths, wavenumber = _effective_lengths(cell), _wavenumber(aim, temperature, enrichment)
     choices = []
     for order in [settings.order] if settings.order else _ORDERS:
         mesh = settings.mesh or np.ceil(lengths * wavenumber / _phase(order) - 0.1).clip(1).astype(int)
@@ -51,10 +51,17 @@ def resolve(settings: BasisSettings, cell: Array, temperature: float, aim: float
         order=order,
         enrichment=enrichment,
         support_radius=support_radius,
-        orbital_tolerance=settings.orbital_tolerance or float(f"{aim * float(os.environ.get('OT', 0.2)):.1g}"),
+        orbital_tolerance=settings.orbital_tolerance or float(f"{aim * float(os.environ.get('OT', 0.04)):.1g}"),
         quadrature_tolerance=settings.quadrature_tolerance or float(f"{aim * float(os.environ.get('QT', 0.01)):.1g}"),
         poisson_order=settings.poisson_order or int(np.clip(poisson_order, 2, MAX_POISSON_ORDER)),
     )
+
+
+def _effective_lengths(cell: Array) -> Array:
+    """The cell's edges, lengthened as it is oblique: serendipity elements are weakest along their long diagonal."""
+    lengths = np.linalg.norm(cell, axis=1)
+    diagonals = np.array([[1, 1, 1], [-1, 1, 1], [1, -1, 1], [1, 1, -1]]) @ (cell / lengths[:, None])
+    return lengths * np.mean((diagonals**2).sum(1) ** 4 / 81) ** (1 / 8)
 
 
 def _phase(order: int) -> float:
@@ -73,31 +80,26 @@ def make_recipe(settings: BasisSettings, model: Model, cell: Array, species: Map
     assert settings.mesh and settings.order and settings.enrichment and settings.poisson_order
     assert settings.orbital_tolerance and settings.quadrature_tolerance
     # Rounding keeps the functions the same under small strains, and lets the cache serve other cells.
-    spacing = float(np.exp(np.round(8 * np.log(np.linalg.norm(cell, axis=1) / settings.mesh).mean()) / 8))
+    spacing = float(np.exp(np.round(8 * np.log(_effective_lengths(cell) / settings.mesh).mean()) / 8))
     symbols, order, tolerance = list(species), settings.order, settings.orbital_tolerance
-    usual = float(np.clip(float(os.environ.get("RC", 6.2)) * spacing / _phase(order), 2.0, 7.0))
+    usual = float(np.clip(float(os.environ.get("RC", 7.0)) * spacing / _phase(order), 2.0, 7.0))
 
-    def fitted(index: int) -> list[FittedShell]:
-        longest = _radius(settings.cutoff_radius if settings.enrichment == "tied" else None, symbols[index], None, usual)
-        return _fitted(model.potentials[symbols[index]], model, order, spacing, longest, tolerance)
+    def shells(index: int) -> tuple[Shell, ...]:
+        symbol = symbols[index]
+        if settings.enrichment != "tied":
+            return () if settings.enrichment == "none" else _orbital_shells(settings, symbol, species[symbol])
+        longest = _radius(settings.cutoff_radius, symbol, None, usual)
+        return tuple(map(Shell, _fitted(model.potentials[symbol], model, order, spacing, longest, tolerance)))
 
-    shells, reserve = {}, {}
-    for symbol, fit in zip(symbols, share_out(comm, len(symbols), fitted), strict=True):
-        if settings.enrichment == "tied":
-            shells[symbol] = tuple(Shell(shell.spline) for shell in fit if not shell.reserve)
-        else:
-            shells[symbol] = () if settings.enrichment == "none" else _orbital_shells(settings, symbol, species[symbol])
-        reserve[symbol] = tuple(Shell(s.spline) for s in fit if s.reserve or settings.enrichment != "tied")
-    return Recipe(
-        settings.mesh, order, settings.enrichment, shells, reserve, settings.quadrature_tolerance, settings.poisson_order
-    )
+    by_element = dict(zip(symbols, share_out(comm, len(symbols), shells), strict=True))
+    return Recipe(settings.mesh, order, settings.enrichment, by_element, settings.quadrature_tolerance, settings.poisson_order)
 
 
 def _fitted(
     potential: Pseudopotential, model: Model, order: int, spacing: float, longest: float, tolerance: float
-) -> list[FittedShell]:
+) -> list[RadialSpline]:
     numbers = (round(model.temperature * 20) / 20, order, round(spacing, 4), round(min(longest, 12.0), 2), tolerance)
-    key = ("shells", potential.fingerprint, potential.symbol, model.xc, numbers, os.environ.get("SLACK"), os.environ.get("PEN"))
+    key = ("shells", potential.fingerprint, potential.symbol, model.xc, numbers, [os.environ.get(k) for k in "RES LK PEN R0 WP NP RP".split()])
     return cached(key, lambda: fit_shells(solved_atom(potential, model.xc), *numbers))
 
 

@@ -23,17 +23,17 @@ class Element:
     def __init__(self, space: Space, number: int, rules: Rules) -> None:
         self.mesh, self.shapes, self.functions = space.mesh, space.shapes, space.on(number)
         self.polynomials, self.size = len(self.shapes), len(self.functions.numbers)
-        origin = self.mesh.origins[number]
-        self._roots = [np.sqrt(rule.weights * np.cbrt(self.mesh.element_volume)) for rule in rules]
-        self._tables = [
-            root[:, None] * shapes_1d(self.shapes.order, rule.nodes) for root, rule in zip(self._roots, rules, strict=True)
+        self.origin, self.rules = self.mesh.origins[number], rules
+        self.roots = [np.sqrt(rule.weights * np.cbrt(self.mesh.element_volume)) for rule in rules]
+        self.tables = [
+            root[:, None] * shapes_1d(self.shapes.order, rule.nodes) for root, rule in zip(self.roots, rules, strict=True)
         ]
         first, second = np.triu_indices(self.shapes.order + 1)
-        self._products = [table[0][:, first] * table[0][:, second] for table in self._tables]
-        coordinates = [start + rule.nodes for start, rule in zip(origin, rules, strict=True)]
+        self._products = [table[0][:, first] * table[0][:, second] for table in self.tables]
+        coordinates = [start + rule.nodes for start, rule in zip(self.origin, rules, strict=True)]
         cuts = [even_bounds(rule.size, -(-rule.size // BOX_EDGE)).tolist() for rule in rules]
         boxes = [
-            Box(self.mesh, window, coordinates, self._roots, self._tables, self.shapes.faces[0])
+            Box(self.mesh, window, coordinates, self.roots, self.tables, self.shapes.faces[0])
             for window in product(*([slice(*ends) for ends in pairwise(cut)] for cut in cuts))
         ]
         self._lower, self._upper = (np.array([[x[end] for x in box.coordinates] for box in boxes]) for end in (0, -1))
@@ -42,7 +42,7 @@ class Element:
             parts = placement.restricted(self.reached_by(placement))
             self.blocks = [Block(box, *part, placement.sites.atoms) for box, part in zip(boxes, parts, strict=True)]
         else:
-            self.blocks = [HatBlock(box, hats, placement.sites.atoms, origin) for box in boxes]
+            self.blocks = [HatBlock(box, hats, placement.sites.atoms, self.origin) for box in boxes]
 
     def reached_by(self, placement: Placement) -> Array:
         """(blocks, items): whether each item of a placement reaches each block."""
@@ -67,7 +67,7 @@ class Element:
             mixed = sum(block.box.moments(along_axes[axis], axis) for axis in range(3))
             kinetic.add(block, sum(slope @ slope.T for slope in gradients), mixed)
         matrices = self._matrices_1d()
-        stiffness = self.shapes.stiffness(matrices, self.mesh.dual.T @ self.mesh.dual)
+        stiffness = self.shapes.stiffness(matrices, self.mesh.metric)
         return overlap.matrix(self.shapes.tensor(*(m[0, 0] for m in matrices))), kinetic.matrix(stiffness) / 2
 
     def potential_matrix(self, potential: Array) -> Array:
@@ -90,7 +90,7 @@ class Element:
             partner = block.box.expand(mixed[block.members])
             partner += enriched.take(block.members, 0).take(block.members, 1) @ values
             density[block.box.window] += np.einsum("ap,ap->p", partner, values).reshape(block.box.shape)
-        return density / outer(*self._roots).reshape(density.shape) ** 2
+        return density / outer(*self.roots).reshape(density.shape) ** 2
 
     def add_derivatives(self, derivatives: Derivatives, matrices: Array, potentials: Array, weighted: Array) -> None:
         """The Pulay terms: add the derivatives of Σ_s D_s · (T + V_s) - W · S, with V and the weights held fixed.
@@ -126,7 +126,7 @@ class Element:
         return moments.reshape(len(moments), moments.shape[1] * moments.shape[2])[:, self.shapes.faces[1]]
 
     def _matrices_1d(self) -> list[Array]:
-        return [table.transpose(0, 2, 1)[:, None] @ table for table in self._tables]
+        return [table.transpose(0, 2, 1)[:, None] @ table for table in self.tables]
 
 
 class _Accumulator:

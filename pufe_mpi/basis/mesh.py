@@ -32,6 +32,11 @@ class Mesh:
         return np.linalg.inv(self.edges)
 
     @cached_property
+    def metric(self) -> Array:
+        """∇² = Σ metric_de ∂_d ∂_e in mesh coordinates."""
+        return self.dual.T @ self.dual
+
+    @cached_property
     def element_volume(self) -> float:
         return abs(float(np.linalg.det(self.edges)))
 

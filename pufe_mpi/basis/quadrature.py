@@ -13,7 +13,7 @@ from pufe_mpi.kernels.spline import STEP, RadialSpline
 from pufe_mpi.model.crystal import Crystal
 
 import os
-_TRIAL_SIZE, _TRANSVERSE_SIZE = 112, 12
+_TRIAL_SIZE, _TRANSVERSE_SIZE, _MAX_TRANSVERSE_SIZE = 112, 12, 28
 MAX_POINTS = 52  # along one axis of an element; the trial rule can judge no more
 _BACKGROUND = float(os.environ.get("QBG", 12.0))  # 1/bohr: the wavenumber to be resolved far from atoms
 _FOCUS = float(os.environ.get("QF", 16.0))  # a focus is this over the highest wavenumber wide
@@ -46,7 +46,13 @@ class RuleMaker:
     def rules(self, element: int) -> Rules:
         placement = self.probes.on(element)
         gradings = [self._grading(element, placement, axis) for axis in range(3)]
-        x, y, z = (Rule(gradings[axis], self._size(element, placement, gradings, axis), self.closed) for axis in range(3))
+        sizes = [_TRANSVERSE_SIZE] * 3
+        for _ in range(2):  # too few points across an axis make the integrand along it look rougher than it is
+            across = [min(size, _MAX_TRANSVERSE_SIZE) for size in sizes]
+            sizes = [self._size(element, placement, gradings, across, axis) for axis in range(3)]
+            if max(sizes) <= _TRANSVERSE_SIZE + 4:
+                break
+        x, y, z = (Rule(grading, size, self.closed) for grading, size in zip(gradings, sizes, strict=True))
         return x, y, z
 
     def _grading(self, element: int, placement: Placement, axis: int) -> Grading:
@@ -63,9 +69,9 @@ class RuleMaker:
         crowding = strength / np.hypot(centre[:, None] - centre, width)
         return Grading(np.stack([strength * np.diag(crowding) / crowding.sum(1), centre, width], 1))
 
-    def _size(self, element: int, placement: Placement, gradings: list[Grading], axis: int) -> int:
+    def _size(self, element: int, placement: Placement, gradings: list[Grading], across: list[int], axis: int) -> int:
         """Gauss's n points first fail at degree 2n, so the Legendre series of the integrand along the axis gives n."""
-        trial = [Rule(grading, _TRIAL_SIZE if a == axis else _TRANSVERSE_SIZE) for a, grading in enumerate(gradings)]
+        trial = [Rule(grading, _TRIAL_SIZE if a == axis else across[a]) for a, grading in enumerate(gradings)]
         points = self.mesh.points(*(rule.nodes + o for rule, o in zip(trial, self.mesh.origins[element], strict=True)))
         probes = placement.at_rows(np.zeros_like(placement.on), 1).values(points, np.ones(points.shape[1]))
         first, second = (rule.weights for a, rule in enumerate(trial) if a != axis)

@@ -5,7 +5,6 @@ can be much shorter than the orbital. Functions are taken one at a time, each ga
 atom's deformations, with the least radius that keeps that gain.
 """
 
-from dataclasses import dataclass
 from functools import cache
 
 import numpy as np
@@ -17,19 +16,11 @@ from pufe_mpi.basis.symbol import missed_fraction
 from pufe_mpi.kernels.spline import RadialSpline, knots
 
 import os
-RESERVE = 20  # functions that gain this much less than the tolerance are kept for the error estimate
 _SHIFT = 0.7  # Ha: a wave's error costs q²/2 + this
-_SLACK = float(os.environ.get("SLACK", 0.3))  # of the tolerance: the gain given up for a shorter function
+_PRICE_RADIUS = 3.0  # bohr: a function of this radius must gain the tolerance; its price goes with its volume
 _SMOOTH_PENALTY = float(os.environ.get("PEN", 0.1))  # of the tolerance: the price of the part that the elements hold too, which keeps S regular
-_RADII = np.array([0.3, 0.38, 0.46, 0.55, 0.65, 0.76, 0.88, 1.0])  # of the longest allowed
+_RADII = np.linspace(0.5, 1, 6)  # of the longest allowed
 _R, _Q = np.arange(1, 561) * 0.025, np.arange(0.5, 400) * 0.16
-
-
-@dataclass(frozen=True, eq=False)
-class FittedShell:
-    spline: RadialSpline
-    gain: float  # Ha, predicted
-    reserve: bool
 
 
 @cache
@@ -42,62 +33,64 @@ def _bessel_transform(l: int) -> Array:
 
 def fit_shells(
     atom: PseudoAtom, temperature: float, order: int, spacing: float, longest: float, tolerance: float
-) -> list[FittedShell]:
-    """The shells that gain more than `tolerance`, then the reserve, for elements of this order and size."""
+) -> list[RadialSpline]:
+    """The shells that gain more energy than their price, for elements of this order and size."""
     resolved = np.linspace(0.02, 2.5, 50) * (order + 1) / spacing
     missed = np.log(missed_fraction(order, spacing, resolved, _SHIFT) + 1e-14)
     missed = np.exp(np.interp(_Q, resolved, missed, right=0.0))
-    weights = np.sqrt(np.concatenate([missed * (_Q**2 / 2 + _SHIFT), _SMOOTH_PENALTY * tolerance * (1 - missed)]))
-    kept = np.concatenate([missed > 0, missed < 0.9])
+    error, held = np.sqrt(missed * (_Q**2 / 2 + _SHIFT)), np.sqrt(_SMOOTH_PENALTY * tolerance * (1 - missed))
     coarse, fine = atom.space.sample(_R), atom.space.sample(knots(longest))
     shells = []
     for l, shapes in enumerate(deformations(atom, temperature)):
-        transform = weights[:, None] * np.tile(_bessel_transform(l), (2, 1))
+        bessel = _bessel_transform(l)
+        transform = np.vstack([error[:, None] * bessel, (held[:, None] * bessel)[missed < 0.9]])
         values = np.exp(-((_R / 9) ** 8))[:, None] * (coarse @ shapes)
         targets = transform @ values
         targets[len(_Q) :] = 0
-        principal = shapes @ np.linalg.svd(targets, full_matrices=False)[2][:8].T
+        principal = shapes @ np.linalg.svd(targets, full_matrices=False)[2][:5].T
         principal /= np.linalg.norm(principal, axis=0)
         radii = [knots(radius)[-1] for radius in np.minimum(np.round(longest * _RADII, 2), longest)]
         trials = [_trial_functions(l, _R, radius, coarse @ principal) for radius in radii]
-        for index, mix, gain, reserve in _select(targets[kept], [transform[kept] @ t for t in trials], tolerance):
+        prices = tolerance * (2 * l + 1) * (0.2 + 0.8 * (np.array(radii) / _PRICE_RADIUS) ** 3)
+        for index, mix in _select(targets, [transform @ t for t in trials], prices):
             r = knots(radii[index])
             samples = _trial_functions(l, r, radii[index], fine[: len(r)] @ principal) @ mix
             samples /= np.sqrt(r[1] * np.sum((r * samples) ** 2)) * np.sign(samples[np.argmax(np.abs(samples))])
-            shells.append(FittedShell(RadialSpline(l, samples), gain, reserve))
-    return sorted(shells, key=lambda shell: (shell.reserve, shell.spline.l))
+            shells.append(RadialSpline(l, samples))
+    return shells
 
 
 def _trial_functions(l: int, r: Array, radius: float, shapes: Array) -> Array:
-    """(len(r), trials): the atom's shapes and even polynomials, under a window that is C³ at `radius`."""
+    """(len(r), trials): the atom's shapes and even polynomials, under a window that ends very smoothly at `radius`.
+
+    A sharper edge would be missed by the quadrature, which is coarse away from the nucleus.
+    """
     x2 = np.minimum(r / radius, 1)[:, None] ** 2
-    smooth = x2 ** (l / 2) * np.polynomial.chebyshev.chebvander(2 * x2[:, 0] - 1, 5)
-    return (1 - x2) ** 4 * np.hstack([smooth, shapes, x2 * shapes[:, :4], x2**2 * shapes[:, :2], x2**3 * shapes[:, :2]])
+    smooth = x2 ** (l / 2) * np.polynomial.chebyshev.chebvander(2 * x2[:, 0] - 1, 3)
+    return (1 - x2) ** 6 * np.hstack([smooth, shapes, x2 * shapes[:, :4], x2**2 * shapes[:, :2], x2**3 * shapes[:, :2]])
 
 
-def _select(targets: Array, spaces: list[Array], tolerance: float) -> list[tuple[int, Array, float, bool]]:
-    """Greedy choice of (space, coefficients, gain, whether reserve) that lowers |targets|² in orthogonal projection."""
+def _select(targets: Array, spaces: list[Array], prices: Array) -> list[tuple[int, Array]]:
+    """Greedy choice of (space, coefficients) while projecting it out lowers |targets|² by more than the space's price."""
     bases, maps = [], []
     for space in spaces:
         norms = np.linalg.norm(space, axis=0)
         basis, singular, right = np.linalg.svd(space / norms, full_matrices=False)
-        rank = np.count_nonzero(singular > 1e-6 * singular[0])
+        rank = np.count_nonzero(singular > 1e-4 * singular[0])
         bases.append(basis[:, :rank])
         maps.append(right[:rank].T / singular[:rank] / norms[:, None])
-    chosen: list[tuple[int, Array, float, bool]] = []
-    for threshold in (tolerance, tolerance / RESERVE):
-        while True:
-            best = [_best_direction(basis, targets) for basis in bases]
-            gains = np.array([gain for gain, _ in best])
-            if gains.max() < threshold:
-                break
-            index = int(np.argmax(gains >= gains.max() - _SLACK * max(threshold, 0.3 * min(gains.max(), tolerance))))
-            chosen.append((index, maps[index] @ best[index][1], float(gains[index]), threshold < tolerance))
-            direction = bases[index] @ best[index][1]
-            direction /= np.linalg.norm(direction)
-            targets = targets - np.outer(direction, direction @ targets)
-            bases = [basis - np.outer(direction, direction @ basis) for basis in bases]
-    return chosen
+    chosen: list[tuple[int, Array]] = []
+    while True:
+        best = [_best_direction(basis, targets) for basis in bases]
+        profits = np.array([gain for gain, _ in best]) - prices
+        index = int(np.argmax(profits))
+        if profits[index] < 0:
+            return chosen
+        chosen.append((index, maps[index] @ best[index][1]))
+        direction = bases[index] @ best[index][1]
+        direction /= np.linalg.norm(direction)
+        targets = targets - np.outer(direction, direction @ targets)
+        bases = [basis - np.outer(direction, direction @ basis) for basis in bases]
 
 
 def _best_direction(basis: Array, targets: Array) -> tuple[float, Array]:

@@ -1,7 +1,7 @@
 """A full description of a discretisation, apart from where the atoms are."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 from pufe_mpi.kernels.spline import RadialSpline
 
@@ -16,21 +16,15 @@ class Shell:
 
 @dataclass(frozen=True, eq=False)
 class Recipe:
-    """`shells` and `reserve` are by element; the reserve serves only the error estimate."""
+    """`shells` are by element."""
 
     mesh: tuple[int, int, int]
     order: int
     enrichment: str
     shells: Mapping[str, tuple[Shell, ...]]
-    reserve: Mapping[str, tuple[Shell, ...]]
     quadrature_tolerance: float
     poisson_order: int
 
     @property
     def has_hats(self) -> bool:
         return any(shell.support_radius is not None for shells in self.shells.values() for shell in shells)
-
-    def richer(self) -> "Recipe":
-        """A space that contains this one: the next order, and the reserve."""
-        shells = {symbol: own + self.reserve.get(symbol, ()) for symbol, own in self.shells.items()}
-        return replace(self, order=self.order + 1, shells=shells, reserve={})

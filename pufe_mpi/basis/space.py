@@ -5,14 +5,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from pufe_mpi.arrays import Array
-from pufe_mpi.basis.mesh import CORNERS, Mesh, ranges
+from pufe_mpi.basis.mesh import CORNERS, Mesh
 from pufe_mpi.basis.placement import Placement, ShellSet
 from pufe_mpi.basis.recipe import Recipe
 from pufe_mpi.basis.shapes import serendipity
 from pufe_mpi.kernels.shells import PlacedShells
 from pufe_mpi.model.crystal import Crystal
 
-ALL_HATS = 8  # stands beside the eight corners for their sum, which is 1
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,28 +79,20 @@ class Space:
             enriched = enriched + self.polynomials
         return ElementFunctions(np.concatenate([numbers, enriched]), np.vstack([shifts, enriched_shifts]), placement, hats)
 
-    def numbers_in(self, richer: "Space") -> Array:
-        """Where each function lies in the space of `recipe.richer()`."""
-        nodes, slots = np.divmod(np.arange(self.polynomials), self.shapes.per_node)
-        enriched = ranges(richer.atom_starts[:-1], np.diff(self.atom_starts))
-        return np.concatenate([nodes * richer.shapes.per_node + slots, enriched])
-
     def _hat_products(self, origin: Array, placement: Placement) -> tuple[Array, Array, HatProducts]:
         corner_shifts, wrapped = np.divmod(origin + CORNERS, self.mesh.shape)
         first_rows: dict[tuple[int, int], int] = {}
+        summed = self.recipe.enrichment == "lattice-sum"
         products, used, item_rows, rows = [], [], [], 0
         for item, (site, shell, size) in enumerate(zip(placement.on, placement.shells, placement.sizes, strict=True)):
             atom, shift = placement.sites.atoms[site], placement.sites.shifts[site]
-            nodes, first = self._nodes.get((atom, shell)), self._first[atom, shell]
-            summed = nodes is not None and self.recipe.enrichment == "lattice-sum"
-            found = [(first, ALL_HATS, shift)]
-            if nodes is not None:
-                corners = (wrapped if summed else origin + CORNERS - shift * self.mesh.shape).tolist()
-                found = [
-                    (first + size * nodes[node], corner, corner_shifts[corner] if summed else shift)
-                    for corner, node in enumerate(map(tuple, corners))
-                    if node in nodes
-                ]
+            nodes, first = self._nodes[atom, shell], self._first[atom, shell]
+            corners = (wrapped if summed else origin + CORNERS - shift * self.mesh.shape).tolist()
+            found = [
+                (first + size * nodes[node], corner, corner_shifts[corner] if summed else shift)
+                for corner, node in enumerate(map(tuple, corners))
+                if node in nodes
+            ]
             key = (-1 - atom if summed else site, shell)  # a lattice sum puts all images on the same rows
             if found and key not in first_rows:
                 first_rows[key] = rows

@@ -6,7 +6,8 @@ from functools import cache
 import numpy as np
 
 from pufe_mpi.arrays import Array
-from pufe_mpi.atom.deformations import confined_states
+from pufe_mpi.atom.deformations import VALENCE_DEPTH, confined_states
+from pufe_mpi.atom.functional import get_functional
 from pufe_mpi.atom.pseudoatom import PseudoAtom, solve_atom
 from pufe_mpi.atom.pseudopotential import Pseudopotential
 from pufe_mpi.cache import cached
@@ -32,14 +33,15 @@ class Species:
     projectors: tuple[RadialSpline, ...]
     strengths: tuple[float, ...]  # the nonlocal term is Σ strength |projector Y><projector Y|
     orbitals: dict[str, RadialSpline]
+    anisotropy: Array  # by wavenumber 0, 1, 2, ...: the energy in the valence shells' multipoles above it
     probes: tuple[RadialSpline, RadialSpline]  # energy densities, of the atom and of its confined states
 
 
 def species_of(potential: Pseudopotential, xc: str) -> Species:
-    return cached(("species", potential.fingerprint, potential.symbol, xc), lambda: _species(solved_atom(potential, xc)))
+    return cached(("species", potential.fingerprint, potential.symbol, xc), lambda: _species(solved_atom(potential, xc), xc))
 
 
-def _species(atom: PseudoAtom) -> Species:
+def _species(atom: PseudoAtom, xc: str) -> Species:
     potential, r = atom.potential, knots(NEUTRAL_RADIUS)
     sample = atom.space.sample(r)
     shells = np.array([(sample @ orbital.coefficients) ** 2 / (4 * np.pi) for orbital in atom.orbitals])
@@ -51,8 +53,6 @@ def _species(atom: PseudoAtom) -> Species:
     hartree = np.concatenate([_hartree(density), potential.charge / far[len(r) :]])
     core = potential.core_density
     projectors, strengths = _diagonal_projectors(potential)
-    occupied = [(o.l, np.sqrt(o.occupation) * o.coefficients) for o in atom.orbitals]
-    probes = _energy_density(atom, occupied), _energy_density(atom, list(confined_states(atom, 0.0)))
     return Species(
         charge=potential.charge,
         density=spherical(density),
@@ -63,7 +63,8 @@ def _species(atom: PseudoAtom) -> Species:
         projectors=projectors,
         strengths=strengths,
         orbitals=_orbitals(atom),
-        probes=(spherical(probes[0]), spherical(probes[1])),
+        anisotropy=_anisotropy(atom, shells),
+        probes=_probes(atom, xc, occupations @ shells, potential.local(far) + hartree),
     )
 
 
@@ -114,25 +115,43 @@ def _orbitals(atom: PseudoAtom) -> dict[str, RadialSpline]:
     return orbitals
 
 
-def _energy_density(atom: PseudoAtom, states: list[tuple[int, Array]]) -> Array:
-    """The density whose quadrature error is the energy's, to first order, with its smooth tail cut off.
+def _anisotropy(atom: PseudoAtom, shells: Array) -> Array:
+    """½ kernel ∫ δn², with a gradient correction, if the top multipole of each valence shell held half its charge."""
+    from scipy.special import spherical_jn
 
-    For an eigenstate, ½|∇ψ|² + (V - ε) ψ² + 2 ψ V_nl ψ equals ¼ ∇²ψ² + ψ V_nl ψ. The density itself is added,
-    at 1 Ha an electron, for the errors that a solid's own potential brings.
-    """
+    r, q = STEP * np.arange(shells.shape[1])[::4], np.arange(80.0)
+    volumes = 4 * np.pi * r[1] * r * r * np.exp(-12 * (r / r[-1]) ** 4)
+    highest, power = max(orbital.energy for orbital in atom.orbitals), np.zeros(len(q))
+    for orbital, density in zip(atom.orbitals, shells, strict=True):
+        if orbital.energy > highest - VALENCE_DEPTH:
+            transform = spherical_jn(max(2 * orbital.l, 1), np.outer(q, r)) @ (volumes * density[::4])
+            power += (orbital.occupation / 2 * transform) ** 2
+    return np.cumsum((0.05 * power * q**2 * (1 + q**2 / 50) / (2 * np.pi**2))[::-1])[::-1]
+
+
+def _energy_density(atom: PseudoAtom, states: list[tuple[int, Array]], potential: Array) -> Array:
+    """Σ ½|∇ψ|² + (V - ε) ψ² + 2 ψ V_nl ψ over `states`: to first order, its quadrature error is the energy's."""
     r, space = knots(_PROBE_RADIUS), atom.space
-    sample = space.sample(r)
-    density, projected = np.zeros(len(r)), np.zeros(len(r))
+    sample, result = space.sample(r), np.zeros(len(r))
     for l, coefficients in states:
         radial = sample @ coefficients
-        density += radial**2
+        slope = RadialSpline(l, radial).slope(np.minimum(r, r[-2]))
+        over_r = np.concatenate([slope[:1], radial[1:] / r[1:]])
+        energy = coefficients @ atom.hamiltonian(l) @ coefficients / (coefficients @ coefficients)
+        result += (slope**2 + l * (l + 1) * over_r**2) / 2 + (potential - energy) * radial**2
         for channel in (channel for channel in atom.potential.channels if channel.l == l):
             overlaps = [(p(space.r) * space.r * space.weights) @ (space.values @ coefficients) for p in channel.projectors]
-            projected += radial * ((channel.coupling @ overlaps) @ np.array([p(r) for p in channel.projectors]))
-    # The Laplacian is taken in Fourier space, and cut off there: the orbitals are smooth only within elements.
-    window = np.exp(-18 * (r / _PROBE_RADIUS) ** 4)
-    q = np.pi / _PROBE_RADIUS * np.arange(1, 130)
-    waves = np.sinc(np.outer(r, q) / np.pi)
-    coefficients = 2 * STEP / _PROBE_RADIUS * q**2 * ((r * r * density * window) @ waves)
-    laplacian = -waves @ (q**2 * coefficients * np.exp(-30 * (q / q[-1]) ** 16))
-    return (laplacian / 4 + (density + projected) * window) / (4 * np.pi)
+            result += 2 * radial * ((channel.coupling @ overlaps) @ np.array([p(r) for p in channel.projectors]))
+    return result / (4 * np.pi)
+
+
+def _probes(atom: PseudoAtom, xc: str, density: Array, potential: Array) -> tuple[RadialSpline, RadialSpline]:
+    """From the atom's `density` and electrostatic `potential` on the knots. The smooth tails are cut off."""
+    r, core = knots(_PROBE_RADIUS), atom.potential.core_density
+    density, potential = density[: len(r)] + (0 if core is None else core(r)), potential[: len(r)]
+    gradient = np.outer([1, 0, 0], RadialSpline(0, density).slope(np.minimum(r, r[-2])))
+    occupied = [(orbital.l, np.sqrt(orbital.occupation) * orbital.coefficients) for orbital in atom.orbitals]
+    own = _energy_density(atom, occupied, potential) + get_functional(xc).evaluate(density[None], gradient[None])[0]
+    confined = _energy_density(atom, list(confined_states(atom, 0.0)), potential)
+    window = np.exp(-16 * (r / _PROBE_RADIUS) ** 4)
+    return spherical(window * own), spherical(window * confined)

@@ -80,10 +80,10 @@ static inline void radial(const Table *table, const int64_t *shell, const Site *
 }
 
 /* Add each item (site, shell, first row), times `scale`, to values (rows, size) and gradients (3, rows, size).
- * Items of one site are adjacent. `gradients` may be null. */
+ * Items of one site are adjacent. `gradients` may be null; then, with `laplacian`, the values are of the Laplacian. */
 VECTORISED void tabulate(const Table *table, const double *points, const double *scale, int64_t size,
                          const double *centres, const int64_t *items, int64_t count, int64_t rows, double *values,
-                         double *gradients) {
+                         double *gradients, int64_t laplacian) {
     Site site;
     double f[3][CHUNK];
     for (int64_t start = 0; start < size; start += CHUNK) {
@@ -100,6 +100,9 @@ VECTORISED void tabulate(const Table *table, const double *points, const double 
                     f[2][p] = f[0][p] * site.inverse[p] * scale[start + p];
                     f[1][p] = f[1][p] * scale[start + p] - l * f[2][p];
                 }
+            } else if (laplacian) {
+                radial(table, shell, &site, n, 2, f);
+                EACH(p) f[0][p] = f[2][p] + (2 * f[1][p] - l * (l + 1) * f[0][p] * site.inverse[p]) * site.inverse[p];
             } else
                 radial(table, shell, &site, n, 0, f);
             EACH(p) f[0][p] *= scale[start + p];

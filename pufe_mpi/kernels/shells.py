@@ -42,15 +42,16 @@ class PlacedShells:
     items: Array
     rows: int
 
-    def values(self, points: Array, scale: Array) -> Array:
+    def values(self, points: Array, scale: Array, laplacian: bool = False) -> Array:
+        """(rows, n): the functions, or their Laplacians."""
         values = np.zeros((self.rows, len(scale)))
-        call("tabulate", *self._arguments(points, scale), values, None)
+        call("tabulate", *self._arguments(points, scale), values, None, int(laplacian))
         return values
 
     def values_and_gradients(self, points: Array, scale: Array) -> Array:
         """(4, rows, n): the values, then the Cartesian gradients."""
         both = np.zeros((4, self.rows, len(scale)))
-        call("tabulate", *self._arguments(points, scale), both[0], both[1:])
+        call("tabulate", *self._arguments(points, scale), both[0], both[1:], 0)
         return both
 
     def differentiate(self, points: Array, scale: Array, a: Array, b: Array | None) -> tuple[Array, Array]:

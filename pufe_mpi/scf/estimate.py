@@ -1,25 +1,27 @@
 """How far the free energy is from that of a complete basis, exact integrals and an exact Poisson solve."""
 
 from dataclasses import dataclass
+from itertools import product
 
 import numpy as np
 
-from pufe_mpi.basis.layout import Layout
+from pufe_mpi.arrays import Array
+from pufe_mpi.basis.grid import outer
 from pufe_mpi.basis.placement import Superposition
-from pufe_mpi.basis.space import Space
+from pufe_mpi.basis.residual import BlochColumns, ElementResidual, contract_each
+from pufe_mpi.basis.shapes import matrices_1d
 from pufe_mpi.basis.species import volume_integral
+from pufe_mpi.parallel import total
 from pufe_mpi.scf.loop import Step
 from pufe_mpi.scf.orbitals import Orbitals
-from pufe_mpi.scf.system import Fields, discretise
-from pufe_mpi.solvers.dense import cholesky_preconditioner
+from pufe_mpi.scf.system import Fields
 from pufe_mpi.solvers.poisson import PoissonSpace
-from pufe_mpi.solvers.sweeps import sweep
 
 import os
 _SAMPLED_KPOINTS = 4
-_SWEEPS = int(os.environ.get("SW", 2))
-_TAIL = 1.0  # the whole error over what the richer space gains, fitted to the survey
-_RICHER_POISSON = 4  # orders
+_COLUMNS = 16  # combinations of orbitals, over all sampled k-points
+_RICHER = 4  # orders above the Poisson space's, or above the orbitals'
+_SHIFT = 0.3  # Ha: H - ε acts on the error like -½∇² + this
 
 
 @dataclass(frozen=True)
@@ -35,43 +37,76 @@ class ErrorEstimate:
         return self.basis + self.quadrature + self.poisson
 
 
-def estimate_error(fields: Fields, orbitals: Orbitals, step: Step, layout: Layout) -> ErrorEstimate:
-    parts = _basis_error(fields, orbitals, step, layout), _quadrature_error(fields), _poisson_error(fields, step)
+def estimate_error(fields: Fields, orbitals: Orbitals, step: Step) -> ErrorEstimate:
+    order = max(fields.electrostatics.poisson.order, orbitals.basis.space.shapes.order) + _RICHER
+    richer = PoissonSpace(fields.grid, order)
+    basis = sum(_basis_error(richer, fields, orbitals, step, spin) for spin in range(orbitals.spins))
+    parts = basis, _quadrature_error(fields), _poisson_error(richer, fields, step)
     return ErrorEstimate(*(abs(part) / fields.problem.atoms for part in parts))
 
 
-def _basis_error(fields: Fields, orbitals: Orbitals, step: Step, layout: Layout) -> float:
-    """How far the band energy falls in the same potential when the orbitals' residuals in a richer space are relaxed."""
-    problem, own, dense = fields.problem, orbitals.basis, orbitals.strategy.method == "dense"
-    space = Space(layout.recipe.richer(), problem.crystal, layout.anchor)
-    basis, projectors = discretise(problem, space, fields, own.teams, dense)
-    richer = Orbitals(basis, projectors, problem.kpoints, orbitals.spins, orbitals.strategy, orbitals.bands)
-    hamiltonians = [basis.local_hamiltonian(part) for part in step.potential.total]
-    rows = basis.rows.of[own.space.numbers_in(space)[own.rows.own_numbers]]
-    rescale = own.scale[own.rows.start : own.rows.stop] / basis.scale[rows]
-    weights = problem.sampling.weights
-    sampled = _spread(weights)
-    gain = 0.0
-    with richer.resources:
-        for (spin, k), found in orbitals.found.items():
-            occupations = step.filling.occupations[spin, k]
-            count = np.count_nonzero(occupations > 1e-5)
-            if k not in sampled or not count:
-                continue
-            pencil = richer.pencil(k, hamiltonians[spin])
-            start = np.zeros((basis.rows.count, count), found.vectors.dtype)
-            start[rows - basis.rows.start] = rescale[:, None] * found.vectors[:, :count]
-            if dense:
-                screened = basis.panels.matrix(basis.kinetic + basis.overlap, pencil.phases)
-                precondition = cholesky_preconditioner(screened.reshape(space.size, -1))
-            else:
-                precondition = richer.preconditioner(k)
-            relaxed = sweep(pencil.apply, precondition, start, occupations[:count], 0.0, _SWEEPS, basis.rows.comm)
-            gain += sampled[k] * (occupations[:count] @ (found.energies[:count] - relaxed.energies) + relaxed.error)
-    return _TAIL * own.teams.across.allreduce(gain)
+def _basis_error(richer: PoissonSpace, fields: Fields, orbitals: Orbitals, step: Step, spin: int) -> float:
+    """Σ f <r|(H - ε)⁻¹|r> for the orbitals' residuals r, in tensor-product elements of much higher order."""
+    basis, mesh = orbitals.basis, fields.grid.mesh
+    psi, energetic, projected = _combinations(fields, orbitals, step, spin)
+    inverse_mass = np.linalg.inv(matrices_1d(richer.order)[0, 0])
+    ends, moments, unresolved = np.eye(richer.order + 1), [], 0.0
+    for index, (element, potential) in enumerate(zip(basis.elements, fields.grid.cubes(step.potential.total[spin]), strict=True)):
+        functions, tables = basis.functions[index], richer.tables[index]
+        residual = ElementResidual(element, psi.on(*functions), energetic.on(*functions))
+        places = [x / count for x, count in zip(fields.grid.coordinates(index), mesh.shape, strict=True)]
+        interior = residual.interior(potential)
+        orbitals.projectors.expand(index, projected, interior)
+        norm2 = np.vdot(interior, interior)
+        interior /= outer(*element.roots).reshape(potential.shape)
+        own = contract_each(psi.periodic(interior, places), *tables)
+        unresolved += max(norm2 - mesh.element_volume * np.vdot(own, contract_each(own, *[inverse_mass] * 3)), 0)
+        for axis, side in product(range(3), range(2)):
+            on_face, face_tables = list(places), list(tables)
+            on_face[axis], face_tables[axis] = np.array([(element.origin[axis] + side) / mesh.shape[axis]]), ends[:1, :1]
+            flux = contract_each(psi.periodic(residual.face(axis, side), on_face), *face_tables)
+            np.moveaxis(own, axis + 1, 0)[side] += flux.squeeze(axis + 1)
+        moments.append(own)
+    resolved = 0.0
+    for column in range(len(psi.kpoints) * (1 + psi.kpoints.any())):
+        waves = richer.from_moments(np.array([own[column] for own in moments]))
+        resolved += np.vdot(waves, waves / (richer.wavenumbers2 / 2 + _SHIFT))
+    beyond = 3 * richer.order / np.linalg.norm(mesh.edges, axis=1).max()  # a typical wavenumber of what is unresolved
+    if os.environ.get("SH"): print("resolved", resolved, "beyond", 2 * unresolved / beyond**2)
+    return float(fields.grid.comm.allreduce(resolved + 2 * unresolved / beyond**2))
 
 
-def _spread(weights: np.ndarray) -> dict[int, float]:
+def _combinations(fields: Fields, orbitals: Orbitals, step: Step, spin: int) -> tuple[BlochColumns, ...]:
+    """A few columns Σ_n z_n ψ_n whose squares sum to Σ f |ψ_n|² on average; the same with ε_n; and h Fᴴ of the first."""
+    rows, projectors, kpoints = orbitals.basis.rows, orbitals.projectors, fields.problem.kpoints
+    sampled = _spread(fields.problem.sampling.weights)
+    counts = {k: int(np.count_nonzero(step.filling.occupations[spin, k] > 1e-6)) for k in sampled}
+    widths = {k: max(min(count, _COLUMNS // len(sampled)), 1) for k, count in counts.items()}
+    ends = np.cumsum([0, *widths.values()])
+    psi, energetic, projected = (np.zeros((n, ends[-1]), complex) for n in (rows.size, rows.size, len(projectors.strengths)))
+    own = slice(rows.start, rows.stop)
+    for (k, weight), start, end in zip(sampled.items(), ends, ends[1:], strict=False):
+        if k in orbitals.own:
+            vectors, mix = orbitals.found[spin, k].vectors[:, : counts[k]], np.eye(counts[k], widths[k])
+            if counts[k] > widths[k]:
+                # Random, yet the same whatever phases the eigensolver gave the orbitals.
+                gram, noise = (total(rows.comm, vectors.conj().T @ x) for x in (vectors, rows.noise(0, widths[k])))
+                values, axes = np.linalg.eigh(gram)
+                mix = (axes / np.sqrt(values)) @ axes.conj().T @ noise
+                mix /= np.linalg.norm(mix) / np.sqrt(counts[k])
+            mix = np.sqrt(weight * step.filling.occupations[spin, k, : counts[k], None]) * mix
+            psi[own, start:end] = vectors @ mix
+            energetic[own, start:end] = vectors @ (step.eigenvalues[spin, k, : counts[k], None] * mix)
+            projected[:, start:end] = projectors.matrix(kpoints[k]).conj().T @ psi[own, start:end]
+    scales = orbitals.basis.scale, orbitals.basis.scale, projectors.strengths
+    by_column = np.repeat(kpoints[list(sampled)], list(widths.values()), 0)
+    return tuple(
+        BlochColumns(scale[:, None] * total(fields.grid.comm, block), by_column)
+        for scale, block in zip(scales, (psi, energetic, projected), strict=True)
+    )
+
+
+def _spread(weights: Array) -> dict[int, float]:
     """A few k-points at even steps of the cumulative weight, and the weight that each stands for."""
     if len(weights) <= _SAMPLED_KPOINTS:
         return dict(enumerate(weights))
@@ -87,9 +122,8 @@ def _quadrature_error(fields: Fields) -> float:
     return fields.grid.integrate(probes.values()) - exact
 
 
-def _poisson_error(fields: Fields, step: Step) -> float:
-    """The Hartree energy of what only a higher order sees; the larger residual there is needs no exact solve."""
-    poisson = PoissonSpace(fields.grid, fields.electrostatics.poisson.order + _RICHER_POISSON)
+def _poisson_error(poisson: PoissonSpace, fields: Fields, step: Step) -> float:
+    """What the Hartree energy gains in the richer space."""
     source = poisson.analyse(step.potential.density.sum(0) - fields.electrostatics.reference)
     tolerance = 1e-8 * fields.problem.atoms
     return poisson.energy(source, poisson.solve(source, tolerance)) - step.potential.hartree.energy

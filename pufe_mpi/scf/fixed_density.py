@@ -54,7 +54,7 @@ def band_energies(
     bands = int(model.electrons / 2 + 4 + 0.03 * model.crystal.volume)
     plan = make_plan(Calculation(problem.model, basis), problem, basis, comm, bands=bands)
     fields, potential = _potential(plan, snapshot, comm)
-    teams, strategy = Teams.split(comm, plan.strategy.groups), replace(plan.strategy, keep_eigenbasis=False)
+    teams, strategy = Teams.split(comm, plan.strategy.groups), replace(plan.strategy, keep_factors=False)
     matrices = discretise(problem, plan.space, fields, teams, strategy.method == "dense")
     hamiltonians = [matrices[0].local_hamiltonian(part) for part in potential.total]
     levels: list[Array] = []

@@ -136,7 +136,7 @@ class _Attempt:
         self.error: ErrorEstimate | None = history.error if history and self.step.converged else None
         if self.step.converged and self.error is None:
             with timer("error_estimate"):
-                self.error = estimate_error(fields, self.orbitals, self.step, plan.layout)
+                self.error = estimate_error(fields, self.orbitals, self.step)
 
     def snapshot(self) -> Snapshot:
         density = self.step.next_density

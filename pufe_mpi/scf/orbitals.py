@@ -8,8 +8,8 @@ import numpy as np
 from pufe_mpi.arrays import Array
 from pufe_mpi.parallel import total
 from pufe_mpi.scf.strategy import Strategy
-from pufe_mpi.solvers.dense import DenseSolver
-from pufe_mpi.solvers.distributed import DistributedSolver
+from pufe_mpi.solvers.dense import DenseSolver, cholesky_preconditioner
+from pufe_mpi.solvers.iterative import IterativeSolver
 from pufe_mpi.solvers.pencil import Pencil
 from pufe_mpi.solvers.petsc import Factorisation
 from pufe_mpi.solvers.preconditioner import SHIFT, PatchPreconditioner
@@ -17,6 +17,8 @@ from pufe_mpi.solvers.sweeps import Eigenpairs
 from pufe_mpi.terms.discretisation import Discretisation
 from pufe_mpi.terms.projectors import Projectors
 
+import os
+_FEW_BANDS = 1 / float(os.environ.get('FB', 25))  # of the functions: for fewer, all of a dense matrix's eigenvectors cost more than they save
 _EMPTY_IMPORTANCE, _SPARE_IMPORTANCE = 0.01, 1e-5  # beside the 2 electrons of a full band
 
 
@@ -33,7 +35,7 @@ class Orbitals:
         self._first_vectors: dict[tuple[int, int], Array] = {}
         self.iterations = 0
         self.resources = ExitStack()
-        self._solvers: dict[tuple[int, int], DenseSolver | DistributedSolver] = {}
+        self._solvers: dict[tuple[int, int], DenseSolver | IterativeSolver] = {}
         self._preconditioners: dict[int, Callable[..., Array]] = {}
 
     def start_from(self, vectors: dict[tuple[int, int], Array]) -> None:
@@ -43,27 +45,28 @@ class Orbitals:
         if all(self.basis.teams.world.allgather(fits)):
             self._first_vectors = vectors
 
-    def pencil(self, k: int, local: Array) -> Pencil:
+    def _pencil(self, k: int, local: Array) -> Pencil:
         phases, projectors = self.basis.pairs.phases(self.kpoints[k]), self.projectors.matrix(self.kpoints[k])
         return Pencil(self.basis.panels, phases, local, self.basis.overlap, projectors, self.projectors.strengths)
 
-    def preconditioner(self, k: int) -> Callable[..., Array]:
+    def _preconditioner(self, k: int) -> Callable[..., Array]:
         """The inverse of T + σ S, made once. Hats times orbitals are nearly dependent across atoms, so they need an LU."""
         if k not in self._preconditioners:
             basis, kpoint = self.basis, self.kpoints[k]
             matrix = basis.panels.matrix(basis.kinetic + SHIFT * basis.overlap, basis.pairs.phases(kpoint))
-            self._preconditioners[k] = (
-                Factorisation(basis.panels, matrix, self.resources)
-                if basis.space.recipe.has_hats
-                else PatchPreconditioner(basis.space, basis.panels, matrix, basis.scale, kpoint)
-            )
+            if self.strategy.method == "dense":
+                self._preconditioners[k] = cholesky_preconditioner(matrix.reshape(basis.rows.size, -1))
+            elif basis.space.recipe.has_hats:
+                self._preconditioners[k] = Factorisation(basis.panels, matrix, self.resources)
+            else:
+                self._preconditioners[k] = PatchPreconditioner(basis.space, basis.panels, matrix, basis.scale, kpoint)
         return self._preconditioners[k]
 
     def solve(self, hamiltonians: Sequence[Array], occupations: Array | None, tolerance: float) -> None:
         """Solve until the band energy of every k-point is within `tolerance`; `occupations` are the last known."""
         for key, pencil, importance in self._problems(hamiltonians, occupations):
             if key not in self._solvers:
-                self._solvers[key] = self._new_solver(key, pencil)
+                self._solvers[key] = self._new_solver(key)
             self.found[key] = self._solvers[key].solve(pencil, importance, tolerance)
             self.iterations += self.found[key].iterations
 
@@ -111,10 +114,11 @@ class Orbitals:
                 importance[: self.bands] = 1.0
                 if occupations is not None:
                     importance[: occupations.shape[2]] = np.maximum(occupations[spin, k], _EMPTY_IMPORTANCE)
-                yield (spin, k), self.pencil(k, local), importance
+                yield (spin, k), self._pencil(k, local), importance
 
-    def _new_solver(self, key: tuple[int, int], pencil: Pencil) -> DenseSolver | DistributedSolver:
-        if self.strategy.method == "dense":
-            return DenseSolver(self.strategy.keep_eigenbasis)
+    def _new_solver(self, key: tuple[int, int]) -> DenseSolver | IterativeSolver:
+        few_bands = self.bands < _FEW_BANDS * self.basis.rows.size
+        if self.strategy.method == "dense" and not (few_bands and self.strategy.keep_factors):
+            return DenseSolver(self.strategy.keep_factors)
         vectors = self._first_vectors.get(key, np.zeros((self.basis.rows.count, 0)))
-        return DistributedSolver(self.strategy.method, self.preconditioner(key[1]), vectors)
+        return IterativeSolver(self.strategy.method, self._preconditioner(key[1]), vectors)

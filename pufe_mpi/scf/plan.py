@@ -88,7 +88,7 @@ def _memory_bytes(problem: Problem, layout: Layout, space: Space, bands: int, st
     matrices = 80 * layout.entries / group
     vectors = scalar * space.size * bands * (problems + 20) / group
     if strategy.method == "dense":
-        vectors += scalar * space.size**2 * (12 + problems * strategy.keep_eigenbasis)
+        vectors += scalar * space.size**2 * (12 + problems * strategy.keep_factors)
     return _PYTHON_BYTES + on_points + matrices + vectors
 
 

@@ -11,7 +11,7 @@ from pufe_mpi.solvers.pairs import is_real
 
 # Dense matrices are the fastest up to about these sizes, and up to the last if there are many bands.
 _DENSE_COMPLEX, _DENSE_REAL, _DENSE_MANY_BANDS = 1100, 1700, 3500
-_EIGENBASIS_BYTES = 4e8  # a rank's memory for keeping all eigenvectors of its k-points
+_FACTOR_BYTES = 4e8  # a rank may spend this on a full matrix, eigenvectors or a factor, for each of its k-points
 
 
 @dataclass(frozen=True)
@@ -20,7 +20,7 @@ class Strategy:
 
     method: str
     groups: int
-    keep_eigenbasis: bool
+    keep_factors: bool
 
     @property
     def eigensolver(self) -> str:
@@ -49,7 +49,7 @@ def choose_strategy(settings: SolverSettings, size: int, bands: int, kpoints: Ar
     if groups is None:
         groups = ranks if method == "dense" else _fastest_split(len(kpoints), ranks, size)
     stored = (8 if real else 16) * size**2 * spins * -(-len(kpoints) // groups)
-    return Strategy(method, groups, stored < _EIGENBASIS_BYTES)
+    return Strategy(method, groups, stored < _FACTOR_BYTES)
 
 
 def _fastest_split(kpoints: int, ranks: int, size: int) -> int:

@@ -39,8 +39,8 @@ class Fields:
         self.xc = ExchangeCorrelation(self.grid, crystal, species, problem.model.xc, self.electrostatics.reference)
         self._symmetriser = None
         if len(problem.sampling.symmetry) > 1:
-            spacing = np.linalg.norm(layout.anchor.cell, axis=1) / layout.recipe.mesh
-            wavenumber = 2.5 * layout.recipe.poisson_order / spacing.max()
+            allowed = 2 * layout.recipe.quadrature_tolerance
+            wavenumber = max(8, *(np.count_nonzero(kind.anisotropy > allowed) for kind in species.values()))
             self._symmetriser = Symmetriser(self.grid, problem.sampling.symmetry, layout.anchor.cell, wavenumber)
 
     def symmetrised(self, fields: Array) -> Array:

@@ -1,11 +1,13 @@
 """The eigensolver for a small matrix on one rank."""
 
+from collections.abc import Callable
+
 import numpy as np
 from scipy import linalg
 
 from pufe_mpi.arrays import Array
 from pufe_mpi.solvers.pencil import Pencil
-from pufe_mpi.solvers.sweeps import Eigenpairs, Precondition, sweep
+from pufe_mpi.solvers.sweeps import Eigenpairs, sweep
 
 _MANY_BANDS = 1 / 6  # of the functions: from here on, diagonalising afresh is as fast as iterating
 _SWEEP_LIMIT = 12
@@ -39,26 +41,36 @@ class DenseSolver:
         return Eigenpairs(found.energies, basis @ found.vectors, found.error, found.iterations)
 
     def confirm(self, pencil: Pencil, found: Eigenpairs, importance: Array, tolerance: float, bands: int) -> Eigenpairs:
-        """Sweeps could miss a level that has come down. If H - ε S is positive outside the vectors found, none has."""
-        h, s = pencil.dense()
-        top, images = found.energies[bands - 1] - 1e-5, s @ found.vectors
-        lifted = h - top * s + (images * (top + 1 - found.energies)) @ images.conj().T
-        try:
-            linalg.cholesky(lifted, check_finite=False, overwrite_a=True)
-        except linalg.LinAlgError:
-            return self._diagonalise(pencil, len(importance))
-        return found
+        return self._diagonalise(pencil, len(importance)) if misses_a_level(pencil, found, bands) else found
 
     def _diagonalise(self, pencil: Pencil, count: int) -> Eigenpairs:
-        levels, basis = _all_eigenpairs(*pencil.dense())
+        levels, basis = all_eigenpairs(pencil)
         keep = self._keep_basis and count < _MANY_BANDS * len(levels)
         self._first = (pencil.local, levels, basis) if keep else None
         self._mix = np.eye(len(levels) if keep else 0, count, dtype=basis.dtype)
         return Eigenpairs(levels[:count], np.ascontiguousarray(basis[:, :count]))
 
 
-def _all_eigenpairs(h: Array, s: Array) -> tuple[Array, Array]:
+def misses_a_level(pencil: Pencil, found: Eigenpairs, bands: int) -> bool:
+    """Sweeps could miss a level that has come down. If H - ε S is positive outside the vectors found, none has."""
+    h, s = pencil.dense()
+    top, images = found.energies[bands - 1] - 1e-3, s @ found.vectors
+    lifted = h - top * s + (images * (top + 10 - found.energies)) @ images.conj().T
+    try:
+        linalg.cholesky(lifted.T, check_finite=False, overwrite_a=True)
+    except linalg.LinAlgError:
+        return True
+    return False
+
+
+def cholesky_preconditioner(matrix: Array) -> Callable[..., Array]:
+    factor = linalg.cho_factor(matrix, check_finite=False)
+    return lambda residuals, energies=None: linalg.cho_solve(factor, residuals, check_finite=False)
+
+
+def all_eigenpairs(pencil: Pencil) -> tuple[Array, Array]:
     """If rounding has left S indefinite, its diagonal is raised, and H's with it so that no false level appears."""
+    h, s = pencil.dense()
     for lift in (0, 1e-12, 1e-11, 1e-10):
         try:
             unit = lift * np.eye(len(s))
@@ -66,8 +78,3 @@ def _all_eigenpairs(h: Array, s: Array) -> tuple[Array, Array]:
         except linalg.LinAlgError:
             continue
     raise ArithmeticError("the overlap matrix is not positive definite")
-
-
-def cholesky_preconditioner(matrix: Array) -> Precondition:
-    factor = linalg.cho_factor(matrix, check_finite=False)
-    return lambda residuals, _: linalg.cho_solve(factor, residuals, check_finite=False)

@@ -42,13 +42,13 @@ class PoissonSpace:
         axes = self.comm.bcast(axes)
         self.x, self.y, self.z = (axes[count] for count in grid.mesh.shape)
         self._x_bounds, self._y_bounds = (even_bounds(axis.size, self.comm.size) for axis in (self.x, self.y))
-        self._metric = grid.mesh.dual.T @ grid.mesh.dual
+        self._metric = grid.mesh.metric
         own = self.y.eigenvalues[slice(*self._y_bounds[self.comm.rank : self.comm.rank + 2])]
         self._squares = [self.x.eigenvalues[:, None], own[:, None, None], self.z.eigenvalues]
         self.wavenumbers2 = sum(g * square for g, square in zip(np.diag(self._metric), self._squares, strict=True))
         self.inverse_wavenumbers2 = 1 / np.where(self.wavenumbers2 > 0, self.wavenumbers2, np.inf)
         self._oblique = np.abs(np.triu(self._metric, 1)).max() > 1e-12 * self._metric.max()
-        self._tables = [[self._table(rule) for rule in rules] for rules in grid.rules]
+        self.tables = [[self._table(rule) for rule in rules] for rules in grid.rules]
         origins = grid.mesh.origins[grid.elements]
         planes = self.x.numbers[origins[:, 0]].ravel()
         self._router = Router(self.comm, np.searchsorted(self._x_bounds, planes, "right") - 1)
@@ -63,9 +63,13 @@ class PoissonSpace:
 
     def analyse(self, field: Array) -> Array:
         """The coefficients of a field's projection."""
-        moments = np.empty((len(self._tables), *(self.order + 1,) * 3))
-        for out, cube, tables in zip(moments, self.grid.cubes(field), self._tables, strict=True):
+        moments = np.empty((len(self.tables), *(self.order + 1,) * 3))
+        for out, cube, tables in zip(moments, self.grid.cubes(field), self.tables, strict=True):
             out[:] = contract(cube, *tables)
+        return self.from_moments(moments)
+
+    def from_moments(self, moments: Array) -> Array:
+        """The same from integrals with each own element's shapes, in mesh coordinates; `tables` give them by axis."""
         planes = self._router.forward(moments.reshape(-1, self.order + 1, self.order + 1))
         slab = np.bincount(self._places.ravel(), planes.ravel(), int(np.prod(self._slab))).reshape(self._slab)
         slab = along(self.y.modes.T, along(self.z.modes.T, slab, 2), 1)
@@ -79,7 +83,7 @@ class PoissonSpace:
         slab = along(self.y.modes, along(self.z.modes, slab, 2), 1)
         cubes = self._router.backward(slab.ravel()[self._places]).reshape(-1, *(self.order + 1,) * 3)
         field = np.empty(self.grid.size)
-        for out, cube, tables in zip(self.grid.cubes(field), cubes, self._tables, strict=True):
+        for out, cube, tables in zip(self.grid.cubes(field), cubes, self.tables, strict=True):
             out[:] = contract(cube, *(table.T for table in tables))
         return field / self.grid.weights
 

@@ -65,7 +65,7 @@ class PatchPreconditioner:
             whole = nodes.reshape(mesh.size, slots, count)[mesh.curve].reshape(-1, count)
         elif not self._plain:
             whole = whole.astype(complex)
-        return transpose(comm, whole.T, *bounds[::-1]).T
+        return transpose(comm, whole.T, *bounds[::-1])
 
     def _atom_patches(self, matrix: Array, scale: Array, by_offset: Array) -> Iterator[tuple[Array, Array]]:
         """For each own atom, its patch among the extended rows, and A-orthonormal remainders of its enrichments."""

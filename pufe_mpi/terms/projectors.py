@@ -8,6 +8,7 @@ from pufe_mpi.arrays import Array
 from pufe_mpi.basis.block import Block
 from pufe_mpi.basis.element import Element
 from pufe_mpi.basis.placement import Derivatives, Placement, ShellSet
+from pufe_mpi.basis.residual import BlochColumns
 from pufe_mpi.basis.species import Species
 from pufe_mpi.kernels.bloch import bloch_sum, bloch_unfold
 from pufe_mpi.kernels.indexing import add_rows
@@ -29,9 +30,10 @@ class Projectors:
         }
         self.strengths = np.concatenate([by_kind[symbol] for symbol in crystal.symbols])
         self._placements = [shells.on(number) for number in basis.grid.elements] if shells.size else []
+        self._functions = [shells.functions(placement) for placement in self._placements]
         blocks = [
-            (own, shells.functions(placement), np.ones((len(own[0]), placement.sizes.sum()), bool))
-            for own, placement in zip(basis.functions, self._placements, strict=False)
+            (rows, columns, np.ones((len(rows[0]), len(columns[0])), bool))
+            for rows, columns in zip(basis.functions, self._functions, strict=False)
         ]
         self.pairs = PairList(basis.teams, basis.rows, max(shells.size, 1), blocks, basis.periodic)
         self._scale = basis.scale[self.pairs.rows]
@@ -49,6 +51,14 @@ class Projectors:
         pulled = self.strengths[:, None] * total(self.basis.rows.comm, self.matrix(kpoint).conj().T @ vectors)
         matrix = 2 * (vectors.conj() * weights) @ pulled.T
         bloch_unfold(self._slots, self.pairs.shifts, sensitivity, self.pairs.phases(kpoint), matrix)
+
+    def expand(self, index: int, amplitudes: BlochColumns, cubes: Array) -> None:
+        """Add Σ_p amplitude_p p, times the roots of the weights, to `cubes` (columns, nx, ny, nz) of an own element."""
+        if self._placements:
+            local = amplitudes.on(*self._functions[index])
+            for block, placed, members in _on_blocks(self.basis.elements[index], self._placements[index]):
+                part = local[members].T @ placed.values(*block.box.points())
+                cubes[:, *block.box.window] += part.reshape(-1, *block.box.shape)
 
     def add_derivatives(self, derivatives: Derivatives, sensitivity: Array) -> None:
         matrices = self.pairs.distribute(sensitivity * self._scale)

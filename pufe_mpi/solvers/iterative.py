@@ -1,11 +1,11 @@
-"""The eigensolver for matrices that the ranks of a group share."""
+"""The preconditioned eigensolvers."""
 
 from collections.abc import Callable
 
 import numpy as np
 
 from pufe_mpi.arrays import Array
-from pufe_mpi.solvers import slepc
+from pufe_mpi.solvers import dense, slepc
 from pufe_mpi.solvers.pencil import Pencil
 from pufe_mpi.solvers.sweeps import Eigenpairs, sweep
 
@@ -13,11 +13,12 @@ _SWEEP_LIMIT = 40
 _ROUGH = 1e-3  # Ha a band: how well a cold start is prepared for SLEPc
 
 
-class DistributedSolver:
+class IterativeSolver:
     """`method` "lobpcg" or "shift-invert" gives every SCF step to SLEPc.
 
     "auto" only sweeps while the potential still changes, which is real at Γ and reuses its products with H and S,
-    and gives the self-consistent Hamiltonian to SLEPc's LOBPCG.
+    and gives the self-consistent Hamiltonian to SLEPc's LOBPCG. "dense", for a few bands of a small matrix,
+    sweeps too, and leaves it to LAPACK if a level is missed.
     """
 
     def __init__(self, method: str, precondition: Callable[..., Array], vectors: Array) -> None:
@@ -29,7 +30,7 @@ class DistributedSolver:
         if have < count:
             noise = rows.noise(have, count - have).astype(start.dtype)
             start = np.hstack([start, self.precondition(pencil.apply(noise)[1])])
-        if self.method == "auto":
+        if self.method in ("auto", "dense"):
             return self._sweep(pencil, start, importance, tolerance, _SWEEP_LIMIT)
         found = self._sweep(pencil, start, np.ones(count), _ROUGH * count, _SWEEP_LIMIT * (have < count))
         if self.method == "shift-invert":
@@ -43,6 +44,8 @@ class DistributedSolver:
         return found
 
     def confirm(self, pencil: Pencil, found: Eigenpairs, importance: Array, tolerance: float, bands: int) -> Eigenpairs:
+        if self.method == "dense" and dense.misses_a_level(pencil, found, bands):
+            return self._sweep(pencil, dense.all_eigenpairs(pencil)[1][:, : len(importance)], importance, tolerance, 0)
         if self.method != "auto":
             return found
         return self._lobpcg(pencil, found, importance, tolerance, bands, max(np.sqrt(tolerance), 1e-3))

@@ -1,3 +1,33 @@
 """Kohn-Sham density-functional theory in partition-of-unity finite elements."""
 
+from importlib import import_module
+
 __version__ = "0.1.0"
+__all__ = ["PUFE", "ConvergenceError", "InputError", "PufeWarning", "read_input", "solve"]
+
+# Names are imported on first use: the commands must set their thread limits before NumPy loads.
+_MODULES = {
+    "PUFE": "calculator",
+    "ConvergenceError": "errors",
+    "InputError": "errors",
+    "PufeWarning": "errors",
+    "read_input": "io.input",
+    "solve": "workflows.library",
+}
+
+TYPE_CHECKING = False  # true for type checkers, without the cost of importing typing
+if TYPE_CHECKING:
+    from pufe_mpi.calculator import PUFE
+    from pufe_mpi.errors import ConvergenceError, InputError, PufeWarning
+    from pufe_mpi.io.input import read_input
+    from pufe_mpi.workflows.library import solve
+
+
+def __getattr__(name: str) -> object:
+    if name not in _MODULES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(f"{__name__}.{_MODULES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})

@@ -1,0 +1,10 @@
+"""Study convergence in the basis: mpirun -n N python drivers/converge.py [INPUT] [OPTIONS]."""
+
+import sys
+from pathlib import Path
+
+sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
+
+from pufe_mpi.cli.main import main
+
+sys.exit(main(["converge", *sys.argv[1:]]))

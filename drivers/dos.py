@@ -1,0 +1,10 @@
+"""Compute a density of states: mpirun -n N python drivers/dos.py STATE [OPTIONS]."""
+
+import sys
+from pathlib import Path
+
+sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
+
+from pufe_mpi.cli.main import main
+
+sys.exit(main(["dos", *sys.argv[1:]]))

@@ -1,0 +1,10 @@
+"""Fit an equation of state: mpirun -n N python drivers/eos.py [INPUT] [OPTIONS]."""
+
+import sys
+from pathlib import Path
+
+sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
+
+from pufe_mpi.cli.main import main
+
+sys.exit(main(["eos", *sys.argv[1:]]))

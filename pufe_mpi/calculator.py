@@ -1,0 +1,179 @@
+"""The ASE calculator."""
+
+import copy
+import os
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager, redirect_stdout
+from dataclasses import replace
+from pathlib import Path
+from typing import IO, Any
+
+import numpy as np
+from ase import Atoms
+from ase.calculators.calculator import PropertyNotPresent, external_calculators, register_calculator_class
+from ase.dft.kpoints import BandPath
+from ase.spectrum.band_structure import BandStructure
+
+from pufe_mpi.arrays import Array
+from pufe_mpi.errors import InputError
+from pufe_mpi.io.atoms import structure_table
+from pufe_mpi.io.calculation import build_calculation
+from pufe_mpi.io.folder import writing
+from pufe_mpi.io.log import Log, LogObserver
+from pufe_mpi.model.settings import Calculation, Model
+from pufe_mpi.parallel import Comm, together
+from pufe_mpi.scf.ground_state import GroundStateSolver
+from pufe_mpi.scf.solution import Solution
+from pufe_mpi.units import EV_PER_HARTREE
+from pufe_mpi.workflows.ase_world import settle_ase_world
+from pufe_mpi.workflows.geometry import with_geometry
+from pufe_mpi.workflows.keywords import check_keywords, input_tables
+from pufe_mpi.workflows.library import communicator, one_thread_a_rank
+from pufe_mpi.workflows.spectra import WINDOW, Ground, levels_at, standard_path
+from pufe_mpi.workflows.surface import SolverCalculator
+from pufe_mpi.workflows.zone import unfold
+
+_SAME_KPOINTS = 0.1  # strain up to which a grid chosen from the cell, or a box chosen from the atoms, is kept
+_SAME_ON_RANKS = 1e-8  # Å
+
+
+class PUFE(SolverCalculator):
+    """Kohn-Sham energies, forces and stress in eV and Å. docs/python.md lists the keywords.
+
+    `energy` is the internal energy, without -TS; forces and stress are the derivatives of `free_energy`.
+    `accuracy` is in Ha/atom, `spacing` in 1/bohr, and `temperature` in eV unless it is a string with a unit.
+    Every rank of `comm` must make the same calls. `txt` is None for no log, "-", a file's name or an open file.
+    """
+
+    accepts_bandpath_keyword = True  # so that ASE's calculate_band_structure does not iterate the density on a path
+
+    def __init__(
+        self,
+        *,
+        comm: Comm | None = None,
+        txt: str | Path | IO[str] | None = None,
+        atoms: Atoms | None = None,
+        directory: str | Path = ".",
+        label: str | None = None,
+        **keywords: Any,
+    ) -> None:
+        check_keywords(keywords)
+        self.comm, self.txt = communicator(comm), txt
+        self._log = Log(self.comm, quiet=txt is None)
+        self._first: tuple[Model, Array] | None = None  # the model and the pbc that the k-points were chosen for
+        solver = GroundStateSolver(self.comm, LogObserver(self._log))
+        super().__init__(solver, atoms=atoms, directory=directory, label=label, **keywords)
+
+    def set(self, **keywords: Any) -> dict[str, Any]:
+        """Change keywords; None restores a default."""
+        check_keywords(self.parameters | keywords)
+        changed = super().set(**copy.deepcopy(keywords))
+        if changed.keys() - {"bandpath"}:
+            self.results = {}
+        if changed.keys() & {"kpts", "spacing", "symmetry", "kpoints"}:
+            self._first = None
+        return changed
+
+    def reset(self) -> None:
+        """Forget the results, and all that a next solve would start from."""
+        super().reset()
+        self._first, self.solver = None, GroundStateSolver(self.comm, self.solver.observer)
+
+    def calculate(
+        self, atoms: Atoms | None = None, properties: Sequence[str] | None = None, system_changes: Sequence[str] = ()
+    ) -> None:
+        with one_thread_a_rank(self.comm), self._logging():
+            super().calculate(atoms, properties, system_changes)
+            self._log.solution(self._solved())
+
+    def calculation_for(self, atoms: Atoms) -> Calculation:
+        atoms = self._agreed(atoms)
+
+        def build() -> Calculation:
+            tables = {"structure": structure_table(atoms), **input_tables(self.parameters, atoms)}
+            return build_calculation(tables, Path(), "PUFE")
+
+        calculation = together(self.comm, build)
+        model = calculation.model
+        if self._first is None or not _continues(*self._first, model, atoms.pbc):
+            self._first = model, atoms.pbc.copy()
+            self._log.header(calculation)
+        first = self._first[0]
+        calculation = replace(calculation, model=replace(model, kpoints=first.kpoints))
+        if atoms.cell.rank == 3:
+            return calculation
+        cell = np.where(atoms.cell.mask()[:, None], model.crystal.cell, first.crystal.cell)
+        return with_geometry(calculation, cell, model.crystal.positions @ np.linalg.inv(cell))
+
+    def _agreed(self, atoms: Atoms) -> Atoms:
+        """Rank 0's atoms, to the last bit."""
+        agreed = atoms.copy()
+        numbers, moments, cell, positions = self.comm.bcast(
+            (atoms.numbers, atoms.get_initial_magnetic_moments(), atoms.cell.array, atoms.positions)
+        )
+        same = np.array_equal(numbers, atoms.numbers) and np.array_equal(moments, atoms.get_initial_magnetic_moments())
+        if self.comm.allreduce(
+            not same or np.abs(np.vstack([cell - atoms.cell.array, positions - atoms.positions])).max() > _SAME_ON_RANKS
+        ):
+            raise InputError("the ranks hold different atoms; seed random numbers, or give each rank its own comm")
+        agreed.cell, agreed.positions = cell, positions
+        return agreed
+
+    @contextmanager
+    def _logging(self) -> Iterator[None]:
+        def redirect() -> None:
+            stream = self.txt
+            if stream is None or stream == "-" or self.comm.rank:
+                return
+            if isinstance(stream, str | os.PathLike):
+                with writing(path := Path(self.directory) / stream):
+                    path.parent.mkdir(parents=True, exist_ok=True)
+                    stream = stack.enter_context(path.open("a", encoding="utf-8"))
+            stack.enter_context(redirect_stdout(stream))
+
+        with ExitStack() as stack:
+            together(self.comm, redirect)
+            yield
+
+    def _solved(self) -> Solution:
+        if not self.results or self.solution is None:
+            raise PropertyNotPresent("nothing is solved with these settings; call atoms.get_potential_energy() first")
+        return self.solution
+
+    def _zone(self) -> tuple[Array, Array]:
+        problem = self._solved().plan.problem
+        return unfold(problem.model.kpoints, problem.sampling, problem.matrix)
+
+    def get_bz_k_points(self) -> Array:
+        return self._zone()[0]
+
+    def get_bz_to_ibz_map(self) -> Array:
+        return self._zone()[1]
+
+    def get_number_of_electrons(self) -> float:
+        return self._solved().calculation.model.electrons
+
+    def get_xc_functional(self) -> str:
+        return self._solved().calculation.model.xc
+
+    def band_structure(self, path: BandPath | str | None = None, window: float = WINDOW) -> BandStructure:
+        """The levels up to `window` eV above the Fermi level, in the last density; by default on ASE's path."""
+        ground = Ground.of(self._solved())
+        path = self.parameters.get("bandpath") if path is None else path
+        if not isinstance(path, BandPath):
+            path = standard_path(ground.calculation.model.crystal.cell, path)
+        with one_thread_a_rank(self.comm):
+            levels = levels_at(ground, path.kpts, self.comm, window)
+        return BandStructure(path, levels.eigenvalues * EV_PER_HARTREE, self.get_fermi_level())
+
+
+def _continues(first: Model, first_pbc: Array, model: Model, pbc: Array) -> bool:
+    """Whether `model` is the same substance as `first`, a little strained."""
+    stretches = np.linalg.svd(np.linalg.solve(first.crystal.cell, model.crystal.cell), compute_uv=False)
+    same = first.crystal.symbols == model.crystal.symbols and np.array_equal(first_pbc, pbc)
+    return bool(same and np.abs(stretches - 1).max() < _SAME_KPOINTS)
+
+
+settle_ase_world(communicator(None))
+if "pufe" not in external_calculators:  # ASE's get_calculator_class does not look at entry points
+    register_calculator_class("pufe", PUFE)

@@ -1,0 +1,81 @@
+"""What pufe relax and pufe md share: a trajectory, resuming it, stopping, and the files of the last geometry."""
+
+import argparse
+from collections.abc import Iterator
+from contextlib import suppress
+from pathlib import Path
+from typing import TypeVar
+
+from pufe_mpi.cli.messages import warned
+from pufe_mpi.cli.watcher import Watcher
+from pufe_mpi.errors import ConvergenceError, InputError
+from pufe_mpi.io.atoms import to_atoms
+from pufe_mpi.io.log import Log
+from pufe_mpi.io.result import result_table
+from pufe_mpi.io.run_files import RunFiles
+from pufe_mpi.io.schema import Table
+from pufe_mpi.io.state import Summary
+from pufe_mpi.model.settings import Calculation
+from pufe_mpi.parallel import Comm, together
+from pufe_mpi.requirements import require
+from pufe_mpi.scf.ground_state import GroundStateSolver
+from pufe_mpi.scf.solution import Solution
+from pufe_mpi.workflows.ase_world import settle_ase_world
+from pufe_mpi.workflows.surface import Surface, UnconvergedError
+from pufe_mpi.workflows.trajectory import append_frame, read_frames
+
+T = TypeVar("T")
+
+
+class MovingAtoms:
+    """`atoms` are the input's, with a calculator; `earlier` are the frames that --restart found in `trajectory`."""
+
+    def __init__(
+        self, calculation: Calculation, trajectory: Path, arguments: argparse.Namespace, comm: Comm, replay: bool
+    ) -> None:
+        """Without `replay`, only the last frame is read."""
+        together(comm, lambda: require("h5py"))
+        settle_ase_world(comm)
+        self.trajectory, self.comm, self.log = trajectory, comm, Log(comm, arguments.quiet)
+        self.atoms = to_atoms(calculation.model.crystal, calculation.fixed)
+        self.earlier = read_frames(trajectory, self.atoms, comm, last_only=not replay) if arguments.restart else []
+        self._watcher, self._failure = Watcher(self.log, comm), ""
+        self._last: tuple[Calculation, Solution] | None = None
+        self.atoms.calc = self._surface = Surface(calculation, GroundStateSolver(comm, self._watcher))
+        self.log.header(calculation)
+        files = RunFiles(trajectory.parent, self._surface.calculation_for((self.earlier or [self.atoms])[-1]), comm)
+        if arguments.restart:
+            self.log.entry("restart", f"from the last frame of {trajectory}" if self.earlier else "there is no frame")
+            with suppress(InputError):  # a run that was killed leaves no state of its last frame
+                self._surface.start = files.read_start()[0]
+
+    def follow(self, steps: Iterator[T]) -> Iterator[T]:
+        """`steps`, each saved as a frame, until a signal comes or an SCF loop fails."""
+        try:
+            for index, step in enumerate(steps):
+                self._keep_solution()
+                if index or not self.earlier:
+                    append_frame(self.trajectory, self.atoms, index == 0, self.comm)
+                yield step
+                if self._watcher.stopped:
+                    return
+        except UnconvergedError as error:
+            self._failure = str(error)
+            if self._last is None:
+                self._keep_solution()
+
+    def _keep_solution(self) -> None:
+        assert self._surface.request and self._surface.solution
+        self._last = self._surface.request, self._surface.solution
+
+    def finish(self, extra: Table, complete: bool, shortfall: str = "") -> None:
+        """Write result.json, with `extra`, and state.h5 for the last frame; then raise unless `complete`."""
+        assert self._last
+        request, solution = self._last
+        files = RunFiles(self.trajectory.parent, request, self.comm)
+        files.write_result(result_table(solution, self.comm) | {"converged": complete, "warnings": warned, **extra})
+        files.write_state(solution.snapshot, Summary.of(solution))
+        self.log.entry("files", f"{self.trajectory}, {files.result}, {files.state}")
+        if not complete:
+            cause = "stopped by a signal" if self._watcher.stopped else self._failure or shortfall
+            raise ConvergenceError(f"{cause}; --restart goes on from {self.trajectory}")

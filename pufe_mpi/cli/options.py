@@ -1,0 +1,38 @@
+"""Checked values for the workflows' options, and folders that several runs may write at once."""
+
+import argparse
+import math
+import tempfile
+from collections.abc import Callable
+from pathlib import Path
+
+from pufe_mpi.io.folder import writing
+from pufe_mpi.parallel import Comm, on_root
+
+
+def between(low: float, high: float, kind: type = float) -> Callable[[str], float]:
+    """An argparse type for numbers of `kind` from `low` to `high`."""
+
+    def read(text: str) -> float:
+        try:
+            value = kind(text)
+        except ValueError:
+            value = math.nan
+        if not low <= value <= high:
+            noun = "whole number" if kind is int else "number"
+            raise argparse.ArgumentTypeError(f"{text!r} is not a {noun} from {low:g} to {high:g}")
+        return value
+
+    return read
+
+
+def shared_folder(folder: Path, comm: Comm) -> Path:
+    """Make `folder`, and check that it can be written before any long work."""
+
+    def make() -> None:
+        with writing(folder):
+            folder.mkdir(parents=True, exist_ok=True)
+            tempfile.TemporaryFile(dir=folder).close()
+
+    on_root(comm, make)
+    return folder

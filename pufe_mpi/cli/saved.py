@@ -1,0 +1,83 @@
+"""What the commands that work on a saved state share."""
+
+import argparse
+from collections.abc import Callable
+from pathlib import Path
+
+from pufe_mpi import __version__
+from pufe_mpi.cli.options import between, shared_folder
+from pufe_mpi.errors import InputError
+from pufe_mpi.io.atoms import to_atoms
+from pufe_mpi.io.log import Log
+from pufe_mpi.io.result import write_json
+from pufe_mpi.io.schema import Table
+from pufe_mpi.io.state import read_state
+from pufe_mpi.model.kpoints import sample_zone
+from pufe_mpi.parallel import Comm, on_root, together
+from pufe_mpi.requirements import require
+from pufe_mpi.scf.occupations import occupy
+from pufe_mpi.units import EV_PER_HARTREE
+from pufe_mpi.workflows.ase_world import settle_ase_world
+from pufe_mpi.workflows.spectra import WINDOW, Ground, Levels
+
+
+def add_state_arguments(parser: argparse.ArgumentParser, window: bool = True) -> None:
+    add = parser.add_argument
+    add("state", type=Path, metavar="STATE", help="a state.h5, or the folder that holds it")
+    add("--output", type=Path, metavar="DIR", help="the folder to write (default: the state's)")
+    add("--quiet", action="store_true", help="print only warnings and errors")
+    if window:
+        add("--window", type=between(0, 200), default=WINDOW, metavar="EV", help="above the Fermi level (default: 10)")
+
+
+class SavedRun:
+    """The converged run that the arguments name, and the folder for what is made of it."""
+
+    def __init__(self, arguments: argparse.Namespace, comm: Comm) -> None:
+        together(comm, lambda: require("h5py"))
+        settle_ase_world(comm)
+        path = arguments.state / "state.h5" if comm.bcast(arguments.state.is_dir()) else arguments.state
+        state = read_state(path, comm)
+        if not state.converged:
+            raise InputError(f"{path}: its SCF loop had not converged; finish that run with --restart")
+        model = state.calculation.model
+        weights = on_root(comm, lambda: sample_zone(model, state.snapshot.matrix)).weights
+        filling = occupy(state.eigenvalues, weights, model.electrons, model.smearing, model.temperature)
+        self.ground = Ground(state.calculation, state.snapshot, state.fermi_level, filling.is_metal)
+        self.atoms, self.comm, self.log = to_atoms(model.crystal), comm, Log(comm, arguments.quiet)
+        self.folder = shared_folder(arguments.output or path.parent, comm)
+        self.log.header(state.calculation)
+
+    def progress(self, done: int, count: int) -> None:
+        self.log.entry("k-points", f"{done} of {count}")
+
+    def report(self, name: str, levels: Levels, table: Table, plot: Callable[[Path, str, Table], None]) -> None:
+        """Write `name`.json and `name`.png, and log the gap."""
+        report = {"version": __version__, **_gap_table(levels), **table}
+        report |= {"kpoints": levels.kpoints.tolist(), "eigenvalues": levels.eigenvalues.tolist()}
+        data, picture = self.folder / f"{name}.json", self.folder / f"{name}.png"
+        on_root(self.comm, lambda: write_json(data, report))
+        on_root(self.comm, lambda: plot(picture, self.atoms.get_chemical_formula("metal"), report))
+        self.log.entry("gap", _gap_text(levels))
+        self.log.entry("files", f"{data}, {picture}")
+
+
+def _gap_table(levels: Levels) -> Table:
+    gap = levels.gap
+    return {
+        "gap": gap and gap.conduction_bottom - gap.valence_top,
+        "direct_gap": gap and gap.direct,
+        "valence_kpoint": gap and gap.valence_kpoint.tolist(),
+        "conduction_kpoint": gap and gap.conduction_kpoint.tolist(),
+        "fermi_level": levels.fermi_level,
+        "reference": levels.reference,
+        "ceiling": levels.ceiling,
+    }
+
+
+def _gap_text(levels: Levels) -> str:
+    if (gap := levels.gap) is None:
+        return "none: this is a metal"
+    first, second = ("({:z.3f}, {:z.3f}, {:z.3f})".format(*k) for k in (gap.valence_kpoint, gap.conduction_kpoint))
+    width = (gap.conduction_bottom - gap.valence_top) * EV_PER_HARTREE
+    return f"{width:.3f} eV, from k = {first} to {second}; the direct gap is {gap.direct * EV_PER_HARTREE:.3f} eV"

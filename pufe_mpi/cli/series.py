@@ -1,0 +1,48 @@
+"""What pufe eos and pufe converge share: a folder of points, with a line of the log for each."""
+
+import argparse
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from pufe_mpi import __version__
+from pufe_mpi.cli.common import load_calculation, output_folder
+from pufe_mpi.cli.options import shared_folder
+from pufe_mpi.cli.watcher import Watcher
+from pufe_mpi.errors import ConvergenceError
+from pufe_mpi.io.log import Log
+from pufe_mpi.io.result import write_json
+from pufe_mpi.io.schema import Table
+from pufe_mpi.parallel import Comm, on_root
+from pufe_mpi.scf.ground_state import GroundStateSolver
+from pufe_mpi.workflows.points import Points
+
+
+class Series:
+    """The input, the log and the folder of a series of runs."""
+
+    def __init__(self, arguments: argparse.Namespace, comm: Comm) -> None:
+        self.calculation, self.folder = load_calculation(arguments, comm), output_folder(arguments)
+        self.comm, self.log = comm, Log(comm, arguments.quiet)
+
+    @contextmanager
+    def points(self) -> Iterator[Points]:
+        folder, watcher = shared_folder(self.folder / "points", self.comm), Watcher(self.log, self.comm)
+        self.log.header(self.calculation)
+        try:
+            yield Points(folder, GroundStateSolver(self.comm, watcher), self._log_point)
+        except ConvergenceError as error:
+            cause = "stopped by a signal" if watcher.stopped else error
+            raise ConvergenceError(f"{cause}; the next run takes the finished points from {folder}") from None
+
+    def _log_point(self, label: str, result: Table, saved: bool) -> None:
+        origin = "saved" if saved else f"{result['timings']['total']:.1f} s"
+        figures = f"{result['free_energy']:>16.8f} Ha, estimated error {result['error_estimate']:.1e} Ha/atom"
+        self.log.line(f"{label:<26}{figures}, {result['dofs']} functions ({origin})")
+
+    def report(self, name: str, table: Table, plot: Callable[[Path, str], None]) -> None:
+        """Write `name`.json and `name`.png."""
+        data, picture = self.folder / f"{name}.json", self.folder / f"{name}.png"
+        on_root(self.comm, lambda: write_json(data, {"version": __version__, **table}))
+        on_root(self.comm, lambda: plot(picture, Path(self.calculation.source).stem.replace("$", r"\$")))
+        self.log.entry("files", f"{data}, {picture}")

@@ -1,0 +1,37 @@
+"""Progress and signals during a command that solves many times."""
+
+import time
+from collections.abc import Callable
+
+from pufe_mpi.cli.signals import stop_requested
+from pufe_mpi.io.log import Log
+from pufe_mpi.parallel import Comm
+from pufe_mpi.scf.ground_state import Observer
+from pufe_mpi.scf.loop import Step
+from pufe_mpi.scf.plan import Plan
+from pufe_mpi.scf.solution import Snapshot
+
+_PATIENCE = 10.0  # seconds of one solve after which its steps are shown
+
+
+class Watcher(Observer):
+    """Logs the first plan, the solver's decisions and the steps of slow solves, and stops on a signal."""
+
+    def __init__(self, log: Log, comm: Comm) -> None:
+        self.log, self.comm, self.stopped = log, comm, False
+        self._began: float | None = None
+
+    def planned(self, plan: Plan) -> None:
+        if self._began is None:
+            self.log.plan(plan)
+            self.log.line()
+        self._began = time.monotonic()
+
+    def stepped(self, iteration: int, step: Step, snapshot: Callable[[], Snapshot]) -> bool:
+        if self._began is not None and time.monotonic() - self._began > _PATIENCE:
+            self.note(f"SCF step {iteration}: {step.free_energy:.8f} Ha, residual {step.residual:.1e}")
+        self.stopped = stop_requested(self.comm)
+        return self.stopped
+
+    def note(self, message: str) -> None:
+        self.log.line(f"    ({message})")

@@ -1,0 +1,65 @@
+"""Solving from inside someone else's program."""
+
+import os
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from mpi4py import MPI
+
+from pufe_mpi import startup
+from pufe_mpi.errors import ConvergenceError, PufeWarning
+from pufe_mpi.io.result import result_table
+from pufe_mpi.io.schema import Table
+from pufe_mpi.io.values import refusal
+from pufe_mpi.model.settings import Calculation
+from pufe_mpi.parallel import Comm
+from pufe_mpi.scf.ground_state import GroundStateSolver
+from pufe_mpi.scf.solution import Solution
+
+
+def solve(calculation: Calculation, comm: Comm | None = None) -> Table:
+    """The contents of result.json for what `read_input` has returned, on every rank of `comm` (default: all).
+
+    Raises ConvergenceError if the SCF loop does not converge. Nothing is printed or written.
+    """
+    if not isinstance(calculation, Calculation):
+        raise refusal("calculation", calculation, "give what read_input returns")
+    comm = communicator(comm)
+    with one_thread_a_rank(comm):
+        solution = GroundStateSolver(comm).solve(calculation)
+    insist(solution, ConvergenceError)
+    return result_table(solution, comm)
+
+
+def insist(solution: Solution, error: type[ConvergenceError]) -> None:
+    """Give the solution's warnings, and raise `error` unless it has converged."""
+    for message in solution.warnings:
+        warnings.warn(message, PufeWarning, stacklevel=3)
+    if not solution.converged:
+        raise error(
+            f"the SCF loop had not converged after {solution.iterations} steps; raise solver.max_iterations, "
+            "or for a metal the temperature"
+        )
+
+
+def communicator(comm: Comm | None) -> Comm:
+    if comm is not None and not isinstance(comm, Comm):
+        raise refusal("comm", comm, "give an mpi4py communicator, such as MPI.COMM_SELF")
+    return MPI.COMM_WORLD if comm is None else comm
+
+
+@contextmanager
+def one_thread_a_rank(comm: Comm) -> Iterator[None]:
+    """In a job of several ranks, limit every BLAS, also one that loads meanwhile, unless the user has set a count."""
+    if max(comm.size, MPI.COMM_WORLD.size) == 1:
+        yield
+        return
+    unset = [name for name in startup.THREAD_VARIABLES if not os.environ.get(name)]
+    with startup.thread_limit():
+        startup.limit_threads()
+        try:
+            yield
+        finally:
+            for name in unset:
+                del os.environ[name]

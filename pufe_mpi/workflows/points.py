@@ -1,0 +1,85 @@
+"""Results that are saved as they end, so that a series of runs can be resumed, or shared among jobs."""
+
+import hashlib
+import json
+import os
+import uuid
+import warnings
+from collections.abc import Callable
+from dataclasses import replace
+from pathlib import Path
+
+from pufe_mpi import __version__
+from pufe_mpi.errors import ConvergenceError, PufeWarning
+from pufe_mpi.io.calculation import resolved_tables
+from pufe_mpi.io.folder import discard, writing
+from pufe_mpi.io.result import result_table, write_json
+from pufe_mpi.io.schema import Table
+from pufe_mpi.model.settings import Calculation, SolverSettings
+from pufe_mpi.parallel import on_root
+from pufe_mpi.scf.ground_state import GroundStateSolver
+from pufe_mpi.scf.solution import Snapshot
+
+
+class Points:
+    """A folder of results, each named by a digest of what was asked, so that none is ever taken for another.
+
+    `report` hears of each point's label and result, and of whether it was found in the folder.
+    """
+
+    def __init__(self, folder: Path, solver: GroundStateSolver, report: Callable[[str, Table, bool], None]) -> None:
+        self.folder, self.solver, self.report = folder, solver, report
+        self._last: Snapshot | None = None
+
+    def result(self, label: str, calculation: Calculation) -> Table:
+        """The saved result, computed first if need be. Of jobs that compute it at once, all get the first one's."""
+        comm, path = self.solver.comm, self.folder / f"{_digest(calculation)}.json"
+        result = on_root(comm, lambda: _read(path))
+        saved = result is not None
+        if result is None:
+            table = self._solve(label, calculation)
+            result = on_root(comm, lambda: _publish(path, table))
+        for message in result["warnings"]:
+            # The cure for a missed accuracy names keys that a series may have set itself.
+            fact = message.partition("; ")[0] if message.startswith("the accuracy") else message
+            warnings.warn(f"{label}: {fact}", PufeWarning, stacklevel=2)
+        self.report(label, result, saved)
+        return result
+
+    def _solve(self, label: str, calculation: Calculation) -> Table:
+        """Only the density carries over, so that a point is the same in whatever order the series is computed."""
+        solution = GroundStateSolver(self.solver.comm, self.solver.observer).solve(calculation, self._last)
+        if not solution.converged:
+            raise ConvergenceError(f"{label}: the SCF loop had not converged after {solution.iterations} steps")
+        self._last = Snapshot(solution.snapshot.matrix, solution.snapshot.density)
+        return result_table(solution, self.solver.comm)
+
+
+def _digest(calculation: Calculation) -> str:
+    """Of all that the result depends on; the choice of solver and the ranks are not among it."""
+    solver = SolverSettings(bands=calculation.solver.bands, tolerance=calculation.solver.tolerance)
+    tables = resolved_tables(replace(calculation, solver=solver))
+    tables["model"]["pseudopotentials"] = {key: item.fingerprint for key, item in calculation.model.potentials.items()}
+    del tables["output"]["checkpoint_seconds"]
+    return hashlib.sha256(json.dumps([__version__, tables], sort_keys=True).encode()).hexdigest()[:16]
+
+
+def _publish(path: Path, table: Table) -> Table:
+    """Save `table` unless another job has been quicker, and return what stands."""
+    own = path.with_name(f".{uuid.uuid4().hex}")
+    write_json(own, table)
+    try:
+        os.link(own, path)
+    except OSError:  # the file is there, or the file system has no links
+        if _read(path) is None:
+            with writing(path):
+                own.replace(path)
+    discard(own)
+    return _read(path) or table
+
+
+def _read(path: Path) -> Table | None:
+    try:
+        return json.loads(path.read_text())
+    except (OSError, ValueError):
+        return None

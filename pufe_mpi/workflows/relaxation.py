@@ -1,0 +1,35 @@
+"""Relaxation of the positions, and of the cell at a pressure, by ASE's optimisers."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+from ase import Atoms, optimize, units
+from ase.calculators.singlepoint import SinglePointCalculator
+from ase.filters import FrechetCellFilter
+
+from pufe_mpi.workflows.ase_world import SERIAL
+
+# Each of these takes one geometry a step, so that a trajectory holds all that it knows.
+OPTIMIZERS = {"bfgs": optimize.BFGS, "lbfgs": optimize.LBFGS, "fire": optimize.FIRE}
+
+
+def relaxation_steps(
+    atoms: Atoms, optimizer: str, pressure: float | None, earlier: Sequence[Atoms] = ()
+) -> Iterator[float]:
+    """Move `atoms` without end, and yield the largest force in eV/Å at each geometry, starting with the first.
+
+    With a `pressure`, in GPa, the cell moves too, and the rows of (stress + pressure) × volume / atoms count as
+    forces. The optimiser learns from the `earlier` frames, with their results, and starts at the last of them.
+    """
+    system = atoms if pressure is None else FrechetCellFilter(atoms, scalar_pressure=pressure * units.GPa)
+    stepper = OPTIMIZERS[optimizer](system, logfile=None, comm=SERIAL)
+    calculator = atoms.calc
+    for index, frame in enumerate(earlier):
+        atoms.cell, atoms.positions = frame.cell.array, frame.positions
+        if index < len(earlier) - 1:
+            atoms.calc = SinglePointCalculator(atoms, **frame.calc.results)
+            stepper.step()
+    atoms.calc = calculator
+    while True:
+        yield float(np.linalg.norm(system.get_forces(), axis=1).max())
+        stepper.step()

@@ -1,0 +1,51 @@
+"""An ASE trajectory that rank 0 writes as a run goes, and that every rank resumes from."""
+
+from pathlib import Path
+
+import numpy as np
+from ase import Atoms
+from ase.io.trajectory import TrajectoryReader, TrajectoryWriter
+
+from pufe_mpi.errors import InputError
+from pufe_mpi.io.folder import previous_path, writing
+from pufe_mpi.parallel import Comm, on_root
+from pufe_mpi.workflows.ase_world import SERIAL
+
+
+def append_frame(path: Path, atoms: Atoms, first: bool, comm: Comm) -> None:
+    """Add `atoms` with their results. The `first` frame moves an older file to NAME.previous.traj."""
+
+    def write() -> None:
+        with writing(path):
+            if first and path.is_file():
+                path.replace(previous_path(path))
+            with TrajectoryWriter(path, "w" if first else "a", comm=SERIAL) as trajectory:
+                trajectory.write(atoms)
+
+    on_root(comm, write)
+
+
+def read_frames(path: Path, start: Atoms, comm: Comm, last_only: bool = False) -> list[Atoms]:
+    """The frames of a run that began at `start`; none if there is no such file."""
+
+    def read() -> list[Atoms]:
+        if not path.is_file() or not path.stat().st_size:
+            return []
+        try:
+            with TrajectoryReader(path) as trajectory:
+                first, frames = trajectory[0], [trajectory[-1]] if last_only else list(trajectory)
+        except (OSError, ValueError, IndexError, KeyError, AssertionError):
+            raise InputError(f"{path}: this trajectory is damaged; leave --restart out, to start afresh") from None
+        if not _same_structure(first, start):
+            raise InputError(f"{path}: this run began at another structure; give its input, or leave --restart out")
+        return frames
+
+    return on_root(comm, read)
+
+
+def _same_structure(first: Atoms, second: Atoms) -> bool:
+    return (
+        np.array_equal(first.numbers, second.numbers)
+        and np.allclose(first.cell, second.cell)
+        and np.allclose(first.positions, second.positions)
+    )

@@ -51,7 +51,7 @@ def resolve(settings: BasisSettings, cell: Array, temperature: float, aim: float
         order=order,
         enrichment=enrichment,
         support_radius=support_radius,
-        orbital_tolerance=settings.orbital_tolerance or float(f"{aim * float(os.environ.get('OT', 0.04)):.1g}"),
+        orbital_tolerance=settings.orbital_tolerance or float(f"{aim * float(os.environ.get('OT', 0.04)) * (aim / 1e-3) ** 0.3:.1g}"),
         quadrature_tolerance=settings.quadrature_tolerance or float(f"{aim * float(os.environ.get('QT', 0.01)):.1g}"),
         poisson_order=settings.poisson_order or int(np.clip(poisson_order, 2, MAX_POISSON_ORDER)),
     )
@@ -71,8 +71,8 @@ def _phase(order: int) -> float:
 
 def _wavenumber(aim: float, temperature: float, enrichment: str) -> float:
     """The wavenumber, in 1/bohr, up to which the polynomials must be good. Hot electrons are fast ones."""
-    cold = float(os.environ.get("WN", 1.35)) * (1e-3 / aim) ** 0.09 * {"tied": 1, "none": 4}.get(enrichment, 1.15)
-    return float(np.sqrt(cold**2 + temperature * np.log(0.03 / min(aim, 1e-2)) * float(os.environ.get("WT", 1.2))))
+    cold = float(os.environ.get("WN", 1.35)) * (1e-3 / aim) ** 0.125 * {"tied": 1, "none": 4}.get(enrichment, 1.15)
+    return float(np.sqrt(cold**2 + temperature * np.log((0.02 + temperature**3) / min(aim, 1e-2)) * float(os.environ.get("WT", 1.2))))
 
 
 def make_recipe(settings: BasisSettings, model: Model, cell: Array, species: Mapping[str, Species], comm: Comm) -> Recipe:

@@ -13,8 +13,6 @@ from pufe_mpi.basis.space import Space
 from pufe_mpi.model.crystal import Crystal
 from pufe_mpi.parallel import Comm, even_bounds
 
-import os
-_SPARE_POINTS = int(os.environ.get("QS", 3))  # along an axis, beyond the order: the next order's polynomials need 2, and enrichments more
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,7 +36,7 @@ def make_layout(recipe: Recipe, anchor: Crystal, probes: Probes, closed: bool, c
     """Each rank sizes the rules of a run of elements; the elements are then dealt out by cost."""
     space = Space(recipe, anchor, anchor)
     mesh = space.mesh
-    maker = RuleMaker(mesh, anchor, probes, recipe.quadrature_tolerance, recipe.order + _SPARE_POINTS, closed)
+    maker = RuleMaker(mesh, anchor, probes, recipe.quadrature_tolerance, recipe.order, closed)
     planned = mesh.curve[slice(*even_bounds(mesh.size, comm.size)[comm.rank : comm.rank + 2])]
     rules = {int(element): maker.rules(element) for element in planned}
     work = np.zeros((mesh.size, 4))

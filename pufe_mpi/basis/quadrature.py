@@ -12,11 +12,11 @@ from pufe_mpi.basis.rule import Grading, Rule, legendre_analysis
 from pufe_mpi.kernels.spline import STEP, RadialSpline
 from pufe_mpi.model.crystal import Crystal
 
-import os
 _TRIAL_SIZE, _TRANSVERSE_SIZE, _MAX_TRANSVERSE_SIZE = 112, 12, 28
 MAX_POINTS = 52  # along one axis of an element; the trial rule can judge no more
-_BACKGROUND = float(os.environ.get("QBG", 12.0))  # 1/bohr: the wavenumber to be resolved far from atoms
-_FOCUS = float(os.environ.get("QF", 16.0))  # a focus is this over the highest wavenumber wide
+_BACKGROUND = 12.0  # 1/bohr: the wavenumber to be resolved far from atoms
+_FOCUS = 16.0  # a focus is this over the highest wavenumber wide
+_SHAPE_TOLERANCE = 1e-2  # relative, in products of the highest degree, whose coefficients are small
 _POSITION_STEPS = 48  # to an element's edge
 
 Probes = Mapping[str, Sequence[RadialSpline]]  # by element, spherical energy densities that the rules must integrate
@@ -35,10 +35,12 @@ class RuleMaker:
     """Makes rules whose error in the atoms' energy densities is under `tolerance` (Ha), by element and axis."""
 
     def __init__(
-        self, mesh: Mesh, crystal: Crystal, probes: Probes, tolerance: float, fewest: int, closed: bool
+        self, mesh: Mesh, crystal: Crystal, probes: Probes, tolerance: float, order: int, closed: bool
     ) -> None:
         self.mesh, crystal = rounded_geometry(mesh, crystal)
-        self.tolerance, self.fewest, self.closed = tolerance, fewest, closed
+        self.tolerance, self.closed = tolerance, closed
+        # Far from any nucleus, the polynomials need order + 1 points, and the enrichments' tails one more for each digit.
+        self.fewest = order + int(np.clip(round(-np.log10(tolerance)) - 1, 2, 8))
         self.probes = ShellSet(self.mesh, crystal, probes)
         highest = {symbol: _highest_wavenumber(own, max(10 * tolerance, 1e-4)) for symbol, own in probes.items()}
         self.wavenumbers = np.array([highest[symbol] for symbol in crystal.symbols])
@@ -79,7 +81,7 @@ class RuleMaker:
         series = _envelope(self.mesh.element_volume * line, trial[axis]) / self.tolerance
         # The grading must also leave the shape functions' products resolved.
         product = np.cos((self.fewest - 1) * np.arccos(2 * trial[axis].nodes - 1)) ** 2
-        series = np.maximum(series, _envelope(product, trial[axis]) / float(os.environ.get("QP", 0.02)))
+        series = np.maximum(series, _envelope(product, trial[axis]) / _SHAPE_TOLERANCE)
         size = np.count_nonzero(series[::2] > 1)
         return int(np.clip(size, self.fewest, MAX_POINTS)) + self.closed
 

@@ -17,7 +17,6 @@ from pufe_mpi.scf.orbitals import Orbitals
 from pufe_mpi.scf.system import Fields
 from pufe_mpi.solvers.poisson import PoissonSpace
 
-import os
 _SAMPLED_KPOINTS = 4
 _COLUMNS = 16  # combinations of orbitals, over all sampled k-points
 _RICHER = 4  # orders above the Poisson space's, or above the orbitals'
@@ -40,21 +39,24 @@ class ErrorEstimate:
 def estimate_error(fields: Fields, orbitals: Orbitals, step: Step) -> ErrorEstimate:
     order = max(fields.electrostatics.poisson.order, orbitals.basis.space.shapes.order) + _RICHER
     richer = PoissonSpace(fields.grid, order)
-    basis = sum(_basis_error(richer, fields, orbitals, step, spin) for spin in range(orbitals.spins))
+    potentials = step.potential.total - fields.xc.face_terms(step.potential.xc)
+    basis = sum(
+        _basis_error(richer, orbitals, potential, *_combinations(fields, orbitals, step, spin))
+        for spin, potential in enumerate(potentials)
+    )
     parts = basis, _quadrature_error(fields), _poisson_error(richer, fields, step)
     return ErrorEstimate(*(abs(part) / fields.problem.atoms for part in parts))
 
 
-def _basis_error(richer: PoissonSpace, fields: Fields, orbitals: Orbitals, step: Step, spin: int) -> float:
+def _basis_error(richer: PoissonSpace, orbitals: Orbitals, potentials: Array, psi: BlochColumns, energetic: BlochColumns, projected: BlochColumns) -> float:
     """Σ f <r|(H - ε)⁻¹|r> for the orbitals' residuals r, in tensor-product elements of much higher order."""
-    basis, mesh = orbitals.basis, fields.grid.mesh
-    psi, energetic, projected = _combinations(fields, orbitals, step, spin)
+    basis, grid, mesh = orbitals.basis, richer.grid, richer.grid.mesh
     inverse_mass = np.linalg.inv(matrices_1d(richer.order)[0, 0])
     ends, moments, unresolved = np.eye(richer.order + 1), [], 0.0
-    for index, (element, potential) in enumerate(zip(basis.elements, fields.grid.cubes(step.potential.total[spin]), strict=True)):
+    for index, (element, potential) in enumerate(zip(basis.elements, grid.cubes(potentials), strict=True)):
         functions, tables = basis.functions[index], richer.tables[index]
         residual = ElementResidual(element, psi.on(*functions), energetic.on(*functions))
-        places = [x / count for x, count in zip(fields.grid.coordinates(index), mesh.shape, strict=True)]
+        places = [x / count for x, count in zip(grid.coordinates(index), mesh.shape, strict=True)]
         interior = residual.interior(potential)
         orbitals.projectors.expand(index, projected, interior)
         norm2 = np.vdot(interior, interior)
@@ -72,8 +74,7 @@ def _basis_error(richer: PoissonSpace, fields: Fields, orbitals: Orbitals, step:
         waves = richer.from_moments(np.array([own[column] for own in moments]))
         resolved += np.vdot(waves, waves / (richer.wavenumbers2 / 2 + _SHIFT))
     beyond = 3 * richer.order / np.linalg.norm(mesh.edges, axis=1).max()  # a typical wavenumber of what is unresolved
-    if os.environ.get("SH"): print("resolved", resolved, "beyond", 2 * unresolved / beyond**2)
-    return float(fields.grid.comm.allreduce(resolved + 2 * unresolved / beyond**2))
+    return float(grid.comm.allreduce(resolved + 2 * unresolved / beyond**2))
 
 
 def _combinations(fields: Fields, orbitals: Orbitals, step: Step, spin: int) -> tuple[BlochColumns, ...]:

@@ -49,6 +49,13 @@ class ExchangeCorrelation:
         potential = direct if flux is None else direct + [self.grid.gradient_adjoint(part) for part in flux]
         return XcFields(self.grid.integrate(energy), potential, direct, flux)
 
+    def face_terms(self, fields: XcFields) -> Array:
+        """The part of the potential that lies on the elements' faces, and nearly cancels between neighbours."""
+        if fields.flux is None:
+            return np.zeros_like(fields.direct)
+        divergence = [sum(self.grid.gradient(part)[axis] for axis, part in enumerate(flux)) for flux in fields.flux]
+        return fields.potential - fields.direct + divergence
+
     def add_derivatives(self, derivatives: Derivatives, density: Array, fields: XcFields) -> None:
         """Add those at a fixed density on the points."""
         if self._atoms is not None:

@@ -9,7 +9,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from pufe_mpi.arrays import Array
-from pufe_mpi.atom.pseudoatom import PseudoAtom
+from pufe_mpi.atom.pseudoatom import Orbital, PseudoAtom
 
 import os
 MAX_L = 5
@@ -18,7 +18,7 @@ _WELLS = ((0.15, 0.15), (0.35, 0.15), (0.7, 0.02))  # frequency in Ha, and the s
 _BAND_WIDTH = 0.25  # Ha: weights fall by e over this, above the highest occupied level
 _FIELD, _FIELD_RADIUS = 0.15, 2.2  # Ha and bohr: a multipole field, and where it levels off
 _SMALLEST_GAP = 0.3  # Ha: nearer levels mix too strongly for first order, and are among the confined states anyway
-VALENCE_DEPTH = 0.8  # Ha below the highest level: deeper shells stay full
+_OUTER_DEPTH = 0.8  # Ha below the highest level
 
 
 def deformations(atom: PseudoAtom, temperature: float) -> list[Array]:
@@ -31,18 +31,29 @@ def deformations(atom: PseudoAtom, temperature: float) -> list[Array]:
     return [np.transpose(columns) for columns in shapes]
 
 
+def outer_orbitals(atom: PseudoAtom) -> list[Orbital]:
+    """Those that bond. Deeper shells stay full and spherical."""
+    highest = max(orbital.energy for orbital in atom.orbitals)
+    return [orbital for orbital in atom.orbitals if orbital.energy > highest - _OUTER_DEPTH]
+
+
+def outer_electrons(atom: PseudoAtom) -> float:
+    return sum(orbital.occupation for orbital in outer_orbitals(atom))
+
+
 def confined_states(atom: PseudoAtom, temperature: float) -> Iterator[tuple[int, Array]]:
     """(l, weighted coefficients) of the low levels in harmonic wells."""
     hamiltonians = [atom.hamiltonian(l) for l in range(MAX_L + 1)]
     occupied = np.bincount([orbital.l for orbital in atom.orbitals], minlength=MAX_L + 1)
     well = atom.space.potential_matrix(np.minimum(atom.space.r, 12) ** 2 / 2)
+    electrons = min(outer_electrons(atom) / 4, 1)  # the shares are those of four or more
     for frequency, share in _WELLS:
         levels = [np.linalg.eigh(hamiltonian + frequency**2 * well) for hamiltonian in hamiltonians]
         highest = max(levels[l][0][count - 1] for l, count in enumerate(occupied) if count)
         for l, (energies, vectors) in enumerate(levels):
             filling = np.exp(-np.maximum(energies - highest, 0) / (_BAND_WIDTH + temperature))
             for level in np.flatnonzero(filling > 1e-3):
-                yield l, np.sqrt(share * (4 * l + 2) * filling[level]) * vectors[:, level]
+                yield l, np.sqrt(electrons * share * (4 * l + 2) * filling[level]) * vectors[:, level]
 
 
 def _perturbations(atom: PseudoAtom) -> Iterator[tuple[int, Array]]:
@@ -51,15 +62,13 @@ def _perturbations(atom: PseudoAtom) -> Iterator[tuple[int, Array]]:
     for multipole in range(1, 5):
         yield multipole, _FIELD * (x / np.sqrt(1 + x * x / 2)) ** multipole / (1 + (x / 2) ** 4) / np.sqrt(multipole)
     exchange_kernel = -((3 / np.pi) ** (1 / 3)) / 3 * (atom.density + 1e-3) ** (-2 / 3)
-    highest = max(orbital.energy for orbital in atom.orbitals)
-    for orbital in atom.orbitals:
-        if orbital.energy > highest - VALENCE_DEPTH:
-            one_electron = (space.values @ orbital.coefficients / space.r) ** 2 / (4 * np.pi)
-            unpaired = min(orbital.occupation, 4 * orbital.l + 2 - orbital.occupation)
-            yield 0, 0.4 * space.hartree(one_electron)
-            yield 0, 0.5 * max(unpaired, 1) * exchange_kernel * one_electron
-            for multipole in range(2, 2 * orbital.l + 1, 2):
-                yield multipole, 0.4 * np.sqrt(unpaired) * exchange_kernel * one_electron
+    for orbital in outer_orbitals(atom):
+        one_electron = (space.values @ orbital.coefficients / space.r) ** 2 / (4 * np.pi)
+        unpaired = min(orbital.occupation, 4 * orbital.l + 2 - orbital.occupation)
+        yield 0, 0.4 * space.hartree(one_electron)
+        yield 0, 0.5 * max(unpaired, 1) * exchange_kernel * one_electron
+        for multipole in range(2, 2 * orbital.l + 1, 2):
+            yield multipole, 0.4 * np.sqrt(unpaired) * exchange_kernel * one_electron
 
 
 def _responses(atom: PseudoAtom) -> Iterator[tuple[int, Array]]:

@@ -1,6 +1,6 @@
 """From an accuracy, the atoms and the cell to a recipe."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -28,16 +28,19 @@ def is_automatic(settings: BasisSettings) -> bool:
     return settings.enrichment in (None, "tied") and all(value is None for value in chosen)
 
 
-def resolve(settings: BasisSettings, cell: Array, temperature: float, aim: float) -> BasisSettings:
+def resolve(settings: BasisSettings, cell: Array, atoms: Sequence[Species], temperature: float, aim: float) -> BasisSettings:
     """Fill in what `settings` leave open, for an error of `aim` Ha/atom. The constants are fitted to the survey."""
     enrichment = settings.enrichment or ("tied" if settings.support_radius is None else "local")
-    lengths, wavenumber = _effective_lengths(cell), _wavenumber(aim, temperature, enrichment)
+    # The error grows with the electrons that bond: a sodium atom's is a tenth of a silicon atom's.
+    bonding = float(np.mean([min(atom.outer_electrons / 4, 1) ** 1.3 for atom in atoms]))
+    lengths, wavenumber = _effective_lengths(cell), _wavenumber(aim / bonding, temperature, enrichment)
     choices = []
     for order in [settings.order] if settings.order else _ORDERS:
         mesh = settings.mesh or np.ceil(lengths * wavenumber / _phase(order) - 0.1).clip(1).astype(int)
         coarseness = np.max(lengths / mesh) * wavenumber / _phase(order)
-        # High orders fill the matrices, and a few large elements cannot be shared among ranks.
-        cost = np.prod(mesh) * serendipity(order).per_node * 1.12**order * (1 + 2 / np.prod(mesh))
+        # High orders fill the matrices, few elements cannot be shared out, and each atom in one multiplies its points.
+        elements = np.prod(mesh)
+        cost = elements * serendipity(order).per_node * 1.12**order * (1 + 2 / elements) * (1 + len(atoms) / elements) ** 2
         choices.append((max(coarseness, 1.12), cost, order, tuple(map(int, mesh))))
     _, _, order, mesh = min(choices)
     spacing = float(np.max(lengths / mesh))
@@ -51,7 +54,7 @@ def resolve(settings: BasisSettings, cell: Array, temperature: float, aim: float
         order=order,
         enrichment=enrichment,
         support_radius=support_radius,
-        orbital_tolerance=settings.orbital_tolerance or float(f"{aim * float(os.environ.get('OT', 0.04)) * (aim / 1e-3) ** 0.3:.1g}"),
+        orbital_tolerance=settings.orbital_tolerance or float(f"{aim * float(os.environ.get('OT', 0.04)) * (aim / 1e-3) ** 0.3 / bonding**0.5:.1g}"),
         quadrature_tolerance=settings.quadrature_tolerance or float(f"{aim * float(os.environ.get('QT', 0.01)):.1g}"),
         poisson_order=settings.poisson_order or int(np.clip(poisson_order, 2, MAX_POISSON_ORDER)),
     )

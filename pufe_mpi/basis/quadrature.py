@@ -12,7 +12,7 @@ from pufe_mpi.basis.rule import Grading, Rule, legendre_analysis
 from pufe_mpi.kernels.spline import STEP, RadialSpline
 from pufe_mpi.model.crystal import Crystal
 
-_TRIAL_SIZE, _TRANSVERSE_SIZE, _MAX_TRANSVERSE_SIZE = 112, 12, 28
+_TRIALS = ((56, 11), (112, 24))  # points along and across an axis: a quick trial, and one for what that finds rough
 MAX_POINTS = 52  # along one axis of an element; the trial rule can judge no more
 _BACKGROUND = 12.0  # 1/bohr: the wavenumber to be resolved far from atoms
 _FOCUS = 16.0  # a focus is this over the highest wavenumber wide
@@ -41,18 +41,18 @@ class RuleMaker:
         self.tolerance, self.closed = tolerance, closed
         # Far from any nucleus, the polynomials need order + 1 points, and the enrichments' tails one more for each digit.
         self.fewest = order + int(np.clip(round(-np.log10(tolerance)) - 1, 2, 8))
-        self.probes = ShellSet(self.mesh, crystal, probes)
+        self.probes = ShellSet(self.mesh, crystal, {symbol: [_sum(own)] for symbol, own in probes.items()})
         highest = {symbol: _highest_wavenumber(own, max(10 * tolerance, 1e-4)) for symbol, own in probes.items()}
         self.wavenumbers = np.array([highest[symbol] for symbol in crystal.symbols])
 
     def rules(self, element: int) -> Rules:
         placement = self.probes.on(element)
         gradings = [self._grading(element, placement, axis) for axis in range(3)]
-        sizes = [_TRANSVERSE_SIZE] * 3
-        for _ in range(2):  # too few points across an axis make the integrand along it look rougher than it is
-            across = [min(size, _MAX_TRANSVERSE_SIZE) for size in sizes]
-            sizes = [self._size(element, placement, gradings, across, axis) for axis in range(3)]
-            if max(sizes) <= _TRANSVERSE_SIZE + 4:
+        for along, across in _TRIALS:
+            transverse = [Rule(grading, across) for grading in gradings]
+            trials = [[*transverse[:a], Rule(gradings[a], along), *transverse[a + 1 :]] for a in range(3)]
+            sizes = [self._size(element, placement, trial, axis) for axis, trial in enumerate(trials)]
+            if max(sizes) <= 2 * across:
                 break
         x, y, z = (Rule(grading, size, self.closed) for grading, size in zip(gradings, sizes, strict=True))
         return x, y, z
@@ -71,9 +71,8 @@ class RuleMaker:
         crowding = strength / np.hypot(centre[:, None] - centre, width)
         return Grading(np.stack([strength * np.diag(crowding) / crowding.sum(1), centre, width], 1))
 
-    def _size(self, element: int, placement: Placement, gradings: list[Grading], across: list[int], axis: int) -> int:
+    def _size(self, element: int, placement: Placement, trial: list[Rule], axis: int) -> int:
         """Gauss's n points first fail at degree 2n, so the Legendre series of the integrand along the axis gives n."""
-        trial = [Rule(grading, _TRIAL_SIZE if a == axis else across[a]) for a, grading in enumerate(gradings)]
         points = self.mesh.points(*(rule.nodes + o for rule, o in zip(trial, self.mesh.origins[element], strict=True)))
         probes = placement.at_rows(np.zeros_like(placement.on), 1).values(points, np.ones(points.shape[1]))
         first, second = (rule.weights for a, rule in enumerate(trial) if a != axis)
@@ -99,3 +98,8 @@ def _highest_wavenumber(probes: Sequence[RadialSpline], level: float) -> float:
     transforms = [np.fft.rfft(STEP * np.arange(len(probe.samples)) * probe.samples, size).imag[1:] for probe in probes]
     above = np.sqrt(4 * np.pi) * STEP * np.abs(transforms).sum(0) / q > level
     return float(np.round(q[above & (q < 160)].max(initial=1.0)))
+
+
+def _sum(splines: Sequence[RadialSpline]) -> RadialSpline:
+    size = max(len(spline.samples) for spline in splines)
+    return RadialSpline(0, np.sum([np.pad(spline.samples, (0, size - len(spline.samples))) for spline in splines], 0))

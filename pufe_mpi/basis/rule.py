@@ -9,7 +9,7 @@ from numpy.polynomial import legendre
 from pufe_mpi.arrays import Array
 from pufe_mpi.basis.shapes import gauss, lobatto
 
-_SAMPLES = np.linspace(0, 1, 65)
+_SAMPLES = np.linspace(0, 1, 129)
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,12 +26,16 @@ class Grading:
         span = 1 + crowding[1] - crowding[0]
         return (x + crowding[2:] - crowding[0]) / span, (1 + (1 + z[2:] ** 2) ** -0.5 @ (strength / width)) / span
 
+    @cached_property
+    def _at_samples(self) -> Array:
+        return self.forward(_SAMPLES)[0]
+
     def inverse(self, t: Array) -> tuple[Array, Array]:
         """x and dx/dt, by Newton's method."""
-        x = np.interp(t, self.forward(_SAMPLES)[0], _SAMPLES)
+        x = np.interp(t, self._at_samples, _SAMPLES)
         for _ in range(20):
             reached, slope = self.forward(x)
-            if np.abs(reached - t).max() < 1e-14:
+            if np.abs(reached - t).max() < 1e-12:
                 break
             x = x - (reached - t) / slope
         return x, 1 / slope
@@ -45,6 +49,13 @@ def _standard(size: int, closed: bool) -> tuple[Array, Array]:
 def legendre_analysis(size: int, closed: bool) -> Array:
     """From values at a standard rule's nodes to Legendre coefficients."""
     return np.linalg.inv(legendre.legvander(2 * _standard(size, closed)[0] - 1, size - 1))
+
+
+@cache
+def _refinement(size: int, closed: bool, finer: int) -> Array:
+    """Each of a standard rule's Lagrange polynomials at a finer rule's nodes, times their weights."""
+    t, weights = gauss(finer)
+    return (legendre.legvander(2 * t - 1, size - 1) @ legendre_analysis(size, closed)).T * weights
 
 
 @cache
@@ -90,8 +101,5 @@ class Rule:
 
     def fine_integration(self, size: int) -> tuple[Array, Array]:
         """Points x and a matrix M (self.size, size) with ∫ f g = f(nodes) M g(x), for g too fast for this rule."""
-        t, w = gauss(size)
-        x = self.grading.inverse(t)[0]
-        synthesis = legendre.legvander(2 * t - 1, self.size - 1) @ legendre_analysis(self.size, self.closed)
         # f dx/dt is interpolated, so that a constant g gives the rule's own weights.
-        return x, self.stretch[:, None] * synthesis.T * w
+        return self.grading.inverse(gauss(size)[0])[0], self.stretch[:, None] * _refinement(self.size, self.closed, size)

@@ -6,7 +6,7 @@ from functools import cache
 import numpy as np
 
 from pufe_mpi.arrays import Array
-from pufe_mpi.atom.deformations import VALENCE_DEPTH, confined_states
+from pufe_mpi.atom.deformations import confined_states, outer_electrons, outer_orbitals
 from pufe_mpi.atom.functional import get_functional
 from pufe_mpi.atom.pseudoatom import PseudoAtom, solve_atom
 from pufe_mpi.atom.pseudopotential import Pseudopotential
@@ -25,6 +25,7 @@ class Species:
     """Spherical functions are given as shells, whose R Y_00 is the function."""
 
     charge: float
+    outer_electrons: float
     density: RadialSpline  # n_a, of finite range, holding `charge` electrons
     unpaired: RadialSpline  # the shape of one unpaired electron
     neutral_potential: RadialSpline  # v_a = V_loc + V_H[n_a]
@@ -55,6 +56,7 @@ def _species(atom: PseudoAtom, xc: str) -> Species:
     projectors, strengths = _diagonal_projectors(potential)
     return Species(
         charge=potential.charge,
+        outer_electrons=outer_electrons(atom),
         density=spherical(density),
         unpaired=spherical(_confine(unpaired @ shells / unpaired.sum(), 1.0)),
         neutral_potential=spherical(potential.local(far) + hartree),
@@ -121,9 +123,9 @@ def _anisotropy(atom: PseudoAtom, shells: Array) -> Array:
 
     r, q = STEP * np.arange(shells.shape[1])[::4], np.arange(80.0)
     volumes = 4 * np.pi * r[1] * r * r * np.exp(-12 * (r / r[-1]) ** 4)
-    highest, power = max(orbital.energy for orbital in atom.orbitals), np.zeros(len(q))
+    power = np.zeros(len(q))
     for orbital, density in zip(atom.orbitals, shells, strict=True):
-        if orbital.energy > highest - VALENCE_DEPTH:
+        if orbital in outer_orbitals(atom):
             transform = spherical_jn(max(2 * orbital.l, 1), np.outer(q, r)) @ (volumes * density[::4])
             power += (orbital.occupation / 2 * transform) ** 2
     return np.cumsum((0.05 * power * q**2 * (1 + q**2 / 50) / (2 * np.pi**2))[::-1])[::-1]

@@ -1,6 +1,7 @@
 """What the commands that work on a saved state share."""
 
 import argparse
+import time
 from collections.abc import Callable
 from pathlib import Path
 
@@ -19,6 +20,8 @@ from pufe_mpi.scf.occupations import occupy
 from pufe_mpi.units import EV_PER_HARTREE
 from pufe_mpi.workflows.ase_world import settle_ase_world
 from pufe_mpi.workflows.spectra import WINDOW, Ground, Levels
+
+_PROGRESS_SECONDS = 5.0
 
 
 def add_state_arguments(parser: argparse.ArgumentParser, window: bool = True) -> None:
@@ -47,9 +50,12 @@ class SavedRun:
         self.atoms, self.comm, self.log = to_atoms(model.crystal), comm, Log(comm, arguments.quiet)
         self.folder = shared_folder(arguments.output or path.parent, comm)
         self.log.header(state.calculation)
+        self._quiet_until = 0.0
 
     def progress(self, done: int, count: int) -> None:
-        self.log.entry("k-points", f"{done} of {count}")
+        if done == count or time.monotonic() > self._quiet_until:
+            self.log.entry("k-points", f"{done} of {count}")
+            self._quiet_until = time.monotonic() + _PROGRESS_SECONDS
 
     def report(self, name: str, levels: Levels, table: Table, plot: Callable[[Path, str, Table], None]) -> None:
         """Write `name`.json and `name`.png, and log the gap."""

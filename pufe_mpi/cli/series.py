@@ -10,6 +10,7 @@ from pufe_mpi.cli.common import load_calculation, output_folder
 from pufe_mpi.cli.options import shared_folder
 from pufe_mpi.cli.watcher import Watcher
 from pufe_mpi.errors import ConvergenceError
+from pufe_mpi.io.atoms import to_atoms
 from pufe_mpi.io.log import Log
 from pufe_mpi.io.result import write_json
 from pufe_mpi.io.schema import Table
@@ -44,5 +45,6 @@ class Series:
         """Write `name`.json and `name`.png."""
         data, picture = self.folder / f"{name}.json", self.folder / f"{name}.png"
         on_root(self.comm, lambda: write_json(data, {"version": __version__, **table}))
-        on_root(self.comm, lambda: plot(picture, Path(self.calculation.source).stem.replace("$", r"\$")))
+        formula = to_atoms(self.calculation.model.crystal).get_chemical_formula("metal")
+        on_root(self.comm, lambda: plot(picture, formula))
         self.log.entry("files", f"{data}, {picture}")

@@ -6,7 +6,6 @@ from dataclasses import replace
 import numpy as np
 
 from pufe_mpi.arrays import Array
-from pufe_mpi.basis.choice import resolve
 from pufe_mpi.model.settings import BasisSettings, Calculation, KPointRequest, SolverSettings
 from pufe_mpi.parallel import Comm, Teams
 from pufe_mpi.scf.orbitals import Orbitals
@@ -50,7 +49,7 @@ def band_energies(
     problem = pose(replace(model, temperature=model.temperature + _EMPTY_BAND_HEAT), comm, snapshot.matrix)
     basis = snapshot.basis
     if basis.enrichment == "tied":
-        basis = resolve(BasisSettings(basis.accuracy), problem.crystal.cell, problem.model.temperature, basis.accuracy)
+        basis = problem.resolve(BasisSettings(basis.accuracy), basis.accuracy)
     bands = int(model.electrons / 2 + 4 + 0.03 * model.crystal.volume)
     plan = make_plan(Calculation(problem.model, basis), problem, basis, comm, bands=bands)
     fields, potential = _potential(plan, snapshot, comm)

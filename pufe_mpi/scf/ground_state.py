@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import replace
 
 from pufe_mpi.arrays import Array
-from pufe_mpi.basis.choice import is_automatic, resolve
+from pufe_mpi.basis.choice import is_automatic
 from pufe_mpi.basis.layout import Layout
 from pufe_mpi.basis.resampling import PiecewiseField
 from pufe_mpi.model.settings import BasisSettings, Calculation
@@ -42,7 +42,7 @@ class Observer:
 def plan_only(calculation: Calculation, comm: Comm) -> Plan:
     """The first plan that `solve` would make."""
     problem = pose(calculation.model, comm)
-    return make_plan(calculation, problem, _resolved(calculation, problem, calculation.basis.accuracy), comm)
+    return make_plan(calculation, problem, problem.resolve(calculation.basis, calculation.basis.accuracy), comm)
 
 
 class GroundStateSolver:
@@ -63,13 +63,13 @@ class GroundStateSolver:
         with timer("atoms"):
             problem = pose(calculation.model, self.comm, None if start is None else start.matrix)
         aim = calculation.basis.accuracy
-        basis = start.basis if start and start.basis else _resolved(calculation, problem, aim)
+        basis = start.basis if start and start.basis else problem.resolve(calculation.basis, aim)
         attempt = _Attempt(self, calculation, timer, problem, basis, start, history)
         for _ in range(_MAX_REFINEMENTS):
             error, wanted = attempt.error, _ACCEPTED * calculation.basis.accuracy
             if error is None or error.total <= wanted or not (basis.refine and is_automatic(calculation.basis)):
                 break
-            while not _finer(finer := _resolved(calculation, problem, aim), basis):
+            while not _finer(finer := problem.resolve(calculation.basis, aim), basis):
                 aim *= min(0.6 * wanted / error.total, 0.5) if aim == calculation.basis.accuracy else 0.3
                 if aim < 1e-9:
                     break
@@ -89,10 +89,6 @@ class GroundStateSolver:
             solution.error,
         )
         return solution
-
-
-def _resolved(calculation: Calculation, problem: Problem, aim: float) -> BasisSettings:
-    return resolve(calculation.basis, problem.crystal.cell, problem.model.temperature, aim)
 
 
 def _finer(new: BasisSettings, old: BasisSettings) -> bool:

@@ -6,11 +6,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pufe_mpi.arrays import Array
+from pufe_mpi.basis.choice import resolve
 from pufe_mpi.basis.species import Species, species_of
 from pufe_mpi.model.crystal import Crystal
 from pufe_mpi.model.kpoints import Sampling, sample_zone
 from pufe_mpi.model.lattice import reduction, unimodular_inverse
-from pufe_mpi.model.settings import Model
+from pufe_mpi.model.settings import BasisSettings, Model
 from pufe_mpi.parallel import Comm, on_root, share_out
 
 
@@ -32,6 +33,11 @@ class Problem:
     @property
     def atoms(self) -> int:
         return len(self.crystal.symbols)
+
+    def resolve(self, settings: BasisSettings, aim: float) -> BasisSettings:
+        """Fill in what `settings` leave open, for an error of `aim` Ha/atom."""
+        atoms = [self.species[symbol] for symbol in self.crystal.symbols]
+        return resolve(settings, self.crystal.cell, atoms, self.model.temperature, aim)
 
     def near(self, anchor: Crystal) -> "Problem":
         """The same, with each atom at its image nearest to its place in `anchor`."""

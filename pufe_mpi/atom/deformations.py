@@ -11,9 +11,8 @@ import numpy as np
 from pufe_mpi.arrays import Array
 from pufe_mpi.atom.pseudoatom import Orbital, PseudoAtom
 
-import os
 MAX_L = 5
-_LIKELIHOOD = float(os.environ.get("LK", 0.25))  # no solid shows every deformation at once
+_LIKELIHOOD = 0.25  # no solid shows every deformation at once
 _WELLS = ((0.15, 0.15), (0.35, 0.15), (0.7, 0.02))  # frequency in Ha, and the share of a filled shell it stands for
 _BAND_WIDTH = 0.25  # Ha: weights fall by e over this, above the highest occupied level
 _FIELD, _FIELD_RADIUS = 0.15, 2.2  # Ha and bohr: a multipole field, and where it levels off

@@ -17,18 +17,25 @@ from pufe_mpi.model.limits import MAX_POISSON_ORDER
 from pufe_mpi.model.settings import BasisSettings, Model, Radii
 from pufe_mpi.parallel import Comm, share_out
 
-import os
 _ORDERS = range(4, 9)
 _PAPER_CUTOFF = 6.0  # bohr: r_c of the orbitals that hats multiply
 
 
 def is_automatic(settings: BasisSettings) -> bool:
     """Whether the functions are left to `accuracy`, so that they may be refined."""
-    chosen = (settings.mesh, settings.order, settings.support_radius, settings.cutoff_radius, settings.orbital_tolerance)
+    chosen = (
+        settings.mesh,
+        settings.order,
+        settings.support_radius,
+        settings.cutoff_radius,
+        settings.orbital_tolerance,
+    )
     return settings.enrichment in (None, "tied") and all(value is None for value in chosen)
 
 
-def resolve(settings: BasisSettings, cell: Array, atoms: Sequence[Species], temperature: float, aim: float) -> BasisSettings:
+def resolve(
+    settings: BasisSettings, cell: Array, atoms: Sequence[Species], temperature: float, aim: float
+) -> BasisSettings:
     """Fill in what `settings` leave open, for an error of `aim` Ha/atom. The constants are fitted to the survey."""
     enrichment = settings.enrichment or ("tied" if settings.support_radius is None else "local")
     # The error grows with the electrons that bond: a sodium atom's is a tenth of a silicon atom's.
@@ -40,7 +47,9 @@ def resolve(settings: BasisSettings, cell: Array, atoms: Sequence[Species], temp
         coarseness = np.max(lengths / mesh) * wavenumber / _phase(order)
         # High orders fill the matrices, few elements cannot be shared out, and each atom in one multiplies its points.
         elements = np.prod(mesh)
-        cost = elements * serendipity(order).per_node * 1.12**order * (1 + 2 / elements) * (1 + len(atoms) / elements) ** 2
+        cost = (
+            elements * serendipity(order).per_node * 1.12**order * (1 + 2 / elements) * (1 + len(atoms) / elements) ** 2
+        )
         choices.append((max(coarseness, 1.12), cost, order, tuple(map(int, mesh))))
     _, _, order, mesh = min(choices)
     spacing = float(np.max(lengths / mesh))
@@ -54,8 +63,8 @@ def resolve(settings: BasisSettings, cell: Array, atoms: Sequence[Species], temp
         order=order,
         enrichment=enrichment,
         support_radius=support_radius,
-        orbital_tolerance=settings.orbital_tolerance or float(f"{aim * float(os.environ.get('OT', 0.04)) * (aim / 1e-3) ** 0.3 / bonding**0.5:.1g}"),
-        quadrature_tolerance=settings.quadrature_tolerance or float(f"{aim * float(os.environ.get('QT', 0.01)):.1g}"),
+        orbital_tolerance=settings.orbital_tolerance or float(f"{aim * 0.04 * (aim / 1e-3) ** 0.3 / bonding**0.5:.1g}"),
+        quadrature_tolerance=settings.quadrature_tolerance or float(f"{aim * 0.01:.1g}"),
         poisson_order=settings.poisson_order or int(np.clip(poisson_order, 2, MAX_POISSON_ORDER)),
     )
 
@@ -74,18 +83,20 @@ def _phase(order: int) -> float:
 
 def _wavenumber(aim: float, temperature: float, enrichment: str) -> float:
     """The wavenumber, in 1/bohr, up to which the polynomials must be good. Hot electrons are fast ones."""
-    cold = float(os.environ.get("WN", 1.35)) * (1e-3 / aim) ** 0.125 * {"tied": 1, "none": 4}.get(enrichment, 1.15)
-    return float(np.sqrt(cold**2 + temperature * np.log((0.02 + temperature**3) / min(aim, 1e-2)) * float(os.environ.get("WT", 1.2))))
+    cold = 1.35 * (1e-3 / aim) ** 0.125 * {"tied": 1, "none": 4}.get(enrichment, 1.15)
+    return float(np.sqrt(cold**2 + temperature * np.log((0.02 + temperature**3) / min(aim, 1e-2)) * 1.2))
 
 
-def make_recipe(settings: BasisSettings, model: Model, cell: Array, species: Mapping[str, Species], comm: Comm) -> Recipe:
+def make_recipe(
+    settings: BasisSettings, model: Model, cell: Array, species: Mapping[str, Species], comm: Comm
+) -> Recipe:
     """The recipe that resolved `settings` describe."""
     assert settings.mesh and settings.order and settings.enrichment and settings.poisson_order
     assert settings.orbital_tolerance and settings.quadrature_tolerance
     # Rounding keeps the functions the same under small strains, and lets the cache serve other cells.
     spacing = float(np.exp(np.round(8 * np.log(_effective_lengths(cell) / settings.mesh).mean()) / 8))
     symbols, order, tolerance = list(species), settings.order, settings.orbital_tolerance
-    usual = float(np.clip(float(os.environ.get("RC", 7.0)) * spacing / _phase(order), 2.0, 7.0))
+    usual = float(np.clip(7.0 * spacing / _phase(order), 2.0, 7.0))
 
     def shells(index: int) -> tuple[Shell, ...]:
         symbol = symbols[index]
@@ -95,14 +106,16 @@ def make_recipe(settings: BasisSettings, model: Model, cell: Array, species: Map
         return tuple(map(Shell, _fitted(model.potentials[symbol], model, order, spacing, longest, tolerance)))
 
     by_element = dict(zip(symbols, share_out(comm, len(symbols), shells), strict=True))
-    return Recipe(settings.mesh, order, settings.enrichment, by_element, settings.quadrature_tolerance, settings.poisson_order)
+    return Recipe(
+        settings.mesh, order, settings.enrichment, by_element, settings.quadrature_tolerance, settings.poisson_order
+    )
 
 
 def _fitted(
     potential: Pseudopotential, model: Model, order: int, spacing: float, longest: float, tolerance: float
 ) -> list[RadialSpline]:
     numbers = (round(model.temperature * 20) / 20, order, round(spacing, 4), round(min(longest, 12.0), 2), tolerance)
-    key = ("shells", potential.fingerprint, potential.symbol, model.xc, numbers, [os.environ.get(k) for k in "RES LK PEN R0 WP NP RP".split()])
+    key = ("shells", potential.fingerprint, potential.symbol, model.xc, numbers)
     return cached(key, lambda: fit_shells(solved_atom(potential, model.xc), *numbers))
 
 

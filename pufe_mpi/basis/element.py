@@ -13,8 +13,7 @@ from pufe_mpi.basis.space import Space
 from pufe_mpi.kernels.indexing import add_rows
 from pufe_mpi.parallel import even_bounds
 
-import os
-BOX_EDGE = int(os.environ.get("BOX", 11))  # points: smaller boxes skip more functions, larger ones suit BLAS and Python better
+BOX_EDGE = 11  # points: smaller boxes skip more functions, larger ones suit BLAS and Python better
 
 
 class Element:
@@ -26,7 +25,8 @@ class Element:
         self.origin, self.rules = self.mesh.origins[number], rules
         self.roots = [np.sqrt(rule.weights * np.cbrt(self.mesh.element_volume)) for rule in rules]
         self.tables = [
-            root[:, None] * shapes_1d(self.shapes.order, rule.nodes) for root, rule in zip(self.roots, rules, strict=True)
+            root[:, None] * shapes_1d(self.shapes.order, rule.nodes)
+            for root, rule in zip(self.roots, rules, strict=True)
         ]
         first, second = np.triu_indices(self.shapes.order + 1)
         self._products = [table[0][:, first] * table[0][:, second] for table in self.tables]

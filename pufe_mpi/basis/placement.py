@@ -120,7 +120,9 @@ class Superposition:
         for i, (placed, atoms) in enumerate(self._placed):
             part = slice(*self.grid.offsets[i : i + 2])
             slopes = None if b is None else b[..., part]
-            derivatives.add(atoms, *placed.differentiate(self._points(i)[0], self.grid.weights[part], a[:, part], slopes))
+            derivatives.add(
+                atoms, *placed.differentiate(self._points(i)[0], self.grid.weights[part], a[:, part], slopes)
+            )
 
     def _points(self, index: int) -> tuple[Array, Array]:
         points = self.grid.mesh.points(*self.grid.coordinates(index))

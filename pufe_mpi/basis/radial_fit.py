@@ -15,10 +15,9 @@ from pufe_mpi.atom.pseudoatom import PseudoAtom
 from pufe_mpi.basis.symbol import missed_fraction
 from pufe_mpi.kernels.spline import RadialSpline, knots
 
-import os
 _SHIFT = 0.7  # Ha: a wave's error costs q²/2 + this
 _PRICE_RADIUS = 3.0  # bohr: a function of this radius must gain the tolerance; its price goes with its volume
-_SMOOTH_PENALTY = float(os.environ.get("PEN", 0.1))  # of the tolerance: the price of the part that the elements hold too, which keeps S regular
+_SMOOTH_PENALTY = 0.1  # of the tolerance: the price of the part that the elements hold too, which keeps S regular
 _RADII = np.linspace(0.5, 1, 6)  # of the longest allowed
 _R, _Q = np.arange(1, 561) * 0.025, np.arange(0.5, 400) * 0.16
 

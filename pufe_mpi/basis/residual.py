@@ -71,8 +71,12 @@ class ElementResidual:
     def interior(self, potential: Array) -> Array:
         """(-½∇² + V - ε) ψ times the roots of the weights, (columns, nx, ny, nz)."""
         element, n = self.element, self.element.polynomials
-        free = -sum(_derivative(flux, axis) for axis, flux in enumerate(self._fluxes)) / 2 - self._as_cubes(self._energetic)
-        values, rest = (contract_each(cubes, *(table[0].T for table in element.tables)) for cubes in (self._cubes, free))
+        free = -sum(_derivative(flux, axis) for axis, flux in enumerate(self._fluxes)) / 2 - self._as_cubes(
+            self._energetic
+        )
+        values, rest = (
+            contract_each(cubes, *(table[0].T for table in element.tables)) for cubes in (self._cubes, free)
+        )
         for block in element.blocks:
             window, shape, orbitals = block.box.window, block.box.shape, self._orbitals[n + block.members].T
             functions = block.values()
@@ -93,8 +97,13 @@ class ElementResidual:
         ]
         flux = contract_each(self._fluxes[axis], *(table.T for table in tables))
         if (hats := element.functions.hats) is not None:
-            coordinates, ones = [x + o for x, o in zip(nodes, element.origin, strict=True)], [np.ones(len(x)) for x in nodes]
-            box = Box(element.mesh, (slice(None),) * 3, coordinates, ones, [t[None] for t in tables], element.shapes.faces[0])
+            coordinates, ones = (
+                [x + o for x, o in zip(nodes, element.origin, strict=True)],
+                [np.ones(len(x)) for x in nodes],
+            )
+            box = Box(
+                element.mesh, (slice(None),) * 3, coordinates, ones, [t[None] for t in tables], element.shapes.faces[0]
+            )
             slopes = HatBlock(box, hats, element.functions.placement.sites.atoms, element.origin).kinked_slopes(axis)
             flux += (self._orbitals[element.polynomials :].T @ slopes).reshape(flux.shape)
         return (side - 0.5) * flux

@@ -102,4 +102,6 @@ class Rule:
     def fine_integration(self, size: int) -> tuple[Array, Array]:
         """Points x and a matrix M (self.size, size) with ∫ f g = f(nodes) M g(x), for g too fast for this rule."""
         # f dx/dt is interpolated, so that a constant g gives the rule's own weights.
-        return self.grading.inverse(gauss(size)[0])[0], self.stretch[:, None] * _refinement(self.size, self.closed, size)
+        return self.grading.inverse(gauss(size)[0])[0], self.stretch[:, None] * _refinement(
+            self.size, self.closed, size
+        )

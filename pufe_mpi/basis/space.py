@@ -13,7 +13,6 @@ from pufe_mpi.kernels.shells import PlacedShells
 from pufe_mpi.model.crystal import Crystal
 
 
-
 @dataclass(frozen=True, eq=False)
 class HatProducts:
     """Enriched function a is hat `corners[a]` times row `rows[a]` of `placed`."""
@@ -77,7 +76,9 @@ class Space:
         else:
             enriched, enriched_shifts = self.shells.functions(placement)
             enriched = enriched + self.polynomials
-        return ElementFunctions(np.concatenate([numbers, enriched]), np.vstack([shifts, enriched_shifts]), placement, hats)
+        return ElementFunctions(
+            np.concatenate([numbers, enriched]), np.vstack([shifts, enriched_shifts]), placement, hats
+        )
 
     def _hat_products(self, origin: Array, placement: Placement) -> tuple[Array, Array, HatProducts]:
         corner_shifts, wrapped = np.divmod(origin + CORNERS, self.mesh.shape)

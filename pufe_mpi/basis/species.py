@@ -39,7 +39,9 @@ class Species:
 
 
 def species_of(potential: Pseudopotential, xc: str) -> Species:
-    return cached(("species", potential.fingerprint, potential.symbol, xc), lambda: _species(solved_atom(potential, xc), xc))
+    return cached(
+        ("species", potential.fingerprint, potential.symbol, xc), lambda: _species(solved_atom(potential, xc), xc)
+    )
 
 
 def _species(atom: PseudoAtom, xc: str) -> Species:
@@ -142,7 +144,9 @@ def _energy_density(atom: PseudoAtom, states: list[tuple[int, Array]], potential
         energy = coefficients @ atom.hamiltonian(l) @ coefficients / (coefficients @ coefficients)
         result += (slope**2 + l * (l + 1) * over_r**2) / 2 + (potential - energy) * radial**2
         for channel in (channel for channel in atom.potential.channels if channel.l == l):
-            overlaps = [(p(space.r) * space.r * space.weights) @ (space.values @ coefficients) for p in channel.projectors]
+            overlaps = [
+                (p(space.r) * space.r * space.weights) @ (space.values @ coefficients) for p in channel.projectors
+            ]
             result += 2 * radial * ((channel.coupling @ overlaps) @ np.array([p(r) for p in channel.projectors]))
     return result / (4 * np.pi)
 

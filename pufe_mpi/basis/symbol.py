@@ -36,11 +36,15 @@ def missed_fraction(order: int, spacing: float, wavenumbers: Array, shift: float
     couplings = stencil(shapes, screened_kinetic(shapes, np.eye(3) / spacing, shift))
     heights = (np.arange(8) + 0.5) / 8
     turns = np.pi * (3 - np.sqrt(5)) * np.arange(8) + 0.3
-    directions = np.stack([np.sqrt(1 - heights**2) * np.cos(turns), np.sqrt(1 - heights**2) * np.sin(turns), heights], 1)
+    directions = np.stack(
+        [np.sqrt(1 - heights**2) * np.cos(turns), np.sqrt(1 - heights**2) * np.sin(turns), heights], 1
+    )
     angles = (spacing * wavenumbers[:, None, None] * directions).reshape(-1, 3)
     x, w = gauss(order + 8 + int(spacing * wavenumbers.max() / 2))
     moments = np.exp(1j * angles[..., None] * x) @ (w[:, None] * shapes_1d(order, x)[0])
-    local = np.exp(-1j * angles @ shapes.corners.T) * np.prod([moments[:, d, shapes.indices[:, d]] for d in range(3)], 0)
+    local = np.exp(-1j * angles @ shapes.corners.T) * np.prod(
+        [moments[:, d, shapes.indices[:, d]] for d in range(3)], 0
+    )
     loads = local @ np.eye(shapes.per_node)[shapes.slots]
     held = (loads.conj() * np.linalg.solve(symbol(couplings, angles), loads[..., None])[..., 0]).sum(1).real
     return np.clip(1 - (wavenumbers**2 / 2 + shift) * held.reshape(-1, len(directions)).mean(1), 0, 1)

@@ -48,7 +48,14 @@ def estimate_error(fields: Fields, orbitals: Orbitals, step: Step) -> ErrorEstim
     return ErrorEstimate(*(abs(part) / fields.problem.atoms for part in parts))
 
 
-def _basis_error(richer: PoissonSpace, orbitals: Orbitals, potentials: Array, psi: BlochColumns, energetic: BlochColumns, projected: BlochColumns) -> float:
+def _basis_error(
+    richer: PoissonSpace,
+    orbitals: Orbitals,
+    potentials: Array,
+    psi: BlochColumns,
+    energetic: BlochColumns,
+    projected: BlochColumns,
+) -> float:
     """Σ f <r|(H - ε)⁻¹|r> for the orbitals' residuals r, in tensor-product elements of much higher order."""
     basis, grid, mesh = orbitals.basis, richer.grid, richer.grid.mesh
     inverse_mass = np.linalg.inv(matrices_1d(richer.order)[0, 0])
@@ -65,7 +72,10 @@ def _basis_error(richer: PoissonSpace, orbitals: Orbitals, potentials: Array, ps
         unresolved += max(norm2 - mesh.element_volume * np.vdot(own, contract_each(own, *[inverse_mass] * 3)), 0)
         for axis, side in product(range(3), range(2)):
             on_face, face_tables = list(places), list(tables)
-            on_face[axis], face_tables[axis] = np.array([(element.origin[axis] + side) / mesh.shape[axis]]), ends[:1, :1]
+            on_face[axis], face_tables[axis] = (
+                np.array([(element.origin[axis] + side) / mesh.shape[axis]]),
+                ends[:1, :1],
+            )
             flux = contract_each(psi.periodic(residual.face(axis, side), on_face), *face_tables)
             np.moveaxis(own, axis + 1, 0)[side] += flux.squeeze(axis + 1)
         moments.append(own)
@@ -84,7 +94,9 @@ def _combinations(fields: Fields, orbitals: Orbitals, step: Step, spin: int) -> 
     counts = {k: int(np.count_nonzero(step.filling.occupations[spin, k] > 1e-6)) for k in sampled}
     widths = {k: max(min(count, _COLUMNS // len(sampled)), 1) for k, count in counts.items()}
     ends = np.cumsum([0, *widths.values()])
-    psi, energetic, projected = (np.zeros((n, ends[-1]), complex) for n in (rows.size, rows.size, len(projectors.strengths)))
+    psi, energetic, projected = (
+        np.zeros((n, ends[-1]), complex) for n in (rows.size, rows.size, len(projectors.strengths))
+    )
     own = slice(rows.start, rows.stop)
     for (k, weight), start, end in zip(sampled.items(), ends, ends[1:], strict=False):
         if k in orbitals.own:

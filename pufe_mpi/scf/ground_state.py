@@ -114,7 +114,9 @@ class _Attempt:
         layout: Layout | None = history.layout if history else None
         problem = problem.near(layout.anchor) if layout else problem
         with timer("quadrature"):
-            self.plan = plan = make_plan(calculation, problem, basis, solver.comm, layout, start.bands if start else None)
+            self.plan = plan = make_plan(
+                calculation, problem, basis, solver.comm, layout, start.bands if start else None
+            )
         solver.observer.planned(plan)
         self.teams = Teams.split(solver.comm, plan.strategy.groups)
         with timer("setup"):
@@ -178,7 +180,9 @@ def _warnings(calculation: Calculation, step: Step, error: ErrorEstimate | None)
     if error is not None and error.total > accuracy:
         free = is_automatic(calculation.basis) and calculation.basis.refine
         cure = "refining did not bring it lower" if free else "leave the other [basis] keys out, to let it be refined"
-        found.append(f"the accuracy {accuracy:.1e} was not reached: the estimated error is {error.total:.1e} Ha/atom; {cure}")
+        found.append(
+            f"the accuracy {accuracy:.1e} was not reached: the estimated error is {error.total:.1e} Ha/atom; {cure}"
+        )
     if step.converged and not smeared and step.filling.is_metal:
         found.append('the bands overlap, so this is a metal and model.smearing = "none" is wrong; use "fermi-dirac"')
     if step.converged and smeared and top_occupation(step.filling) > 10 * empty_occupation(accuracy):

@@ -39,7 +39,10 @@ class History:
         usable = self
         if self.layout is not None:
             anchor = self.layout.anchor
-            cell, scaled = np.linalg.solve(self.snapshot.matrix, anchor.cell), anchor.scaled_positions @ self.snapshot.matrix
+            cell, scaled = (
+                np.linalg.solve(self.snapshot.matrix, anchor.cell),
+                anchor.scaled_positions @ self.snapshot.matrix,
+            )
             if not _near(crystal, replace(anchor, cell=cell, scaled_positions=scaled), _SAME_QUADRATURE):
                 usable = replace(usable, layout=None)
         return usable if _near(crystal, self.estimated_for, _SAME_ESTIMATE) else replace(usable, error=None)

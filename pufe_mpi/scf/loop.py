@@ -12,9 +12,8 @@ from pufe_mpi.scf.orbitals import Orbitals
 from pufe_mpi.scf.system import Fields, Potential
 from pufe_mpi.timing import Timer
 
-import os
-_FIRST_EIGEN_TOLERANCE = float(os.environ.get("FET", 1e-3))  # Ha/atom, from atomic densities; a guess gets a hundredth of it
-_EIGEN_SHARE = float(os.environ.get("ES", 0.005))  # of the last residual: how well the next step's eigenproblems are solved
+_FIRST_EIGEN_TOLERANCE = 1e-3  # Ha/atom, from atomic densities; a guess gets a hundredth of it
+_EIGEN_SHARE = 0.005  # of the last residual: how well the next step's eigenproblems are solved
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,7 +41,9 @@ class Targets:
     empty: float | None
 
 
-def iterate(fields: Fields, orbitals: Orbitals, density: Array, guessed: bool, targets: Targets, timer: Timer) -> Iterator[Step]:
+def iterate(
+    fields: Fields, orbitals: Orbitals, density: Array, guessed: bool, targets: Targets, timer: Timer
+) -> Iterator[Step]:
     """Yield steps from the starting `density`, up to a converged one. Every rank sees the same steps."""
     problem, basis = fields.problem, orbitals.basis
     weights, goal = problem.sampling.weights[:, None], targets.tolerance * problem.atoms
@@ -56,7 +57,9 @@ def iterate(fields: Fields, orbitals: Orbitals, density: Array, guessed: bool, t
         with timer("eigensolver"):
             eigenvalues, filling = _solve_bands(fields, orbitals, hamiltonians, filling, tolerance, targets.empty)
         with timer("density"):
-            output = np.array([basis.density(matrix) for matrix in orbitals.density_matrices(filling.occupations * weights)])
+            output = np.array(
+                [basis.density(matrix) for matrix in orbitals.density_matrices(filling.occupations * weights)]
+            )
         with timer("mixing"):
             residual = mixer.add(density, fields.symmetrised(output))
         band_energy = float(np.sum(filling.occupations * weights * eigenvalues))
@@ -80,7 +83,12 @@ def iterate(fields: Fields, orbitals: Orbitals, density: Array, guessed: bool, t
 
 
 def _solve_bands(
-    fields: Fields, orbitals: Orbitals, hamiltonians: list[Array], last: Filling | None, tolerance: float, empty: float | None
+    fields: Fields,
+    orbitals: Orbitals,
+    hamiltonians: list[Array],
+    last: Filling | None,
+    tolerance: float,
+    empty: float | None,
 ) -> tuple[Array, Filling]:
     """Solve and fill the bands, adding more until the highest is empty."""
     model, most = fields.problem.model, orbitals.basis.rows.size // (1 if orbitals.strategy.method == "dense" else 3)

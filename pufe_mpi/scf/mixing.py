@@ -6,10 +6,9 @@ from pufe_mpi.arrays import Array
 from pufe_mpi.parallel import total
 from pufe_mpi.solvers.poisson import PoissonSpace
 
-import os
 _HISTORY = 12
-_STEP = float(os.environ.get("BETA", 0.8))
-_SCREENING2 = float(os.environ.get("K2", 0.8))  # 1/bohr²: a typical Thomas-Fermi wavenumber, squared
+_STEP = 0.8
+_SCREENING2 = 0.8  # 1/bohr²: a typical Thomas-Fermi wavenumber, squared
 _LONG_WAVE_SHARE = {True: 0.03, False: 0.25}  # of the longest waves that a step takes: a metal's, an insulator's
 _KERNEL = 0.5  # Ha bohr³: the size of the exchange-correlation kernel, which weighs short waves and spin
 

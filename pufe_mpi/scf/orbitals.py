@@ -17,8 +17,7 @@ from pufe_mpi.solvers.sweeps import Eigenpairs
 from pufe_mpi.terms.discretisation import Discretisation
 from pufe_mpi.terms.projectors import Projectors
 
-import os
-_FEW_BANDS = 1 / float(os.environ.get('FB', 25))  # of the functions: for fewer, all of a dense matrix's eigenvectors cost more than they save
+_FEW_BANDS = 1 / 25  # of the functions: for fewer, all of a dense matrix's eigenvectors cost more than they save
 _EMPTY_IMPORTANCE, _SPARE_IMPORTANCE = 0.01, 1e-5  # beside the 2 electrons of a full band
 
 

@@ -42,14 +42,18 @@ class Problem:
     def near(self, anchor: Crystal) -> "Problem":
         """The same, with each atom at its image nearest to its place in `anchor`."""
         scaled = self.crystal.scaled_positions
-        return replace(self, crystal=replace(self.crystal, scaled_positions=scaled - np.round(scaled - anchor.scaled_positions)))
+        return replace(
+            self, crystal=replace(self.crystal, scaled_positions=scaled - np.round(scaled - anchor.scaled_positions))
+        )
 
 
 def pose(model: Model, comm: Comm, matrix: Array | None = None) -> Problem:
     """Reduce the cell, unless `matrix` says how, and solve the atoms."""
     matrix = reduction(model.crystal.cell) if matrix is None else matrix
     scaled = model.crystal.scaled_positions @ unimodular_inverse(matrix)
-    crystal = replace(model.crystal, cell=matrix @ model.crystal.cell, scaled_positions=scaled - np.floor(scaled + 1e-6))
+    crystal = replace(
+        model.crystal, cell=matrix @ model.crystal.cell, scaled_positions=scaled - np.floor(scaled + 1e-6)
+    )
     symbols = sorted(set(crystal.symbols))
     solved = share_out(comm, len(symbols), lambda i: species_of(model.potentials[symbols[i]], model.xc))
     sampling = on_root(comm, lambda: sample_zone(model, matrix))

@@ -27,7 +27,9 @@ class Strategy:
         return "lobpcg" if self.method == "auto" else self.method
 
 
-def choose_strategy(settings: SolverSettings, size: int, bands: int, kpoints: Array, spins: int, ranks: int) -> Strategy:
+def choose_strategy(
+    settings: SolverSettings, size: int, bands: int, kpoints: Array, spins: int, ranks: int
+) -> Strategy:
     groups, method = settings.kpoint_groups, settings.eigensolver
     if groups is not None and ranks % groups:
         raise InputError(f"solver.kpoint_groups = {groups} does not divide the {ranks} ranks; choose a divisor")
@@ -55,7 +57,9 @@ def choose_strategy(settings: SolverSettings, size: int, bands: int, kpoints: Ar
 def _fastest_split(kpoints: int, ranks: int, size: int) -> int:
     """Groups do not communicate, but may stand idle; within one, a rank needs some 200 rows to pay for its messages."""
     divisors = [groups for groups in range(1, ranks + 1) if ranks % groups == 0]
-    return min(divisors, key=lambda groups: -(-kpoints // groups) * (size * groups / ranks + 200 * np.log2(ranks / groups)))
+    return min(
+        divisors, key=lambda groups: -(-kpoints // groups) * (size * groups / ranks + 200 * np.log2(ranks / groups))
+    )
 
 
 def first_band_count(model: Model, empty: float) -> int:

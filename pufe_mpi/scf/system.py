@@ -70,7 +70,9 @@ class Fields:
     def potential(self, density: Array, tolerance: float) -> Potential:
         hartree, xc = self.electrostatics.hartree(density.sum(0), tolerance), self.xc.evaluate(density)
         screening = hartree.potential + xc.potential
-        correction = hartree.energy + xc.energy + self.electrostatics.ion_energy - self.grid.integrate(density * screening)
+        correction = (
+            hartree.energy + xc.energy + self.electrostatics.ion_energy - self.grid.integrate(density * screening)
+        )
         total = self.symmetrised(screening) + self.electrostatics.neutral_potential
         return Potential(density, hartree, xc, total, correction)
 
@@ -79,6 +81,8 @@ class Fields:
         self.xc.add_derivatives(derivatives, potential.density, potential.xc)
 
 
-def discretise(problem: Problem, space: Space, fields: Fields, teams: Teams, whole: bool) -> tuple[Discretisation, Projectors]:
+def discretise(
+    problem: Problem, space: Space, fields: Fields, teams: Teams, whole: bool
+) -> tuple[Discretisation, Projectors]:
     basis = Discretisation(space, fields.grid, teams, whole, periodic=not problem.kpoints.any())
     return basis, Projectors(basis, problem.crystal, problem.species)

@@ -38,7 +38,9 @@ class IterativeSolver:
             return self._sweep(pencil, pencil.as_own_scalars(vectors), importance, tolerance, 0)
         # SLEPc judges the residual's length, which an ill-conditioned S ties only loosely to the energy.
         for residual in np.sqrt(tolerance / count) * np.array([1, 0.1, 0.01]):
-            found = self._lobpcg(pencil, found, importance, tolerance, np.count_nonzero(importance > importance[-1]), residual)
+            found = self._lobpcg(
+                pencil, found, importance, tolerance, np.count_nonzero(importance > importance[-1]), residual
+            )
             if found.error < tolerance:
                 break
         return found

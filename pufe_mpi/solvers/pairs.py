@@ -21,7 +21,12 @@ class PairList:
     """
 
     def __init__(
-        self, teams: Teams, rows: Rows, columns: int, blocks: Sequence[tuple[Functions, Functions, Array]], periodic: bool
+        self,
+        teams: Teams,
+        rows: Rows,
+        columns: int,
+        blocks: Sequence[tuple[Functions, Functions, Array]],
+        periodic: bool,
     ) -> None:
         self.teams = teams
         reach = max((np.abs(a[1]).max() + np.abs(b[1]).max(initial=0) for a, b, _ in blocks), default=0)
@@ -31,8 +36,10 @@ class PairList:
         self.lattice_vectors = np.indices((side,) * 3).reshape(3, -1).T - reach
         self._patterns = [pattern for _, _, pattern in blocks]
         keys = [
-            ((a * columns - a_shifts @ digits * rows.size * columns)[:, None] + (
-                b + (b_shifts @ digits + side**3 // 2) * rows.size * columns))[pattern]
+            (
+                (a * columns - a_shifts @ digits * rows.size * columns)[:, None]
+                + (b + (b_shifts @ digits + side**3 // 2) * rows.size * columns)
+            )[pattern]
             for (a, a_shifts), (b, b_shifts), pattern in blocks
         ]
         self._ends = np.cumsum([0, *map(len, keys)])
@@ -56,7 +63,10 @@ class PairList:
         for several, (pattern, places) in zip(matrices, self._elements(), strict=True):
             for sums, matrix in zip(local, several, strict=True):
                 np.add.at(sums, places, matrix[pattern])
-        own = [np.bincount(self._arrivals, self.router.forward(sums), self.size).astype(float, copy=False) for sums in local]
+        own = [
+            np.bincount(self._arrivals, self.router.forward(sums), self.size).astype(float, copy=False)
+            for sums in local
+        ]
         return [total(self.teams.across, values) for values in own]
 
     def distribute(self, values: Array) -> Iterator[Array]:

@@ -59,7 +59,9 @@ class Panels:
         widths = np.diff(firsts)
         self._offsets = np.concatenate([[0], np.cumsum(heights * widths)])
         self.size = int(self._offsets[-1])
-        self.slots = (self._offsets[:-1] - firsts[:-1] - rows.panels[:-1] * widths)[panel] + local * widths[panel] + places
+        self.slots = (
+            (self._offsets[:-1] - firsts[:-1] - rows.panels[:-1] * widths)[panel] + local * widths[panel] + places
+        )
         self.halo = Halo(rows, keys % rows.size)
         self._columns = np.split(self.halo.places(keys % rows.size), firsts[1:-1])
 

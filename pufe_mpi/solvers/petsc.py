@@ -45,8 +45,14 @@ def sparse_matrix(panels: Panels, matrix: Array) -> Any:
     counts, indices = [np.zeros(1, int)], [np.zeros(0, petsc.IntType)]
     for _, columns, pattern in panels.each(present):
         counts.append(pattern.sum(1))
-        indices.append(np.broadcast_to(panels.halo.extended_rows[columns].astype(petsc.IntType), pattern.shape)[pattern])
-    csr = np.cumsum(np.concatenate(counts)).astype(petsc.IntType), np.concatenate(indices), matrix[present].astype(complex)
+        indices.append(
+            np.broadcast_to(panels.halo.extended_rows[columns].astype(petsc.IntType), pattern.shape)[pattern]
+        )
+    csr = (
+        np.cumsum(np.concatenate(counts)).astype(petsc.IntType),
+        np.concatenate(indices),
+        matrix[present].astype(complex),
+    )
     result = petsc.Mat().createAIJ(_sizes(rows), csr=csr, comm=rows.comm)
     result.assemble()
     return result
@@ -79,7 +85,9 @@ class Factorisation:
     def __init__(self, panels: Panels, matrix: Array, stack: ExitStack) -> None:
         petsc = load()[0]
         if not petsc.Sys.hasExternalPackage("mumps") and panels.rows.comm.size > 1:
-            raise InputError("this PETSc has no MUMPS, which shift-invert and enriched nodes need: use the default basis")
+            raise InputError(
+                "this PETSc has no MUMPS, which shift-invert and enriched nodes need: use the default basis"
+            )
         sparse = owned(stack, sparse_matrix(panels, matrix))
         self._load, self._solution = (owned(stack, vector) for vector in sparse.createVecs())
         self._solver = owned(stack, petsc.KSP().create(panels.rows.comm))

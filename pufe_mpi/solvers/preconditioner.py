@@ -17,8 +17,7 @@ from pufe_mpi.parallel import even_bounds, transpose
 from pufe_mpi.solvers.pairs import is_real
 from pufe_mpi.solvers.panels import Panels
 
-import os
-SHIFT = float(os.environ.get("SHIFT", 1.0))  # σ in Ha: a typical kinetic energy of the orbitals
+SHIFT = 1.0  # σ in Ha: a typical kinetic energy of the orbitals
 
 
 class PatchPreconditioner:

@@ -6,8 +6,7 @@ from pufe_mpi.arrays import Array
 from pufe_mpi.basis.space import Space
 from pufe_mpi.parallel import Comm, even_bounds
 
-import os
-_PANEL_ROWS = int(os.environ.get("PANEL", 64))  # more suit BLAS better, fewer store fewer zeros
+_PANEL_ROWS = 64  # more suit BLAS better, fewer store fewer zeros
 
 
 class Rows:

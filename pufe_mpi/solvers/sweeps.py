@@ -42,7 +42,9 @@ def sweep(
         if iteration == 0:
             errors, active = np.zeros(count), np.arange(count)
         corrections = precondition(residuals[:, active], energies[active])
-        errors[active] = importance[active] * total(comm, np.einsum("ij,ij->j", residuals[:, active].conj(), corrections).real)
+        errors[active] = importance[active] * total(
+            comm, np.einsum("ij,ij->j", residuals[:, active].conj(), corrections).real
+        )
         if errors.sum() < tolerance or iteration == limit:
             break
         unconverged = errors[active] > 0.2 * tolerance / count
@@ -53,7 +55,8 @@ def sweep(
         energies, projected, mix = _from_root(comm, _next_ritz, projected, *grams, count, active)
         kept, added = mix[: basis.shape[1]], mix[basis.shape[1] :]
         basis, h_basis, s_basis = (
-            _add(block @ kept, new @ added) for block, new in zip((basis, h_basis, s_basis), (fresh, *images), strict=True)
+            _add(block @ kept, new @ added)
+            for block, new in zip((basis, h_basis, s_basis), (fresh, *images), strict=True)
         )
     return Eigenpairs(energies, np.ascontiguousarray(basis[:, :count]), float(errors.sum()), iteration)
 

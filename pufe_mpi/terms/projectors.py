@@ -26,7 +26,8 @@ class Projectors:
         self.basis = basis
         shells = ShellSet(basis.space.mesh, crystal, {symbol: kind.projectors for symbol, kind in species.items()})
         by_kind = {
-            symbol: np.repeat(kind.strengths, [2 * p.l + 1 for p in kind.projectors] or 1) for symbol, kind in species.items()
+            symbol: np.repeat(kind.strengths, [2 * p.l + 1 for p in kind.projectors] or 1)
+            for symbol, kind in species.items()
         }
         self.strengths = np.concatenate([by_kind[symbol] for symbol in crystal.symbols])
         self._placements = [shells.on(number) for number in basis.grid.elements] if shells.size else []
@@ -74,7 +75,9 @@ class Projectors:
 
 
 def _on_blocks(element: Element, placement: Placement) -> Iterator[tuple[Block, PlacedShells, Array]]:
-    for block, (placed, members) in zip(element.blocks, placement.restricted(element.reached_by(placement)), strict=True):
+    for block, (placed, members) in zip(
+        element.blocks, placement.restricted(element.reached_by(placement)), strict=True
+    ):
         if len(members):
             yield block, placed, members
 

@@ -20,14 +20,18 @@ class Symmetriser:
         reach = np.floor(wavenumber * np.linalg.norm(anchor_cell, axis=1) / (2 * np.pi)).astype(int)
         self._shape = tuple(2 * reach + 1)
         waves = np.indices(self._shape).reshape(3, -1).T - reach
-        self._kept = np.flatnonzero(np.linalg.norm(2 * np.pi * waves @ np.linalg.inv(anchor_cell).T, axis=1) < wavenumber)
+        self._kept = np.flatnonzero(
+            np.linalg.norm(2 * np.pi * waves @ np.linalg.inv(anchor_cell).T, axis=1) < wavenumber
+        )
         self._find_stars(waves[self._kept], symmetry, reach)
         self._tables = []
         for origin, rules in zip(grid.mesh.origins[grid.elements], grid.rules, strict=True):
             tables = []
             for start, rule, most, count in zip(origin, rules, reach, grid.mesh.shape, strict=True):
                 x, integration = rule.fine_integration(rule.size + 8 + 8 * most // count)
-                tables.append(integration @ np.exp(-2j * np.pi * np.outer(start + x, np.arange(-most, most + 1)) / count))
+                tables.append(
+                    integration @ np.exp(-2j * np.pi * np.outer(start + x, np.arange(-most, most + 1)) / count)
+                )
             self._tables.append(tables)
 
     def _find_stars(self, waves: Array, symmetry: Symmetry, reach: Array) -> None:

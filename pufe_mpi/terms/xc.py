@@ -29,7 +29,9 @@ class XcFields:
 
 
 class ExchangeCorrelation:
-    def __init__(self, grid: Grid, crystal: Crystal, species: Mapping[str, Species], name: str, reference: Array) -> None:
+    def __init__(
+        self, grid: Grid, crystal: Crystal, species: Mapping[str, Species], name: str, reference: Array
+    ) -> None:
         self.grid, self.functional, self._reference = grid, get_functional(name), reference
         self._atoms: Superposition | None = None
         self._core: Array | float = 0.0
@@ -63,7 +65,9 @@ class ExchangeCorrelation:
             by_gradient = None if fields.flux is None else np.stack([fields.flux.mean(0)] * 2, 1)
             self._atoms.add_derivatives(derivatives, by_value, by_gradient)
         if fields.flux is not None:
-            derivatives.strain -= ((fields.flux * self.grid.weights) @ self._rest_gradient(density).transpose(0, 2, 1)).sum(0)
+            derivatives.strain -= (
+                (fields.flux * self.grid.weights) @ self._rest_gradient(density).transpose(0, 2, 1)
+            ).sum(0)
         if self.grid.comm.rank == 0:
             derivatives.strain += fields.energy * np.eye(3)
 

@@ -1,6 +1,7 @@
 """The preconditioned eigensolvers."""
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
@@ -10,6 +11,7 @@ from pufe_mpi.solvers.pencil import Pencil
 from pufe_mpi.solvers.sweeps import Eigenpairs, sweep
 
 _SWEEP_LIMIT = 40
+_ATTEMPTS = 4
 _ROUGH = 1e-3  # Ha a band: how well a cold start is prepared for SLEPc
 
 
@@ -23,6 +25,8 @@ class IterativeSolver:
 
     def __init__(self, method: str, precondition: Callable[..., Array], vectors: Array) -> None:
         self.method, self.precondition, self.vectors = method, precondition, vectors
+        # SLEPc judges the residual's length, which an ill-conditioned S ties only loosely to the energy.
+        self._strictness = 1.0
 
     def solve(self, pencil: Pencil, importance: Array, tolerance: float) -> Eigenpairs:
         count, rows, have = len(importance), pencil.panels.rows, self.vectors.shape[1]
@@ -36,13 +40,14 @@ class IterativeSolver:
         if self.method == "shift-invert":
             vectors = slepc.shift_invert(pencil, found.energies[0] - 0.5, count)
             return self._sweep(pencil, pencil.as_own_scalars(vectors), importance, tolerance, 0)
-        # SLEPc judges the residual's length, which an ill-conditioned S ties only loosely to the energy.
-        for residual in np.sqrt(tolerance / count) * np.array([1, 0.1, 0.01]):
-            found = self._lobpcg(
-                pencil, found, importance, tolerance, np.count_nonzero(importance > importance[-1]), residual
-            )
+        bands = np.count_nonzero(importance > importance[-1]) or count
+        importance = importance * (np.arange(count) < bands)  # SLEPc does not hand back the spare vectors
+        for _ in range(_ATTEMPTS):
+            residual = self._strictness * np.sqrt(tolerance / count)
+            found = self._lobpcg(pencil, found, importance, tolerance, bands, residual)
             if found.error < tolerance:
                 break
+            self._strictness *= np.clip(0.7 * np.sqrt(tolerance / found.error), 0.1, 0.5)
         return found
 
     def confirm(self, pencil: Pencil, found: Eigenpairs, importance: Array, tolerance: float, bands: int) -> Eigenpairs:
@@ -50,14 +55,16 @@ class IterativeSolver:
             return self._sweep(pencil, dense.all_eigenpairs(pencil)[1][:, : len(importance)], importance, tolerance, 0)
         if self.method != "auto":
             return found
-        return self._lobpcg(pencil, found, importance, tolerance, bands, max(np.sqrt(tolerance), 1e-3))
+        filled = np.count_nonzero(importance > importance[bands - 1])
+        return self._lobpcg(pencil, found, importance, tolerance, filled or bands, max(np.sqrt(tolerance), 1e-3))
 
     def _lobpcg(
         self, pencil: Pencil, found: Eigenpairs, importance: Array, tolerance: float, bands: int, residual: float
     ) -> Eigenpairs:
-        solved = slepc.lobpcg(pencil, self.precondition, found.vectors, bands or len(importance), residual)
+        solved, iterations = slepc.lobpcg(pencil, self.precondition, found.vectors, bands, residual)
         vectors = np.hstack([pencil.as_own_scalars(solved), found.vectors[:, solved.shape[1] :]])
-        return self._sweep(pencil, vectors, importance, tolerance, 0)
+        ordered = self._sweep(pencil, vectors, importance, tolerance, 0)
+        return replace(ordered, iterations=found.iterations + iterations)
 
     def _sweep(self, pencil: Pencil, start: Array, importance: Array, tolerance: float, limit: int) -> Eigenpairs:
         """With no iterations, this orders the vectors and measures their error."""

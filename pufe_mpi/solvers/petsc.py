@@ -59,22 +59,49 @@ def sparse_matrix(panels: Panels, matrix: Array) -> Any:
 
 
 class Action:
-    """A function of a block of vectors, as the context of a PETSc Python matrix or preconditioner."""
+    """A function of a block of vectors, as the context of a PETSc Python preconditioner."""
 
     def __init__(self, function: Callable[[Array], Array]) -> None:
         self.function = function
 
-    def mult(self, _: Any, x: Any, y: Any) -> None:
+    def apply(self, _: Any, x: Any, y: Any) -> None:
         y.array[:] = self.function(x.array_r[:, None])[:, 0]
 
     def matApply(self, _: Any, x: Any, y: Any) -> None:
         y.getDenseArray()[:] = self.function(np.ascontiguousarray(x.getDenseArray()))
 
-    apply = mult
+
+class _Operator:
+    """A sparse matrix plus a low-rank term. AIJ multiplies one vector; a block goes ten times faster by the panels."""
+
+    def __init__(self, panels: Panels, matrix: Array, sparse: Any, low_rank: Callable[[Array], Array] | None) -> None:
+        self.panels, self.matrix, self.sparse, self.low_rank = panels, matrix, sparse, low_rank
+
+    def mult(self, _: Any, x: Any, y: Any) -> None:
+        self.sparse.mult(x, y)
+        if self.low_rank:
+            y.array[:] += self.low_rank(x.array_r[:, None])[:, 0]
+
+    def productSetFromOptions(self, mat: Any, kind: str, a: Any, b: Any, _: Any) -> bool:
+        return kind == "AB" and a == mat and b.getType().endswith("dense")
+
+    def productSymbolic(self, mat: Any, product: Any, kind: str, a: Any, b: Any, _: Any) -> None:
+        if product.getType() is None:
+            product.setSizes(b.getSizes())
+            product.setType(b.getType())
+            product.setUp()
+            product.assemble()
+
+    def productNumeric(self, mat: Any, product: Any, kind: str, a: Any, b: Any, _: Any) -> None:
+        block = np.ascontiguousarray(b.getDenseArray())
+        images = self.panels.multiply([self.matrix], block.view(self.matrix.dtype))[0].view(complex)
+        product.getDenseArray()[:] = images + self.low_rank(block) if self.low_rank else images
 
 
-def operator(rows: Rows, function: Callable[[Array], Array]) -> Any:
-    result = load()[0].Mat().createPython(_sizes(rows), Action(function), comm=rows.comm)
+def operator(stack: ExitStack, panels: Panels, matrix: Array, low_rank: Callable[[Array], Array] | None = None) -> Any:
+    """The distributed matrix with these panels, plus `low_rank`."""
+    context = _Operator(panels, matrix, owned(stack, sparse_matrix(panels, matrix)), low_rank)
+    result = owned(stack, load()[0].Mat().createPython(_sizes(panels.rows), context, comm=panels.rows.comm))
     result.setUp()
     return result
 

@@ -9,7 +9,7 @@ import numpy as np
 from pufe_mpi.arrays import Array
 from pufe_mpi.parallel import total
 from pufe_mpi.solvers.pencil import Pencil
-from pufe_mpi.solvers.petsc import Action, Factorisation, load, operator, owned, sparse_matrix
+from pufe_mpi.solvers.petsc import Action, Factorisation, load, operator, owned
 
 _BLOCK = 32
 _LOBPCG_ITERATIONS = 300
@@ -20,15 +20,10 @@ class _Problem:
 
     def __init__(self, pencil: Pencil, stack: ExitStack) -> None:
         self.slepc, self.rows, self._stack = load()[1], pencil.panels.rows, stack
-        local, self.overlap = (owned(stack, sparse_matrix(pencil.panels, matrix)) for matrix in pencil.matrices)
-        x, y = (owned(stack, vector) for vector in local.createVecs())
-
-        def multiply(vector: Array) -> Array:
-            x.array[:] = vector[:, 0]
-            local.mult(x, y)
-            return y.array_r[:, None] + pencil.apply_nonlocal(vector)
-
-        self.hamiltonian = owned(stack, operator(self.rows, multiply)) if len(pencil.strengths) else local
+        local, overlap = pencil.matrices
+        nonlocal_term = pencil.apply_nonlocal if len(pencil.strengths) else None
+        self.hamiltonian = operator(stack, pencil.panels, local, nonlocal_term)
+        self.overlap = operator(stack, pencil.panels, overlap)
 
     def solver(self, kind: str, precondition: Callable[[Array], Array], transform: str) -> Any:
         eps = owned(self._stack, self.slepc.EPS().create(self.rows.comm))
@@ -66,8 +61,8 @@ class _Problem:
         return energies, vectors
 
 
-def lobpcg(pencil: Pencil, precondition: Callable[[Array], Array], start: Array, count: int, residual: float) -> Array:
-    """Those of the lowest `count` eigenvectors that reach |H x - ε S x| < residual, warm-started from `start`."""
+def lobpcg(pencil: Pencil, precondition: Callable[[Array], Array], start: Array, count: int, residual: float) -> tuple[Array, int]:
+    """Those of the lowest `count` eigenvectors that reach |H x - ε S x| < residual from `start`, and the iterations."""
     with ExitStack() as stack:
         problem = _Problem(pencil, stack)
         eps = problem.solver("lobpcg", precondition, "precond")
@@ -78,7 +73,7 @@ def lobpcg(pencil: Pencil, precondition: Callable[[Array], Array], start: Array,
         eps.setConvergenceTest(problem.slepc.EPS.Conv.ABS)  # the default divides by |ε|, whose zero is arbitrary
         eps.setTolerances(residual, _LOBPCG_ITERATIONS * blocks)
         eps.setInitialSpace(problem.as_vectors(start))
-        return problem.run(eps, count)[1]
+        return problem.run(eps, count)[1], eps.getIterationNumber()
 
 
 def shift_invert(pencil: Pencil, shift: float, count: int) -> Array:

@@ -107,7 +107,7 @@ class Teams:
     @classmethod
     def split(cls, world: Comm, groups: int) -> "Teams":
         index, place = divmod(world.rank, world.size // groups)
-        return cls(world, world.Split(index, place), world.Split(place, index))
+        return cls(world, Comm(world.Split(index, place)), Comm(world.Split(place, index)))
 
     def free(self) -> None:
         self.group.Free()

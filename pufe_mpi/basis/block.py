@@ -110,13 +110,13 @@ class HatBlock(Block):
 
     def laplacians(self) -> Array:
         shells, metric = super().values_and_gradients()[:, self._rows], self.box.mesh.metric
-        mixed = sum(metric[a, b] * self._hats(a, b) for a, b in ((0, 1), (0, 2), (1, 2)))
+        mixed = np.sum([metric[a, b] * self._hats(a, b) for a, b in ((0, 1), (0, 2), (1, 2))], 0)
         crossed = mixed[self._corners] * shells[0] + (self._hat_gradients()[:, self._corners] * shells[1:]).sum(0)
         return super().laplacians()[self._rows] * self._hats()[self._corners] + 2 * crossed
 
     def kinked_slopes(self, axis: int) -> Array:
         """The part of the derivative across the faces of `axis` that jumps there."""
-        slopes = sum(self.box.mesh.metric[axis, a] * self._hats(a) for a in range(3))
+        slopes = np.tensordot(self.box.mesh.metric[axis], [self._hats(a) for a in range(3)], 1)
         return slopes[self._corners] * self._shell_values[self._rows]
 
     def add_derivatives(self, derivatives: Derivatives, a: Array, b: Array | None) -> None:

@@ -54,6 +54,7 @@ def resolve(
     _, _, order, mesh = min(choices)
     spacing = float(np.max(lengths / mesh))
     poisson_order = int(np.ceil(spacing * (3.2 + 0.9 * np.log10(1e-3 / aim)))) + 2
+    orbital_tolerance = aim * 0.02 * (aim / 1e-3) ** 0.3 / min(bonding + 3 * temperature, 1) ** 0.9
     support_radius = settings.support_radius
     if support_radius is None and enrichment in ("local", "lattice-sum"):
         support_radius = round(1.4 + 1.1 * spacing, 2)  # past the elements in which the orbitals vary fast
@@ -63,7 +64,7 @@ def resolve(
         order=order,
         enrichment=enrichment,
         support_radius=support_radius,
-        orbital_tolerance=settings.orbital_tolerance or float(f"{aim * 0.04 * (aim / 1e-3) ** 0.3 / bonding**0.5:.1g}"),
+        orbital_tolerance=settings.orbital_tolerance or float(f"{orbital_tolerance:.1g}"),
         quadrature_tolerance=settings.quadrature_tolerance or float(f"{aim * 0.01:.1g}"),
         poisson_order=settings.poisson_order or int(np.clip(poisson_order, 2, MAX_POISSON_ORDER)),
     )

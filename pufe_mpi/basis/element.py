@@ -64,8 +64,8 @@ class Element:
             values, gradients = both[0], both[1:]
             along_axes = (self.mesh.dual.T @ gradients.reshape(3, -1)).reshape(gradients.shape)
             overlap.add(block, values @ values.T, block.box.moments(values))
-            mixed = sum(block.box.moments(along_axes[axis], axis) for axis in range(3))
-            kinetic.add(block, sum(slope @ slope.T for slope in gradients), mixed)
+            mixed = np.sum([block.box.moments(along_axes[axis], axis) for axis in range(3)], 0)
+            kinetic.add(block, np.sum([slope @ slope.T for slope in gradients], 0), mixed)
         matrices = self._matrices_1d()
         stiffness = self.shapes.stiffness(matrices, self.mesh.metric)
         return overlap.matrix(self.shapes.tensor(*(m[0, 0] for m in matrices))), kinetic.matrix(stiffness) / 2

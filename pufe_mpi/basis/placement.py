@@ -55,7 +55,7 @@ class Placement:
     def restricted(self, reached: Array) -> list[tuple[PlacedShells, Array]]:
         """For each row of `reached`, its items packed together, and their functions' places among all."""
         centres, sizes = self.sites.places @ self.mesh.edges, self.sizes
-        packed = np.cumsum(reached * sizes, 1) - sizes
+        packed: Array = np.cumsum(reached * sizes, 1) - sizes
         items = np.stack(np.broadcast_arrays(self.on, self.shells, packed), 2)
         members = [np.flatnonzero(row) for row in np.repeat(reached, sizes, 1)]
         return [

@@ -53,7 +53,7 @@ def fit_shells(
         prices = tolerance * (2 * l + 1) * (0.2 + 0.8 * (np.array(radii) / _PRICE_RADIUS) ** 3)
         for index, mix in _select(targets, [transform @ t for t in trials], prices):
             r = knots(radii[index])
-            samples = _trial_functions(l, r, radii[index], fine[: len(r)] @ principal) @ mix
+            samples: Array = _trial_functions(l, r, radii[index], fine[: len(r)] @ principal) @ mix
             samples /= np.sqrt(r[1] * np.sum((r * samples) ** 2)) * np.sign(samples[np.argmax(np.abs(samples))])
             shells.append(RadialSpline(l, samples))
     return shells
@@ -70,7 +70,7 @@ def _trial_functions(l: int, r: Array, radius: float, shapes: Array) -> Array:
 
 
 def _select(targets: Array, spaces: list[Array], prices: Array) -> list[tuple[int, Array]]:
-    """Greedy choice of (space, coefficients) while projecting it out lowers |targets|² by more than the space's price."""
+    """Greedy choice of (space, coefficients) while projecting it out lowers |targets|² by more than its price."""
     bases, maps = [], []
     for space in spaces:
         norms = np.linalg.norm(space, axis=0)

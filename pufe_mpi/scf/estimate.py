@@ -1,4 +1,4 @@
-"""How far the free energy is from that of a complete basis, exact integrals and an exact Poisson solve."""
+"""How far the free energy is from that of a complete basis, exact integrals, an exact Poisson solve and all bands."""
 
 from dataclasses import dataclass
 from itertools import product
@@ -12,7 +12,8 @@ from pufe_mpi.basis.residual import BlochColumns, ElementResidual, contract_each
 from pufe_mpi.basis.shapes import matrices_1d
 from pufe_mpi.basis.species import volume_integral
 from pufe_mpi.parallel import total
-from pufe_mpi.scf.loop import Step
+from pufe_mpi.scf.band_count import tail_energy
+from pufe_mpi.scf.loop import Step, top_occupation
 from pufe_mpi.scf.orbitals import Orbitals
 from pufe_mpi.scf.system import Fields
 from pufe_mpi.solvers.poisson import PoissonSpace
@@ -21,6 +22,7 @@ _SAMPLED_KPOINTS = 4
 _COLUMNS = 16  # combinations of orbitals, over all sampled k-points
 _RICHER = 4  # orders above the Poisson space's, or above the orbitals'
 _SHIFT = 0.3  # Ha: H - ε acts on the error like -½∇² + this
+_ATTRACTION = 1.35  # the atoms' wells make the error larger than that implies; fitted to the survey's tuning half
 
 
 @dataclass(frozen=True)
@@ -30,10 +32,11 @@ class ErrorEstimate:
     basis: float
     quadrature: float
     poisson: float
+    bands: float
 
     @property
     def total(self) -> float:
-        return self.basis + self.quadrature + self.poisson
+        return self.basis + self.quadrature + self.poisson + self.bands
 
 
 def estimate_error(fields: Fields, orbitals: Orbitals, step: Step) -> ErrorEstimate:
@@ -44,7 +47,11 @@ def estimate_error(fields: Fields, orbitals: Orbitals, step: Step) -> ErrorEstim
         _basis_error(richer, orbitals, potential, *_combinations(fields, orbitals, step, spin))
         for spin, potential in enumerate(potentials)
     )
-    parts = basis, _quadrature_error(fields), _poisson_error(richer, fields, step)
+    model = fields.problem.model
+    bands = (
+        0.0 if model.smearing == "none" else fields.problem.atoms * tail_energy(model) * top_occupation(step.filling)
+    )
+    parts = _ATTRACTION * basis, _quadrature_error(fields), _poisson_error(richer, fields, step), bands
     return ErrorEstimate(*(abs(part) / fields.problem.atoms for part in parts))
 
 
@@ -69,7 +76,7 @@ def _basis_error(
         norm2 = np.vdot(interior, interior)
         interior /= outer(*element.roots).reshape(potential.shape)
         own = contract_each(psi.periodic(interior, places), *tables)
-        unresolved += max(norm2 - mesh.element_volume * np.vdot(own, contract_each(own, *[inverse_mass] * 3)), 0)
+        unresolved += max(float(norm2 - mesh.element_volume * np.vdot(own, contract_each(own, *[inverse_mass] * 3))), 0)
         for axis, side in product(range(3), range(2)):
             on_face, face_tables = list(places), list(tables)
             on_face[axis], face_tables[axis] = (
@@ -88,7 +95,7 @@ def _basis_error(
 
 
 def _combinations(fields: Fields, orbitals: Orbitals, step: Step, spin: int) -> tuple[BlochColumns, ...]:
-    """A few columns Σ_n z_n ψ_n whose squares sum to Σ f |ψ_n|² on average; the same with ε_n; and h Fᴴ of the first."""
+    """A few columns Σ z_n ψ_n whose squares sum to Σ f |ψ_n|² on average; the same with ε_n; h Fᴴ of the first."""
     rows, projectors, kpoints = orbitals.basis.rows, orbitals.projectors, fields.problem.kpoints
     sampled = _spread(fields.problem.sampling.weights)
     counts = {k: int(np.count_nonzero(step.filling.occupations[spin, k] > 1e-6)) for k in sampled}

@@ -9,19 +9,20 @@ from pufe_mpi.basis.layout import Layout
 from pufe_mpi.basis.resampling import PiecewiseField
 from pufe_mpi.model.settings import BasisSettings, Calculation
 from pufe_mpi.parallel import Comm, Teams
+from pufe_mpi.scf.band_count import empty_occupation
 from pufe_mpi.scf.estimate import ErrorEstimate, estimate_error
 from pufe_mpi.scf.history import History
 from pufe_mpi.scf.loop import Step, iterate, top_occupation
 from pufe_mpi.scf.observables import energy_terms, forces_and_stress
 from pufe_mpi.scf.orbitals import Orbitals
-from pufe_mpi.scf.plan import Plan, empty_occupation, make_plan
+from pufe_mpi.scf.plan import Plan, make_plan
 from pufe_mpi.scf.problem import Problem, pose
+from pufe_mpi.scf.refinement import finer_basis
 from pufe_mpi.scf.solution import Snapshot, Solution
 from pufe_mpi.scf.system import Fields, discretise
 from pufe_mpi.timing import Timer
 
-_MAX_REFINEMENTS = 3
-_ACCEPTED = 0.9  # of the accuracy: the estimate is itself uncertain
+_MAX_REFINEMENTS = 4
 _VOIGT = ([0, 1, 2, 1, 0, 0], [0, 1, 2, 2, 2, 1])
 
 
@@ -62,18 +63,12 @@ class GroundStateSolver:
         start = history.snapshot if history else start
         with timer("atoms"):
             problem = pose(calculation.model, self.comm, None if start is None else start.matrix)
-        aim = calculation.basis.accuracy
-        basis = start.basis if start and start.basis else problem.resolve(calculation.basis, aim)
+        basis = start.basis if start and start.basis else problem.resolve(calculation.basis, calculation.basis.accuracy)
         attempt = _Attempt(self, calculation, timer, problem, basis, start, history)
         for _ in range(_MAX_REFINEMENTS):
-            error, wanted = attempt.error, _ACCEPTED * calculation.basis.accuracy
-            if error is None or error.total <= wanted or not (basis.refine and is_automatic(calculation.basis)):
+            if attempt.error is None or not (finer := finer_basis(problem, calculation.basis, basis, attempt.error)):
                 break
-            while not _finer(finer := problem.resolve(calculation.basis, aim), basis):
-                aim *= min(0.6 * wanted / error.total, 0.5) if aim == calculation.basis.accuracy else 0.3
-                if aim < 1e-9:
-                    break
-            self.observer.note(f"the estimated error is {error.total:.1e} Ha/atom; going on in a finer basis")
+            self.observer.note(f"the estimated error is {attempt.error.total:.1e} Ha/atom; going on in a finer basis")
             start, iterations, basis, history = attempt.snapshot(), attempt.iterations, finer, None
             attempt.close()
             attempt = _Attempt(self, calculation, timer, problem, basis, start, None, iterations)
@@ -89,11 +84,6 @@ class GroundStateSolver:
             solution.error,
         )
         return solution
-
-
-def _finer(new: BasisSettings, old: BasisSettings) -> bool:
-    assert new.orbital_tolerance and old.orbital_tolerance
-    return new.orbital_tolerance < 0.6 * old.orbital_tolerance
 
 
 class _Attempt:
@@ -125,7 +115,8 @@ class _Attempt:
             self.orbitals = Orbitals(*matrices, problem.kpoints, problem.model.spins, plan.strategy, plan.bands)
             self.orbitals.start_from(history.vectors if history else {})
             density = fields.atomic_density() if start is None else fields.density_from(start.density)
-        for self.step in iterate(fields, self.orbitals, density, start is not None, plan.targets, timer):
+        for step in iterate(fields, self.orbitals, density, start is not None, plan.targets, timer):
+            self.step = step
             self.iterations += 1
             stop = solver.observer.stepped(self.iterations, self.step, self.snapshot)
             if stop or self.iterations - iterations >= calculation.solver.max_iterations:
@@ -180,12 +171,13 @@ def _warnings(calculation: Calculation, step: Step, error: ErrorEstimate | None)
     if error is not None and error.total > accuracy:
         free = is_automatic(calculation.basis) and calculation.basis.refine
         cure = "refining did not bring it lower" if free else "leave the other [basis] keys out, to let it be refined"
+        cure = "raise solver.bands or leave it out" if error.bands > error.total / 2 else cure
         found.append(
             f"the accuracy {accuracy:.1e} was not reached: the estimated error is {error.total:.1e} Ha/atom; {cure}"
         )
     if step.converged and not smeared and step.filling.is_metal:
         found.append('the bands overlap, so this is a metal and model.smearing = "none" is wrong; use "fermi-dirac"')
-    if step.converged and smeared and top_occupation(step.filling) > 10 * empty_occupation(accuracy):
+    if step.converged and smeared and top_occupation(step.filling) > 10 * empty_occupation(calculation.model, accuracy):
         found.append(
             f"the highest band holds {top_occupation(step.filling):.1e} electrons, and those above it are missing from "
             "the energy; raise solver.bands or leave it out"

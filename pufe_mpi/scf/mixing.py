@@ -14,7 +14,7 @@ _KERNEL = 0.5  # Ha bohr³: the size of the exchange-correlation kernel, which w
 
 
 class PulayMixer:
-    """Densities are (spins, points). Residuals are measured by the energy ½ (R|R) + ½ kernel ∫ R² that they stand for."""
+    """Densities are (spins, points). A residual is measured by its energy, ½ (R|R) + ½ kernel ∫ R²."""
 
     def __init__(self, poisson: PoissonSpace) -> None:
         self.poisson = poisson
@@ -48,7 +48,7 @@ class PulayMixer:
         density = np.zeros_like(self._steps[0])
         for share, step in zip(shares, self._steps, strict=True):
             density += share * step
-        waves = sum(share * residual[1] for share, residual in zip(shares, self._residuals, strict=True))
+        waves = np.tensordot(shares, [residual[1] for residual in self._residuals], 1)
         q2 = self.poisson.wavenumbers2
         screened = (q2 > 0) * (1 - _LONG_WAVE_SHARE[metal]) * _SCREENING2 / (q2 + _SCREENING2)
         return density - _STEP / len(density) * self.poisson.synthesise(screened * waves)

@@ -22,7 +22,7 @@ _EMPTY_IMPORTANCE, _SPARE_IMPORTANCE = 0.01, 1e-5  # beside the 2 electrons of a
 
 
 class Orbitals:
-    """`found[spin, k]` are the eigenpairs of this group's k-points: the bands, and a few spare ones that speed them up."""
+    """`found[spin, k]` are the eigenpairs of this group's k-points: the bands, and a few spare ones, for speed."""
 
     def __init__(
         self, basis: Discretisation, projectors: Projectors, kpoints: Array, spins: int, strategy: Strategy, bands: int
@@ -49,7 +49,7 @@ class Orbitals:
         return Pencil(self.basis.panels, phases, local, self.basis.overlap, projectors, self.projectors.strengths)
 
     def _preconditioner(self, k: int) -> Callable[..., Array]:
-        """The inverse of T + σ S, made once. Hats times orbitals are nearly dependent across atoms, so they need an LU."""
+        """The inverse of T + σ S, made once. Hats times orbitals are nearly dependent across atoms, and need an LU."""
         if k not in self._preconditioners:
             basis, kpoint = self.basis, self.kpoints[k]
             matrix = basis.panels.matrix(basis.kinetic + SHIFT * basis.overlap, basis.pairs.phases(kpoint))

@@ -14,9 +14,10 @@ from pufe_mpi.basis.space import Space
 from pufe_mpi.errors import InputError
 from pufe_mpi.model.settings import BasisSettings, Calculation
 from pufe_mpi.parallel import Comm, together
+from pufe_mpi.scf.band_count import empty_occupation, first_band_count
 from pufe_mpi.scf.loop import Targets
 from pufe_mpi.scf.problem import Problem
-from pufe_mpi.scf.strategy import Strategy, choose_strategy, first_band_count
+from pufe_mpi.scf.strategy import Strategy, choose_strategy
 from pufe_mpi.solvers import petsc
 
 _PYTHON_BYTES = 1.5e8  # the interpreter and its libraries
@@ -47,7 +48,7 @@ def make_plan(
     """Lay out the resolved `basis`, unless `layout` already does; `bands` is a first count, if the user gives none."""
     model, crystal, solver = problem.model, problem.crystal, calculation.solver
     targets = _targets(calculation)
-    bands = solver.bands or bands or first_band_count(model, empty_occupation(basis.accuracy))
+    bands = solver.bands or bands or first_band_count(model, empty_occupation(model, basis.accuracy))
     if layout is None:
         assert basis.mesh and basis.order
         elements, shapes = float(np.prod(basis.mesh)), serendipity(basis.order)
@@ -66,21 +67,16 @@ def make_plan(
     return Plan(problem, basis, layout, space, bands, strategy, targets, memory)
 
 
-def empty_occupation(accuracy: float) -> float:
-    """The electrons under which a band counts as empty: those above it then hold a tenth of the accuracy or less."""
-    return min(1e-4, 0.1 * accuracy)
-
-
 def _targets(calculation: Calculation) -> Targets:
     """The energy's error is of second order in the density's, and that of its derivatives of first."""
     accuracy, solver, output = calculation.basis.accuracy, calculation.solver, calculation.output
     tolerance = solver.tolerance or max(accuracy * (1e-6 if output.forces or output.stress else 1e-4), 1e-11)
     grows = solver.bands is None and calculation.model.smearing != "none"
-    return Targets(tolerance, empty_occupation(accuracy) if grows else None)
+    return Targets(tolerance, empty_occupation(calculation.model, accuracy) if grows else None)
 
 
 def _memory_bytes(problem: Problem, layout: Layout, space: Space, bands: int, strategy: Strategy, ranks: int) -> float:
-    """At the peak, which is the error estimate: its space, about three times as costly, stands beside the run's own."""
+    """At the peak: tabulated functions and fields on the points, matrices, and the eigensolver's vectors."""
     spins, group = problem.model.spins, ranks // strategy.groups
     scalar = 16 if problem.kpoints.any() else 8
     problems = spins * -(-len(problem.kpoints) // strategy.groups)
@@ -99,8 +95,8 @@ def _check_memory(bytes_a_rank: float, comm: Comm) -> None:
         needed, available = bytes_a_rank * neighbours, machine_bytes()
         if needed > available:
             raise InputError(
-                f"the run needs about {needed / 1e9:.0f} GB on a node with {available / 1e9:.0f} GB; spread it over more "
-                "nodes, or lower basis.mesh, basis.order or solver.bands, or raise basis.accuracy"
+                f"the run needs about {needed / 1e9:.0f} GB on a node with {available / 1e9:.0f} GB; spread it over "
+                "more nodes, or lower basis.mesh, basis.order or solver.bands, or raise basis.accuracy"
             )
 
     together(comm, check)

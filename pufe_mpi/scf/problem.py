@@ -17,7 +17,7 @@ from pufe_mpi.parallel import Comm, on_root, share_out
 
 @dataclass(frozen=True, eq=False)
 class Problem:
-    """`crystal` has the reduced cell `matrix @ cell`. Nothing is rotated or reordered, so forces need no change back."""
+    """`crystal` has the reduced cell `matrix @ cell`. Nothing is rotated or reordered, so forces need no undoing."""
 
     model: Model
     matrix: Array

@@ -1,4 +1,4 @@
-"""How the eigenproblems are solved: the bands, the eigensolver and the k-point groups."""
+"""How the eigenproblems are solved: the eigensolver and the k-point groups."""
 
 from dataclasses import dataclass
 
@@ -6,7 +6,7 @@ import numpy as np
 
 from pufe_mpi.arrays import Array
 from pufe_mpi.errors import InputError
-from pufe_mpi.model.settings import Model, SolverSettings
+from pufe_mpi.model.settings import SolverSettings
 from pufe_mpi.solvers.pairs import is_real
 
 # Dense matrices are the fastest up to about these sizes, and up to the last if there are many bands.
@@ -37,7 +37,8 @@ def choose_strategy(
         raise InputError(f"the basis has {size} functions, too few for {bands} bands; raise basis.mesh or basis.order")
     if method == "dense" and groups not in (None, ranks):
         raise InputError(
-            f'solver.eigensolver = "dense" needs one rank in a group; set solver.kpoint_groups = {ranks} or leave it out'
+            f'solver.eigensolver = "dense" needs one rank in a group; set solver.kpoint_groups = {ranks} '
+            "or leave it out"
         )
     real = all(map(is_real, kpoints))
     small = size <= (_DENSE_MANY_BANDS if bands > size / 8 else _DENSE_REAL if real else _DENSE_COMPLEX)
@@ -45,8 +46,8 @@ def choose_strategy(
         method = "dense"
     if method != "dense" and size < 3 * bands + 16:
         raise InputError(
-            f'the basis has {size} functions, too few for SLEPc to find {bands} bands; set solver.eigensolver = "dense" '
-            "and leave solver.kpoint_groups out"
+            f"the basis has {size} functions, too few for SLEPc to find {bands} bands; "
+            'set solver.eigensolver = "dense" and leave solver.kpoint_groups out'
         )
     if groups is None:
         groups = ranks if method == "dense" else _fastest_split(len(kpoints), ranks, size)
@@ -60,13 +61,3 @@ def _fastest_split(kpoints: int, ranks: int, size: int) -> int:
     return min(
         divisors, key=lambda groups: -(-kpoints // groups) * (size * groups / ranks + 200 * np.log2(ranks / groups))
     )
-
-
-def first_band_count(model: Model, empty: float) -> int:
-    """Enough for an insulator and its gap, or for a free-electron gas whose top band holds under `empty` electrons."""
-    moment = 0.0 if model.crystal.magmoms is None else min(abs(float(model.crystal.magmoms.sum())), model.electrons)
-    filled = int(np.ceil((model.electrons + moment) / 2))
-    if model.smearing == "none":
-        return filled + model.spins
-    fastest = np.sqrt(2 * model.temperature * np.log(2 / empty))
-    return filled + max(4, int(0.08 * filled), int(model.crystal.volume * fastest**3 / (6 * np.pi**2)))

@@ -61,7 +61,9 @@ class _Problem:
         return energies, vectors
 
 
-def lobpcg(pencil: Pencil, precondition: Callable[[Array], Array], start: Array, count: int, residual: float) -> tuple[Array, int]:
+def lobpcg(
+    pencil: Pencil, precondition: Callable[[Array], Array], start: Array, count: int, residual: float
+) -> tuple[Array, int]:
     """Those of the lowest `count` eigenvectors that reach |H x - ε S x| < residual from `start`, and the iterations."""
     with ExitStack() as stack:
         problem = _Problem(pencil, stack)

@@ -1,7 +1,7 @@
 """Exchange and correlation, with core corrections.
 
 A GGA's ∇n is the exact gradient of the atoms' reference densities plus that of each element's interpolant of the
-rest. So the orbitals' gradients are never stored, and the potential is a plain field, the exact derivative of the energy.
+rest. So the orbitals' gradients are never stored, and the potential is a plain field, the energy's exact derivative.
 """
 
 from collections.abc import Mapping

@@ -1,0 +1,64 @@
+"""The sum-factorised element integrals against sums over every point and function."""
+
+import numpy as np
+import pytest
+from crystals import BASES, alloy, slope
+from mpi4py import MPI
+
+from pufe_mpi.basis.element import BOX_EDGE, Element
+from pufe_mpi.basis.mesh import CORNERS
+from pufe_mpi.basis.rule import Grading, Rule
+from pufe_mpi.basis.shapes import serendipity, shapes_1d
+from pufe_mpi.scf.ground_state import plan_only
+
+
+def polynomials(order, local):
+    """(functions, n) at an element's own coordinates (3, n)."""
+    x, y, z = (shapes_1d(order, t)[0].T[index] for t, index in zip(local, serendipity(order).indices.T, strict=True))
+    return x * y * z
+
+
+def tabulate(space, number, points):
+    """(functions, n): all of an element's functions at Cartesian points."""
+    functions, ones = space.on(number), np.ones(points.shape[1])
+    local = space.mesh.dual.T @ points - space.mesh.origins[number][:, None]
+    if hats := functions.hats:
+        trilinear = np.where(CORNERS[:, :, None], local, 1 - local).prod(1)
+        enriched = trilinear[hats.corners] * hats.placed.values(points, ones)[hats.rows]
+    else:
+        sizes = functions.placement.sizes
+        enriched = functions.placement.at_rows(np.cumsum(sizes) - sizes, int(sizes.sum())).values(points, ones)
+    return np.vstack([polynomials(space.shapes.order, local), enriched])
+
+
+@pytest.mark.parametrize("kind", BASES)
+def test_matrices_and_density_are_plain_sums(kind):
+    space, number = plan_only(alloy(basis=BASES[kind] | {"order": 4}), MPI.COMM_SELF).space, 5
+    sizes, rng = (BOX_EDGE + 2, 7, BOX_EDGE + 3), np.random.default_rng(0)
+    rules = tuple(Rule(Grading(np.array([[0.2, 0.1 * size - 0.5, 0.3]])), size) for size in sizes)
+    element = Element(space, number, rules)
+    points = space.mesh.points(*(x + rule.nodes for x, rule in zip(space.mesh.origins[number], rules, strict=True)))
+    weights = space.mesh.element_volume * np.einsum("i,j,k", *(rule.weights for rule in rules)).ravel()
+    values = tabulate(space, number, points)
+    slopes = [slope(lambda h, e=e: tabulate(space, number, points + h * e[:, None]), 1e-5) for e in np.eye(3)]
+    potential, matrix = rng.normal(size=sizes), rng.normal(size=(len(values),) * 2)
+
+    assert (len(values) > len(space.shapes)) == (kind != "none")
+    overlap, kinetic = element.overlap_and_kinetic()
+    np.testing.assert_allclose(overlap, values * weights @ values.T, atol=1e-12)
+    np.testing.assert_allclose(kinetic, sum(part * weights @ part.T for part in slopes) / 2, atol=1e-8)
+    assert not overlap[~element.pattern()].any()
+    expected = values * weights * potential.ravel() @ values.T
+    np.testing.assert_allclose(element.potential_matrix(potential), expected, atol=1e-12)
+    expected = ((matrix + matrix.T) @ values * values).sum(0)
+    np.testing.assert_allclose(element.density(matrix + matrix.T).ravel(), expected, atol=1e-11)
+
+
+@pytest.mark.parametrize(("order", "count"), [(1, 8), (2, 20), (3, 32), (4, 50), (5, 74), (6, 105), (7, 144)])
+def test_serendipity_elements_hold_every_polynomial_of_their_order(order, count):
+    """The counts are Arnold and Awanou's (2011)."""
+    local = np.random.default_rng(0).random((3, 600))
+    table, linear = polynomials(order, local).T, [1.1, -0.7, 0.9] @ local + 0.3
+    assert table.shape[1] == np.linalg.matrix_rank(table) == count
+    within, beyond = np.linalg.lstsq(table, linear[:, None] ** [order, order + 1], rcond=None)[1]
+    assert within < 1e-20 and beyond > 1e-8

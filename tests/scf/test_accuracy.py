@@ -1,0 +1,48 @@
+"""LiH against ABINIT's planewaves at 400 Ha, which are converged to 3e-8 Ha/atom."""
+
+import json
+
+import numpy as np
+import pytest
+from crystals import ground_state
+from launch import ROOT
+
+from pufe_mpi.io.input import read_input
+
+CASE = ROOT / "benchmarks" / "cases" / "lih.toml"
+REFERENCE = json.loads(CASE.with_suffix(".json").read_text())
+
+
+def lih(*overrides):
+    solution = ground_state(read_input(CASE, overrides))
+    return solution, abs(solution.free_energy - REFERENCE["free_energy"]) / 2
+
+
+@pytest.mark.parametrize("accuracy", [1e-3, 1e-4])
+def test_the_accuracy_is_reached_and_the_error_is_estimated(accuracy):
+    solution, error = lih(f"basis.accuracy={accuracy}", "output.stress=true")
+    assert error < accuracy and not solution.warnings
+    assert error / 3 < solution.error.total < 3 * error
+    assert sum(solution.terms.values()) == pytest.approx(solution.free_energy)
+    np.testing.assert_allclose(solution.stress, REFERENCE["stress"], atol=0.2 * accuracy)
+    gap = np.diff(REFERENCE["first_kpoint_eigenvalues"])
+    assert np.diff(solution.eigenvalues[0, 0, :2]) == pytest.approx(gap, abs=3 * accuracy)
+
+
+@pytest.mark.parametrize("enrichment", ["local", "lattice-sum"])
+def test_the_papers_cubic_elements_reach_a_millihartree(enrichment):
+    keys = f"enrichment={enrichment} mesh=[3,3,3] order=3 support_radius=3 cutoff_radius=9.26"
+    solution, error = lih(*(f"basis.{key}" for key in keys.split()))
+    assert error < 1e-3
+    assert error / 3 < solution.error.total < 3 * error
+
+
+def test_a_basis_that_is_too_small_gets_a_warning():
+    solution, error = lih("basis.enrichment=none", "basis.mesh=[2,2,2]", "basis.order=3")
+    assert error > 1e-2 and "was not reached" in solution.warnings[0]
+
+
+def test_a_metal_with_no_smearing_gets_a_warning():
+    beryllium = ["structure.symbols=['Be', 'Be']", "model.pseudopotentials={Be='hgh-lda-q2'}", "basis.accuracy=1e-2"]
+    solution, _ = lih(*beryllium, "kpoints.grid=[3,3,3]")
+    assert any("this is a metal" in message for message in solution.warnings)

@@ -52,7 +52,8 @@ def run(arguments: argparse.Namespace, comm: Comm) -> int:
 def _volumes(arguments: argparse.Namespace, own: float) -> Array:
     if arguments.volumes and arguments.count:
         raise InputError("--count divides a --scale range, but --volumes are used as given; keep one")
-    scales = np.linspace(*(arguments.scale or _SCALE), arguments.count or _COUNT)
+    first, last = arguments.scale or _SCALE
+    scales = np.linspace(first, last, arguments.count or _COUNT)
     volumes, least = np.unique(arguments.volumes or own * scales**3), max(LEAST_POINTS, (arguments.order or 0) + 1)
     if len(volumes) < least:
         raise InputError(f"the fit needs {least} different volumes, and there are {len(volumes)}; give more")

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import count
+from typing import Any
 
 import numpy as np
 from ase import Atoms, units
@@ -44,6 +45,7 @@ def dynamics_steps(atoms: Atoms, motion: Motion) -> Iterator[int]:
     `atoms.info` holds the step, and the time in fs.
     """
     timestep = motion.timestep * units.fs
+    integrator: Any
     if motion.friction is None:
         integrator = VelocityVerlet(atoms, timestep, comm=SERIAL)
     else:
@@ -54,7 +56,7 @@ def dynamics_steps(atoms: Atoms, motion: Motion) -> Iterator[int]:
     atoms.get_forces()
     for step in count(atoms.info["step"]):
         yield step
-        if isinstance(integrator, Langevin):
+        if motion.friction is not None:
             integrator.rng = motion.generator(step + 1)
         integrator.step()
         atoms.info.update(step=step + 1, time=atoms.info["time"] + motion.timestep)

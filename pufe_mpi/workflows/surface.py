@@ -29,7 +29,7 @@ class SolverCalculator(GetOutputsMixin, Calculator):
 
     implemented_properties = ["energy", "free_energy", "forces", "stress", "magmom"]
 
-    def __init__(self, solver: GroundStateSolver, start: Snapshot | None = None, **keywords: Any) -> None:
+    def __init__(self, solver: GroundStateSolver, start: Snapshot | None = None, /, **keywords: Any) -> None:
         self.solver, self.start = solver, start
         self.request: Calculation | None = None
         self.solution: Solution | None = None

@@ -1,0 +1,171 @@
+import configparser
+import io
+from importlib import import_module
+
+import numpy as np
+import pytest
+from ase import Atoms
+from ase.calculators.calculator import PropertyNotPresent, SCFError, get_calculator_class
+from ase.dft.bandgap import bandgap
+from ase.dft.dos import DOS
+from ase.spectrum.band_structure import calculate_band_structure
+from ase.units import Bohr, Hartree
+from launch import ROOT, python
+
+import pufe_mpi
+from pufe_mpi import PUFE, ConvergenceError, InputError, PufeWarning
+
+CHEAP = {"accuracy": 1e-2, "kpts": (2, 2, 2)}
+
+
+def lih(**keywords):
+    atoms = Atoms("LiH", cell=[4.63 * Bohr] * 3, scaled_positions=[[0, 0, 0], [0.5, 0.5, 0.5]], pbc=True)
+    atoms.calc = PUFE(**CHEAP | keywords)
+    return atoms
+
+
+def test_the_papers_energy_in_ev_and_from_the_library():
+    """-8.091160 Ha is Pask and Sukumar's planewave value."""
+    atoms = lih(kpts=None, kpoints={"points": [[0, 0, 0], [0.12, -0.24, 0.37]], "weights": [0.4, 0.6]}, accuracy=1e-3)
+    assert atoms.get_potential_energy() == pytest.approx(-8.091160 * Hartree, abs=2e-3 * Hartree)
+    assert pufe_mpi.solve(pufe_mpi.read_input(None))["energy"] == pytest.approx(-8.091160, abs=2e-3)
+
+
+def test_forces_and_stress_are_the_derivatives_of_the_free_energy():
+    atoms, rng = lih(temperature=2.0, symmetry=False), np.random.default_rng(0)
+    atoms.positions[1] += [0.1, -0.05, 0.15]
+    forces, stress = atoms.get_forces(), atoms.get_stress(voigt=False)
+    assert atoms.get_potential_energy() > atoms.get_potential_energy(force_consistent=True) + 0.1
+    move, strain = rng.normal(size=(2, 3)), rng.normal(size=(3, 3))
+
+    def free_energy(move, strain):
+        moved = atoms.copy()
+        moved.calc, moved.positions = atoms.calc, atoms.positions + move
+        moved.set_cell(atoms.cell @ (np.eye(3) + strain), scale_atoms=True)
+        return moved.get_potential_energy(force_consistent=True)
+
+    slope = (free_energy(1e-3 * move, 0) - free_energy(-1e-3 * move, 0)) / 2e-3
+    assert slope == pytest.approx(-np.vdot(forces, move), abs=2e-3)
+    slope = (free_energy(0, 1e-3 * strain) - free_energy(0, -1e-3 * strain)) / 2e-3
+    assert slope == pytest.approx(np.vdot(stress, strain) * atoms.cell.volume, abs=2e-3)
+
+
+def test_a_small_move_starts_warm_and_nothing_stale_is_kept():
+    atoms = lih(txt=(log := io.StringIO()))
+    calc = atoms.calc
+    atoms.get_potential_energy()
+    first = calc.solution
+    atoms.get_forces(), atoms.get_stress(), calc.set(accuracy=1e-2), atoms.get_potential_energy()
+    assert calc.solution is first
+    assert calc.comm.rank or "converged in" in log.getvalue()
+    atoms.positions += 1e-4
+    atoms.get_potential_energy()
+    assert calc.solution.iterations < first.iterations
+
+    calc.set(xc="pbe")
+    with pytest.raises(PropertyNotPresent):
+        calc.get_eigenvalues()
+    atoms.symbols = "HH"
+    fresh = atoms.copy()
+    fresh.calc = PUFE(xc="pbe", **CHEAP)
+    assert atoms.get_potential_energy() == pytest.approx(fresh.get_potential_energy(), abs=1e-5)
+
+
+def test_a_grid_from_a_spacing_outlasts_small_strains_only():
+    atoms = lih(kpts=None, spacing=2 * np.pi / 4.63 / 2 * 1.001)
+    cell, grids = atoms.cell.array.copy(), []
+    for scale in (1, 0.97, 0.85):
+        atoms.set_cell(scale * cell, scale_atoms=True)
+        grids.append(atoms.calc.calculation_for(atoms).model.kpoints.grid)
+    assert grids == [(2, 2, 2), (2, 2, 2), (3, 3, 3)]
+
+
+def test_ases_tools_read_the_levels():
+    atoms = lih(kpts={"size": (4, 4, 4), "gamma": True}, smearing="none", nbands=4)
+    atoms.get_potential_energy()
+    calc, weights = atoms.calc, atoms.calc.get_k_point_weights()
+    levels = np.array([calc.get_eigenvalues(k) for k in range(len(weights))])
+    assert weights @ [calc.get_occupation_numbers(k).sum() for k in range(len(weights))] == pytest.approx(4)
+    assert bandgap(calc)[0] == pytest.approx(levels[:, 2].min() - levels[:, 1].max())
+    for width in (0.2, 0.0):
+        dos = DOS(calc, width=width, window=(-15, 1), npts=1601)
+        assert dos.get_dos()[:1500].sum() * 0.01 == pytest.approx(2, abs=0.1)
+
+    solution = calc.solution
+    bands = calculate_band_structure(atoms, atoms.cell.bandpath("GX", npoints=3))
+    assert calc.solution is solution
+    assert bands.energies[0, 0, :3] == pytest.approx(levels[0, :3], abs=2e-2 * Hartree)
+
+
+def test_a_hydrogen_atom_has_one_unpaired_electron():
+    atoms = Atoms("H", cell=[4, 4, 4], magmoms=[0.5], calculator=PUFE(accuracy=1e-2))
+    assert atoms.get_magnetic_moment() == pytest.approx(1, abs=1e-4)
+    assert atoms.calc.get_spin_polarized()
+
+
+def test_failure_is_an_scf_error_and_a_missed_accuracy_a_warning():
+    with pytest.raises(SCFError, match="max_iterations") as caught:
+        lih(solver={"max_iterations": 1}).get_forces()
+    assert isinstance(caught.value, ConvergenceError)
+    with pytest.warns(PufeWarning, match="was not reached"):
+        lih(basis={"mesh": [2, 2, 2], "order": 3, "enrichment": "none"}).get_potential_energy()
+
+
+@pytest.mark.parametrize(
+    ("keywords", "words"),
+    [
+        ({"acuracy": 1e-3}, "did you mean accuracy"),
+        ({"mesh": [2, 2, 2]}, "basis={'mesh'"),
+        ({"basis": {"meshh": 2}}, "basis.mesh"),
+        ({"basis": "dzp"}, "give a dict"),
+        ({"bands": 4, "nbands": 4}, "twice"),
+        ({"kpts": (4, 4)}, "kpts.size"),
+        ({"kpts": {"path": "GX"}}, "band_structure"),
+        ({"kpts": {"sise": (2, 2, 2)}}, "three counts"),
+        ({"temperature": -1}, "eV"),
+        ({"comm": 3}, "mpi4py"),
+    ],
+)
+def test_bad_keywords_are_refused_at_once(keywords, words):
+    with pytest.raises(InputError, match=words):
+        PUFE(**keywords)
+
+
+def test_ase_finds_the_calculator():
+    assert get_calculator_class("pufe") is PUFE
+    pytest.importorskip("ase._4.plugins")
+    setup = configparser.ConfigParser()
+    setup.read(ROOT / "setup.cfg")
+    (plugin,) = import_module(setup["options.entry_points"]["ase.plugins"].split()[-1]).__ase_plugins__
+    assert plugin.implementation is PUFE
+
+
+def test_the_package_imports_nothing_heavy():
+    assert all(getattr(pufe_mpi, name) for name in pufe_mpi.__all__)
+    run = python("-c", "import sys, pufe_mpi; print({'numpy', 'mpi4py', 'ase'} & set(sys.modules))")
+    assert run.stdout.strip() == "set()"
+
+
+SCRIPT = """
+from pufe_mpi import PUFE, InputError
+from ase import Atoms
+from ase.io import read
+from ase.optimize import BFGS
+atoms = Atoms("LiH", cell=[2.4] * 3, positions=[[0, 0, 0], [1.2, 1.2, 1.3]], pbc=True)
+atoms.calc = PUFE(accuracy=1e-2, kpts=(2, 2, 2))
+BFGS(atoms, trajectory="a.traj").run(fmax=1e-9, steps=1)
+assert len(read("a.traj", ":")) == 2
+atoms.positions += atoms.calc.comm.rank / 100 + 0.01
+try:
+    atoms.get_forces()
+except InputError as error:
+    print(error)
+"""
+
+
+def test_a_script_under_mpirun_writes_once_and_ranks_must_agree(tmp_path):
+    run = python("-m", "mpi4py", "-c", SCRIPT, ranks=2, cwd=tmp_path)
+    assert run.returncode == 0, run.stderr
+    assert run.stdout.count("BFGS:") == 2
+    assert run.stdout.count("different atoms") == 2
+    assert "Warning" not in run.stderr

@@ -1,0 +1,68 @@
+"""The optimisers and integrators on ASE's effective-medium copper, where a step costs nothing."""
+
+from itertools import islice
+
+import numpy as np
+import pytest
+from ase import units
+from ase.build import bulk
+from ase.calculators.emt import EMT
+from mpi4py import MPI
+
+from pufe_mpi.errors import InputError
+from pufe_mpi.workflows.dynamics import Motion, dynamics_steps, set_in_motion
+from pufe_mpi.workflows.relaxation import OPTIMIZERS, relaxation_steps
+from pufe_mpi.workflows.trajectory import append_frame, read_frames
+
+
+def copper():
+    atoms = bulk("Cu", cubic=True)
+    atoms.rattle(0.05, seed=1)
+    atoms.calc = EMT()
+    return atoms
+
+
+def record(steps, count, atoms, path):
+    for index, _ in enumerate(islice(steps, count)):
+        append_frame(path, atoms, index == 0, MPI.COMM_SELF)
+    return read_frames(path, copper(), MPI.COMM_SELF)
+
+
+@pytest.mark.parametrize("pressure", [None, 5.0])
+@pytest.mark.parametrize("optimizer", OPTIMIZERS)
+def test_a_resumed_relaxation_takes_the_steps_of_an_unbroken_one(tmp_path, optimizer, pressure):
+    whole, resumed = copper(), copper()
+    frames = record(relaxation_steps(whole, optimizer, pressure), 7, whole, tmp_path / "relax.traj")
+    list(islice(relaxation_steps(resumed, optimizer, pressure, frames[:4]), 4))
+    assert resumed.positions == pytest.approx(whole.positions, abs=1e-8)
+    assert resumed.cell.array == pytest.approx(whole.cell.array, abs=1e-8)
+
+
+def test_the_cell_relaxes_to_the_pressure():
+    atoms = copper()
+    assert any(force < 1e-4 for force in islice(relaxation_steps(atoms, "bfgs", 5.0), 100))
+    assert atoms.get_stress() / units.GPa == pytest.approx([-5, -5, -5, 0, 0, 0], abs=0.01)
+
+
+@pytest.mark.parametrize("friction", [None, 0.05])
+def test_resumed_dynamics_follow_the_unbroken_trajectory(tmp_path, friction):
+    whole, motion = copper(), Motion(2.0, 800.0, friction, seed=3)
+    set_in_motion(whole, motion)
+    frames = record(dynamics_steps(whole, motion), 7, whole, tmp_path / "md.traj")
+    resumed = frames[3]
+    resumed.calc = EMT()
+    assert list(islice(dynamics_steps(resumed, motion), 4)) == [3, 4, 5, 6]
+    assert resumed.positions == pytest.approx(whole.positions, abs=1e-10)
+    assert resumed.info["time"] == 12.0
+    assert frames[0].get_temperature() == pytest.approx(800)
+    assert resumed.get_momenta().sum(0) == pytest.approx(np.zeros(3), abs=1e-10)
+
+
+def test_another_runs_or_a_damaged_trajectory_is_refused(tmp_path):
+    path = tmp_path / "md.traj"
+    append_frame(path, bulk("Cu", cubic=True), True, MPI.COMM_SELF)
+    with pytest.raises(InputError, match="another structure"):
+        read_frames(path, copper(), MPI.COMM_SELF)
+    path.write_bytes(path.read_bytes()[:90])
+    with pytest.raises(InputError, match="damaged"):
+        read_frames(path, copper(), MPI.COMM_SELF)

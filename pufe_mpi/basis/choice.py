@@ -40,21 +40,21 @@ def resolve(
     enrichment = settings.enrichment or ("tied" if settings.support_radius is None else "local")
     # The error grows with the electrons that bond: a sodium atom's is a tenth of a silicon atom's.
     bonding = float(np.mean([min(atom.outer_electrons / 4, 1) ** 1.3 for atom in atoms]))
-    lengths, wavenumber = _effective_lengths(cell), _wavenumber(aim / bonding, temperature, enrichment)
+    lengths, wavenumber = _effective_lengths(cell), _wavenumber(aim, bonding, temperature, enrichment)
     choices = []
     for order in [settings.order] if settings.order else _ORDERS:
         mesh = settings.mesh or np.ceil(lengths * wavenumber / _phase(order) - 0.1).clip(1).astype(int)
         coarseness = np.max(lengths / mesh) * wavenumber / _phase(order)
         # High orders fill the matrices, few elements cannot be shared out, and each atom in one multiplies its points.
+        # Hot matter spends its time on the many bands, and so on the functions alone.
         elements = np.prod(mesh)
-        cost = (
-            elements * serendipity(order).per_node * 1.12**order * (1 + 2 / elements) * (1 + len(atoms) / elements) ** 2
-        )
+        crowding = (1.12**order * (1 + len(atoms) / elements) ** 2) ** (1 / (1 + 10 * temperature))
+        cost = (elements + 2) * serendipity(order).per_node * crowding
         choices.append((max(coarseness, 1.12), cost, order, tuple(map(int, mesh))))
     _, _, order, mesh = min(choices)
     spacing = float(np.max(lengths / mesh))
     poisson_order = int(np.ceil(spacing * (3.2 + 0.9 * np.log10(1e-3 / aim)))) + 2
-    orbital_tolerance = aim * 0.02 * (aim / 1e-3) ** 0.3 / min(bonding + 3 * temperature, 1) ** 0.9
+    orbital_tolerance = aim * 0.02 * (aim / 1e-3) ** 0.3 / bonding**0.9
     support_radius = settings.support_radius
     if support_radius is None and enrichment in ("local", "lattice-sum"):
         support_radius = round(1.4 + 1.1 * spacing, 2)  # past the elements in which the orbitals vary fast
@@ -82,10 +82,11 @@ def _phase(order: int) -> float:
     return 0.9 * (order - 0.45)
 
 
-def _wavenumber(aim: float, temperature: float, enrichment: str) -> float:
+def _wavenumber(aim: float, bonding: float, temperature: float, enrichment: str) -> float:
     """The wavenumber, in 1/bohr, up to which the polynomials must be good. Hot electrons are fast ones."""
-    cold = 1.35 * (1e-3 / aim) ** 0.125 * {"tied": 1, "none": 4}.get(enrichment, 1.15)
-    return float(np.sqrt(cold**2 + temperature * np.log((0.02 + temperature**3) / min(aim, 1e-2)) * 1.2))
+    cold = 1.35 * (1e-3 * bonding / aim) ** 0.125 * {"tied": 1, "none": 4}.get(enrichment, 1.15)
+    hot2 = (1.2 + 0.5 * temperature) * temperature * np.log((0.02 + temperature**3) / min(aim, 1e-2))
+    return float(np.sqrt(cold**2 + hot2))
 
 
 def make_recipe(

@@ -69,12 +69,13 @@ def lobpcg(
         problem = _Problem(pencil, stack)
         eps = problem.solver("lobpcg", precondition, "precond")
         blocks = -(-start.shape[1] // _BLOCK)
-        eps.setLOBPCGBlockSize(max(1, min(-(-start.shape[1] // blocks), (problem.rows.size - count) // 5)))
+        block = max(1, min(-(-start.shape[1] // blocks), (problem.rows.size - count) // 5))
+        eps.setLOBPCGBlockSize(block)
         eps.setWhichEigenpairs(problem.slepc.EPS.Which.SMALLEST_REAL)
         eps.setDimensions(count)
         eps.setConvergenceTest(problem.slepc.EPS.Conv.ABS)  # the default divides by |ε|, whose zero is arbitrary
         eps.setTolerances(residual, _LOBPCG_ITERATIONS * blocks)
-        eps.setInitialSpace(problem.as_vectors(start))
+        eps.setInitialSpace(problem.as_vectors(start[:, : count + block]))  # SLEPc has room for no more
         return problem.run(eps, count)[1], eps.getIterationNumber()
 
 

@@ -4,6 +4,7 @@ import os
 from importlib.util import find_spec
 from typing import Any
 
+from pufe_mpi import startup
 from pufe_mpi.errors import InputError
 
 
@@ -34,6 +35,8 @@ def load_mpi(needed: bool = True) -> Any:
 def load_h5py() -> Any:
     """The h5py module, which is slow to import."""
     os.environ.setdefault("HDF5_USE_FILE_LOCKING", "FALSE")  # files are never changed in place, and NFS may refuse
+    if startup.is_launched():
+        os.environ.setdefault("H5PY_ALWAYS_USE_MPI", "1")  # Debian's h5py knows mpirun, but is serial under srun
     try:
         import h5py
     except ImportError as error:

@@ -36,6 +36,11 @@ def thread_limit() -> AbstractContextManager[object]:
     return threadpool_limits(1)
 
 
+def is_launched() -> bool:
+    """Whether a launcher such as mpirun or srun started this process."""
+    return _first_set(_RANK_VARIABLES) is not None
+
+
 def launcher_rank() -> int:
     """This process's rank as its launcher tells it, for messages where there is no MPI."""
     rank = _first_set(_RANK_VARIABLES) or ""
@@ -44,7 +49,7 @@ def launcher_rank() -> int:
 
 def shorten_mpi_start() -> None:
     """On one node, spare Open MPI its search for networks; with no launcher, its daemon too. Other MPIs ignore this."""
-    alone = _first_set(_RANK_VARIABLES) is None
+    alone = not is_launched()
     if alone:
         os.environ.setdefault("OMPI_MCA_ess_singleton_isolated", "1")
     one_node = os.environ.get("OMPI_COMM_WORLD_LOCAL_SIZE", "") == os.environ.get("OMPI_COMM_WORLD_SIZE")

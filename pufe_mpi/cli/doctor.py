@@ -87,7 +87,9 @@ def _petsc() -> str:
 
 def _hdf5() -> str:
     h5py = load_h5py()
-    mode = "parallel" if h5py.get_config().mpi else "serial, so rank 0 writes (some builds are parallel under mpirun)"
+    mode = (
+        "parallel" if h5py.get_config().mpi else "serial, so rank 0 writes (some builds are parallel under a launcher)"
+    )
     return f"HDF5 {h5py.version.hdf5_version}, h5py {h5py.__version__}, {mode}"
 
 

@@ -1,0 +1,73 @@
+"""Table 1: the sparsity and the condition of LiH's overlap matrix at Γ."""
+
+from functools import partial
+
+import numpy as np
+from mpi4py import MPI
+
+from benchmarks.paper.lih import CUTOFF_RADIUS
+from benchmarks.paper.page import write_table
+from benchmarks.paper.runs import Runs, enriched, read_case
+from benchmarks.peers.job import Table
+from pufe_mpi.arrays import Array
+from pufe_mpi.basis.shapes import shapes_1d
+from pufe_mpi.basis.space import Space
+from pufe_mpi.parallel import Teams
+from pufe_mpi.scf.ground_state import plan_only
+from pufe_mpi.terms.discretisation import Discretisation
+
+# By copies of the cell along each axis and r_e: the paper's sparsity in per cent, and its condition number.
+_PAPER = {
+    (1, 0): ("51.7", "2.2e+03"),
+    (1, 1): ("51.2", "9.2e+06"),
+    (1, 2): ("46.8", "1.3e+08"),
+    (1, 3): ("38.3", "2.3e+09"),
+    (2, 3): ("92.1", ""),
+}
+
+
+def measure(copies: int, basis: Table) -> Table:
+    """Each rank does all of it. An entry counts as non-zero if it is stored: if its two functions share an element."""
+    plan = plan_only(read_case("lih", basis, f"structure.repeat={[copies] * 3}"), MPI.COMM_SELF)
+    space, grid = plan.space, plan.layout.grid(plan.problem.crystal.cell, MPI.COMM_SELF)
+    matrices = Discretisation(space, grid, Teams(*[MPI.COMM_SELF] * 3), whole=True, periodic=True)
+    unit = matrices.panels.matrix(matrices.overlap, matrices.pairs.phases(np.zeros(3))).reshape(space.size, -1)
+    unscaled = (unit / np.outer(matrices.scale, matrices.scale))[np.ix_(matrices.rows.of, matrices.rows.of)]
+    nodal = np.linalg.inv(_values_at_nodes(space))
+    return {
+        "dofs": int(space.size),
+        "sparsity": 100 * (1 - matrices.pairs.size / space.size**2),
+        "nodal_condition": _condition(nodal.T @ unscaled @ nodal),
+        "unit_condition": _condition(unit),
+    }
+
+
+def _condition(matrix: Array) -> float:
+    values = np.linalg.eigvalsh(matrix)
+    return float(values[-1] / values[0])
+
+
+def _values_at_nodes(space: Space) -> Array:
+    """From the hierarchical cubic functions' coefficients to the values at the 32-node element's nodes.
+
+    Those are the vertices and the thirds of the edges. The enriched functions are left as they are.
+    """
+    shapes, matrix = space.shapes, np.eye(space.size)
+    nodes = np.vstack([np.zeros(3), np.eye(3) / 3, 2 * np.eye(3) / 3])
+    values = np.prod([shapes_1d(3, nodes[:, axis])[0][:, shapes.indices[:, axis]] for axis in range(3)], 0)
+    for element in range(space.mesh.size):
+        rows = matrix[element * len(nodes) : (element + 1) * len(nodes)]
+        rows[:] = 0
+        rows[:, space.on(element).numbers[: len(shapes)]] = values
+    return matrix
+
+
+def make(runs: Runs) -> None:
+    rows = []
+    for (copies, radius), (sparsity, condition) in _PAPER.items():
+        basis, atoms = enriched(3 * copies, radius, CUTOFF_RADIUS), 2 * copies**3
+        found = runs.kept(f"overlap, {atoms} atoms, support_radius {radius}", basis, partial(measure, copies, basis))
+        conditions = f"{found['nodal_condition']:.1e}", condition, f"{found['unit_condition']:.1e}"
+        rows.append([atoms, radius, f"{found['dofs']:,}", f"{found['sparsity']:.1f}", sparsity, *conditions])
+    header = ["Atoms", "r_e", "Functions", "Zeros (%)", "Paper", "Condition, nodal", "Paper", "Condition, as solved"]
+    write_table("overlap", header, rows)

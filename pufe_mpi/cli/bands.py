@@ -15,7 +15,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("--path", help="special points, with a comma for a jump, as in GXWL,UX (default: the lattice's standard path)")
     add("--points", type=between(2, 1e5, int), default=100, help="k-points along the path (default: 100)")
-    add("--tolerance", type=between(1e-8, 0.1), default=LATTICE_TOLERANCE, help="of the lattice type (default: 0.005)")
+    add("--tolerance", type=between(1e-8, 0.05), default=LATTICE_TOLERANCE, help="of the lattice type (default: 0.005)")
 
 
 def run(arguments: argparse.Namespace, comm: Comm) -> int:

@@ -10,6 +10,7 @@ from ase.dft.kpoints import BandPath, parse_path_string
 from pufe_mpi.arrays import Array
 from pufe_mpi.errors import InputError
 from pufe_mpi.model.kpoints import sample_zone
+from pufe_mpi.model.lattice import reduction, unimodular_inverse
 from pufe_mpi.model.settings import Calculation, KPointRequest
 from pufe_mpi.parallel import Comm, on_root
 from pufe_mpi.scf.fixed_density import band_energies
@@ -19,7 +20,8 @@ from pufe_mpi.units import ANGSTROM_PER_BOHR, EV_PER_HARTREE
 from pufe_mpi.workflows.zone import states_below, tetrahedra, unfold
 
 WINDOW = 10.0  # eV above the Fermi level
-LATTICE_TOLERANCE = 5e-3  # ASE's eps: a relaxed cell keeps the path of the lattice that it is close to
+LATTICE_TOLERANCE = 5e-3  # of the lengths: a relaxed cell keeps the path of the lattice that it is close to
+_ASE_TOLERANCE = 2e-4
 Progress = Callable[[int, int], None]
 
 
@@ -70,7 +72,7 @@ def standard_path(
     """Setyawan and Curtarolo's path, or one through `labels`, in the reciprocal coordinates of `cell` (bohr)."""
     own = Cell(cell * ANGSTROM_PER_BOHR)
     try:
-        standard = own.bandpath(npoints=0, eps=tolerance)
+        standard = _idealised(own.array, tolerance).bandpath(npoints=0, eps=min(tolerance, _ASE_TOLERANCE))
     except RuntimeError:
         raise InputError(f"ASE cannot tell the cell's lattice at the tolerance {tolerance:g}; try another") from None
     labels = standard.path if labels is None else labels
@@ -81,6 +83,18 @@ def standard_path(
             f"with a comma for a jump, as in {standard.path}"
         )
     return BandPath(own, special_points=standard.special_points, path=labels).interpolate(npoints=points)
+
+
+def _idealised(cell: Array, tolerance: float) -> Cell:
+    """A cell with exactly the symmetry that `cell` nearly has. ASE alone calls a barely strained hcp monoclinic."""
+    matrix = reduction(cell)
+    metric = matrix @ cell @ (matrix @ cell).T
+    changes = np.indices((3,) * 9).reshape(9, -1).T.reshape(-1, 3, 3) - 1
+    misfits = (changes @ metric @ changes.swapaxes(1, 2) - metric) / np.sqrt(np.outer(*[np.diag(metric)] * 2))
+    rotations = changes[np.abs(misfits).max((1, 2)) < 2 * tolerance]
+    for _ in range(30):  # one average would do, if they were sure to form a group
+        metric = (rotations @ metric @ rotations.swapaxes(1, 2)).mean(0)
+    return Cell(unimodular_inverse(matrix) @ np.linalg.cholesky(metric))
 
 
 def levels_at(

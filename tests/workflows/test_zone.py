@@ -79,6 +79,14 @@ def test_the_standard_path_is_the_same_however_the_cell_is_written(atoms, change
     assert found @ found.T == pytest.approx(wanted @ wanted.T, abs=1e-9)
 
 
+@pytest.mark.parametrize("name", ["Si", "Fe", "Mg", "In", "Bi"])
+def test_a_relaxed_cell_keeps_its_path_and_a_strained_one_does_not(name):
+    cell = bulk(name).cell
+    for strain in np.random.default_rng(0).uniform(-1e-3, 1e-3, (10, 3, 3)):
+        assert standard_path(cell @ (np.eye(3) + strain), points=2).path == cell.bandpath().path
+    assert standard_path(cell @ (np.eye(3) + 50 * strain), points=2).path != cell.bandpath().path
+
+
 @pytest.mark.parametrize("labels", ["GQ", "G", "", "GX,"])
 def test_a_bad_path_names_the_points(labels):
     with pytest.raises(InputError, match="GXWKGLUWLK"):

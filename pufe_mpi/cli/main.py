@@ -22,7 +22,7 @@ from pufe_mpi.requirements import load_mpi
 COMMANDS = {
     "scf": "solve for the ground state",
     "eos": "fit an equation of state",
-    "converge": "study convergence in the basis and the k-points",
+    "converge": "study convergence in the basis",
     "relax": "relax the atoms and the cell",
     "md": "run molecular dynamics",
     "bands": "compute a band structure from a saved state",

@@ -10,7 +10,7 @@ from pufe_mpi.cli.common import add_input_arguments, load_calculation, output_fo
 from pufe_mpi.cli.moving import MovingAtoms
 from pufe_mpi.cli.options import between
 from pufe_mpi.errors import InputError
-from pufe_mpi.io.folder import locked_folder, writing
+from pufe_mpi.io.folder import locked_folder, set_aside, writing
 from pufe_mpi.parallel import Comm, on_root
 from pufe_mpi.workflows.dynamics import Motion, dynamics_steps, set_in_motion
 
@@ -74,5 +74,7 @@ def _line(atoms: Atoms) -> str:
 
 
 def _record(path: Path, line: str, first: bool) -> None:
-    with writing(path), path.open("w" if first else "a") as file:
+    if first:
+        set_aside(path)
+    with writing(path), path.open("a") as file:
         file.write(f"{_HEADING}\n{line}\n" if first else f"{line}\n")

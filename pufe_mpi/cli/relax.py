@@ -10,7 +10,7 @@ from pufe_mpi.cli.common import add_input_arguments, load_calculation, output_fo
 from pufe_mpi.cli.moving import MovingAtoms
 from pufe_mpi.cli.options import between
 from pufe_mpi.errors import InputError
-from pufe_mpi.io.folder import discard, locked_folder, writing
+from pufe_mpi.io.folder import locked_folder, set_aside, writing
 from pufe_mpi.parallel import Comm, on_root
 from pufe_mpi.workflows.relaxation import OPTIMIZERS, relaxation_steps
 
@@ -46,7 +46,7 @@ def run(arguments: argparse.Namespace, comm: Comm) -> int:
             if force <= arguments.fmax or step >= arguments.steps:
                 break
         relaxed, structure = force is not None and force <= arguments.fmax, folder / "relaxed.xyz"
-        on_root(comm, lambda: _write_structure(structure, atoms) if relaxed else discard(structure))
+        on_root(comm, lambda: _write_structure(structure, atoms) if relaxed else set_aside(structure))
         if relaxed:
             cell = "{:.4f} {:.4f} {:.4f} Å, {:.2f}° {:.2f}° {:.2f}°".format(*atoms.cell.cellpar())
             log.line()

@@ -58,6 +58,13 @@ def previous_path(path: Path) -> Path:
     return path.with_name(f"{path.stem}.previous{path.suffix}")
 
 
+def set_aside(path: Path) -> None:
+    """Move the file, if there is one, to `previous_path`."""
+    with writing(path):
+        if path.is_file():
+            path.replace(previous_path(path))
+
+
 def discard(path: Path) -> None:
     with suppress(OSError):
         path.unlink()

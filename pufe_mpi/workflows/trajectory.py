@@ -7,7 +7,7 @@ from ase import Atoms
 from ase.io.trajectory import TrajectoryReader, TrajectoryWriter
 
 from pufe_mpi.errors import InputError
-from pufe_mpi.io.folder import previous_path, writing
+from pufe_mpi.io.folder import set_aside, writing
 from pufe_mpi.parallel import Comm, on_root
 from pufe_mpi.workflows.ase_world import SERIAL
 
@@ -16,11 +16,10 @@ def append_frame(path: Path, atoms: Atoms, first: bool, comm: Comm) -> None:
     """Add `atoms` with their results. The `first` frame moves an older file to NAME.previous.traj."""
 
     def write() -> None:
-        with writing(path):
-            if first and path.is_file():
-                path.replace(previous_path(path))
-            with TrajectoryWriter(path, "w" if first else "a", comm=SERIAL) as trajectory:
-                trajectory.write(atoms)
+        if first:
+            set_aside(path)
+        with writing(path), TrajectoryWriter(path, "w" if first else "a", comm=SERIAL) as trajectory:
+            trajectory.write(atoms)
 
     on_root(comm, write)
 

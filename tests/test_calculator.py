@@ -1,5 +1,6 @@
 import configparser
 import io
+import re
 from importlib import import_module
 
 import numpy as np
@@ -24,11 +25,10 @@ def lih(**keywords):
     return atoms
 
 
-def test_the_papers_energy_in_ev_and_from_the_library():
+def test_the_papers_energy_in_ev():
     """-8.091160 Ha is Pask and Sukumar's planewave value."""
     atoms = lih(kpts=None, kpoints={"points": [[0, 0, 0], [0.12, -0.24, 0.37]], "weights": [0.4, 0.6]}, accuracy=1e-3)
     assert atoms.get_potential_energy() == pytest.approx(-8.091160 * Hartree, abs=2e-3 * Hartree)
-    assert pufe_mpi.solve(pufe_mpi.read_input(None))["energy"] == pytest.approx(-8.091160, abs=2e-3)
 
 
 def test_forces_and_stress_are_the_derivatives_of_the_free_energy():
@@ -144,6 +144,16 @@ def test_the_package_imports_nothing_heavy():
     assert all(getattr(pufe_mpi, name) for name in pufe_mpi.__all__)
     run = python("-c", "import sys, pufe_mpi; print({'numpy', 'mpi4py', 'ase'} & set(sys.modules))")
     assert run.stdout.strip() == "set()"
+
+
+def test_the_manual_names_what_is_public_and_its_examples_run():
+    page, names = (ROOT / "docs" / "python.md").read_text(), {}
+    assert all(f"`{name}`" in page for name in pufe_mpi.__all__)
+    assert all(hasattr(PUFE, name) or hasattr(Atoms, name) for name in re.findall(r"(get_\w+)\((?!\")", page))
+    for example in re.findall(r"```python\n(.*?)```", page, re.DOTALL):
+        exec(example, names)
+    assert names["atoms"].get_distance(0, 1) == pytest.approx(3.92 / 2, abs=0.03)
+    assert names["result"]["free_energy"] == pytest.approx(-8.091160, abs=2e-4)
 
 
 SCRIPT = """

@@ -35,7 +35,7 @@ def only_message(run, status):
     ("words", "ranks", "named"),
     [
         (["scf", "--set", "basis.acuracy=1e-2"], 1, "basis.accuracy"),
-        (["scf", "--set", "basis.acuracy=1e-2"], 3, "basis.accuracy"),
+        (["scf", "--set", "structure.scaled_positions=[[0,0,0],[1,0,0]]"], 3, "coincide"),
         (["scf", "--restrat"], 2, "--restrat"),
         (["scg"], 2, "scg"),
         (["scf", "--output", "file/folder"], 2, "cannot be written"),
@@ -45,6 +45,11 @@ def test_bad_input_is_refused_once_before_the_solve(words, ranks, named, tmp_pat
     (tmp_path / "file").touch()
     run = launch.pufe(*words, ranks=ranks, cwd=tmp_path)
     assert named in only_message(run, 2) and not run.stdout
+
+
+def test_a_run_beyond_the_machines_memory_is_refused_before_it_allocates(tmp_path):
+    huge = ("--set", "basis.mesh=[150,150,150]", "--set", "basis.order=12")
+    assert "GB on a node" in only_message(launch.pufe("scf", *huge, ranks=2, cwd=tmp_path, timeout=60), 2)
 
 
 @pytest.mark.parametrize(

@@ -17,8 +17,8 @@ from pufe_mpi.workflows.schrodinger_input import read_model_problem
 from pufe_mpi.workflows.schrodinger_wells import solve_well
 
 INPUT = FOLDER.parent / "examples" / "double-well.toml"
-_CUTOFFS, _CONVERGED = (10, 15, 20, 30, 40, 50, 65), 220  # Ha
-_CLASSICAL = (("Linear", (8, 12, 18, 24)), ("Quadratic", (6, 12, 18, 24)), ("Cubic", (6, 12, 15, 18)))
+_CUTOFFS, _CONVERGED = (10, 20, 30, 40, 50, 65, 80, 100), 220  # Ha
+_CLASSICAL = (("Linear", (8, 12, 18)), ("Quadratic", (6, 12, 18)), ("Cubic", (6, 12, 15, 18)))
 _RADII, _MESHES = (0.01, 1.01, 1.51, 2.01, 2.51), (3, 4, 5, 6, 9, 12)
 _FINEST = {"mesh": [6, 5, 5], "order": 7, "support_radius": 3.0, "quadrature_tolerance": 1e-11}
 

@@ -8,7 +8,7 @@ from benchmarks.paper.page import figure, write_table
 from benchmarks.paper.planewaves import DATA
 from benchmarks.paper.runs import Runs
 
-_MESHES = np.array([3, 4, 6, 8, 12, 16])
+_MESHES = np.array([3, 4, 6, 8, 12])
 
 
 def make(runs: Runs) -> None:

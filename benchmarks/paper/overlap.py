@@ -1,4 +1,4 @@
-"""Table 1: the sparsity and the condition of LiH's overlap matrix at Γ."""
+"""Table 1: the sparsity and the condition, in the 1-norm, of LiH's overlap matrix at Γ."""
 
 from functools import partial
 
@@ -37,14 +37,9 @@ def measure(copies: int, basis: Table) -> Table:
     return {
         "dofs": int(space.size),
         "sparsity": 100 * (1 - matrices.pairs.size / space.size**2),
-        "nodal_condition": _condition(nodal.T @ unscaled @ nodal),
-        "unit_condition": _condition(unit),
+        "nodal_condition": float(np.linalg.cond(nodal.T @ unscaled @ nodal, 1)),
+        "unit_condition": float(np.linalg.cond(unit, 1)),
     }
-
-
-def _condition(matrix: Array) -> float:
-    values = np.linalg.eigvalsh(matrix)
-    return float(values[-1] / values[0])
 
 
 def _values_at_nodes(space: Space) -> Array:

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 from ase import Atoms, units
-from ase.constraints import FixCom
+from ase.constraints import FixCom, FixedLine, FixedPlane, FixScaled
 from ase.md import Langevin, VelocityVerlet
 
 from pufe_mpi.errors import InputError
@@ -30,13 +30,20 @@ class Motion:
 
 def set_in_motion(atoms: Atoms, motion: Motion) -> None:
     """Draw Maxwell-Boltzmann momenta, scaled to the temperature. The centre of mass is held unless some atom is."""
-    if not atoms.constraints:
-        atoms.set_constraint(FixCom())
+    atoms.set_constraint([_orthogonal(constraint, atoms) for constraint in atoms.constraints] or FixCom())
     if atoms.get_number_of_degrees_of_freedom() < 1:
         raise InputError("no atom can move; give a cell of two atoms or more (structure.repeat), not all of them fixed")
     atoms.set_momenta(motion.generator(0).standard_normal((len(atoms), 3)) * np.sqrt(atoms.get_masses())[:, None])
     atoms.set_momenta(atoms.get_momenta() * np.sqrt(motion.temperature / atoms.get_temperature()))
     atoms.info.update(step=0, time=0.0)
+
+
+def _orthogonal(constraint: Any, atoms: Atoms) -> Any:
+    """FixScaled as a line or a plane: in an oblique cell it projects momenta wrongly, and the energy drifts."""
+    if not isinstance(constraint, FixScaled):
+        return constraint
+    free = atoms.cell.array[~constraint.mask]
+    return FixedLine(constraint.index, free[0]) if len(free) == 1 else FixedPlane(constraint.index, np.cross(*free))
 
 
 def dynamics_steps(atoms: Atoms, motion: Motion) -> Iterator[int]:

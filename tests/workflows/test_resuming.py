@@ -7,6 +7,7 @@ import pytest
 from ase import units
 from ase.build import bulk
 from ase.calculators.emt import EMT
+from ase.constraints import FixAtoms, FixScaled
 from mpi4py import MPI
 
 from pufe_mpi.errors import InputError
@@ -66,3 +67,15 @@ def test_another_runs_or_a_damaged_trajectory_is_refused(tmp_path):
     path.write_bytes(path.read_bytes()[:90])
     with pytest.raises(InputError, match="damaged"):
         read_frames(path, copper(), MPI.COMM_SELF)
+
+
+def test_energy_is_conserved_with_atoms_held_along_oblique_lattice_vectors():
+    atoms, motion = bulk("Cu").repeat((2, 2, 1)), Motion(1.0, 800.0)
+    held = np.array([[1, 1, 1], [0, 0, 1], [1, 0, 1], [0, 0, 0]], bool)
+    atoms.set_constraint([FixAtoms([0]), FixScaled([1], held[1]), FixScaled([2], held[2])])
+    atoms.calc, start = EMT(), atoms.get_scaled_positions(wrap=False)
+    set_in_motion(atoms, motion)
+    assert atoms.get_kinetic_energy() == pytest.approx(6 * units.kB * 800 / 2)
+    energies = [atoms.get_total_energy() for _ in islice(dynamics_steps(atoms, motion), 60)]
+    assert np.ptp(energies) < 2e-4
+    assert np.array_equal(np.abs(atoms.get_scaled_positions(wrap=False) - start) < 1e-12, held)

@@ -123,9 +123,9 @@ class Parts:
         potential = self.fields.potential(self.fields.atomic_density(), 1e-14)
         return [self.basis.local_hamiltonian(part) for part in potential.total]
 
-    def levels(self):
-        """(spins, k, bands) in that potential."""
-        hamiltonians = self.hamiltonians()
+    def levels(self, hamiltonians=None):
+        """(spins, k, bands), by default in that potential."""
+        hamiltonians = hamiltonians or self.hamiltonians()
         with self.orbitals.resources:
             for _ in range(5):  # one call has a limit on its sweeps
                 self.orbitals.solve(hamiltonians, None, 1e-10)

@@ -39,6 +39,24 @@ def test_slepc_finds_lapacks_levels(crystal, eigensolver):
     np.testing.assert_allclose(levels(crystal, eigensolver=eigensolver), lapack_levels(crystal), atol=1e-8)
 
 
+@pytest.mark.parametrize("eigensolver", ["lobpcg", "shift-invert"])
+@pytest.mark.parametrize("bands", [7, 19])
+def test_no_copy_of_a_free_electron_level_is_missed(eigensolver, bands):
+    """In a cube, G = 0 is followed by six waves of one energy and then twelve. Helium has no projectors."""
+    helium = {"cell": 2 * np.pi * np.eye(3), "symbols": ["He"], "scaled_positions": [[0, 0, 0]]}
+    parts = Parts(
+        alloy(
+            structure=helium,
+            model={"pseudopotentials": None},
+            kpoints={"points": [[0, 0, 0]]},
+            basis=BASES["none"] | {"mesh": [4, 4, 4], "quadrature_tolerance": 0.1},
+            solver={"eigensolver": eigensolver, "bands": bands},
+        )
+    )
+    expected = np.repeat([0, 0.5, 1], [1, 6, 12])[:bands]
+    np.testing.assert_allclose(parts.levels([parts.basis.kinetic])[0, 0], expected, atol=0.01)
+
+
 @pytest.mark.mpi
 @pytest.mark.parametrize("eigensolver", ["auto", "lobpcg", "shift-invert"])
 @pytest.mark.parametrize("crystal", ["local", "cubic"])

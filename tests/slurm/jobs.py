@@ -124,6 +124,16 @@ def test_debian_hdf5_is_parallel_under_srun():
     assert re.search(r"^HDF5 .*, parallel$", command("srun", "--mpi=pmix", *TWO_RANKS, "pufe", "doctor"), re.MULTILINE)
 
 
+def test_the_container_job_starts_its_ranks_through_a_stand_in_for_apptainer():
+    Path("pufe.sif").touch()
+    Path("apptainer").write_text('#!/bin/bash\n[[ "${*:1:4}" == "exec --bind $PWD pufe.sif" ]] && exec "${@:5}"\n')
+    Path("apptainer").chmod(0o755)
+    script, path = ROOT / "jobs/container.slurm", f"{Path.cwd()}:{os.environ['PATH']}"
+    job = command("sbatch", "--parsable", *TWO_RANKS, script, LIH, PATH=path)
+    assert outcome(job) == ("COMPLETED", 0, 0)
+    assert read("lih/result.json")["ranks"] == 2
+
+
 def test_the_array_computes_each_volume_once_and_the_fit_matches_planewaves():
     settings = ["--scale", str(4.0 / 4.5), str(4.8 / 4.5), "--set", "basis.accuracy=1e-4"]
     jobs = submit_eos("7", ROOT / "benchmarks/cases/lih-eos.toml", *settings)

@@ -81,7 +81,7 @@ def _petsc() -> str:
 
     petsc, slepc = load()
     versions = [".".join(map(str, module.Sys.getVersion())) for module in (petsc, slepc)]
-    mumps = "with MUMPS" if petsc.Sys.hasExternalPackage("mumps") else "no MUMPS (shift-invert needs it on 2 ranks up)"
+    mumps = "with MUMPS" if petsc.Sys.hasExternalPackage("mumps") else "no MUMPS (defaults need none: docs/install.md)"
     return f"PETSc {versions[0]}, SLEPc {versions[1]}, {petsc.ScalarType.__name__} scalars, {mumps}"
 
 

@@ -42,7 +42,8 @@ def resolve(
     bonding = float(np.mean([min(atom.outer_electrons / 4, 1) ** 1.3 for atom in atoms]))
     lengths, wavenumber = _effective_lengths(cell), _wavenumber(aim, bonding, temperature, enrichment)
     choices = []
-    for order in [settings.order] if settings.order else _ORDERS:
+    # A lattice sum takes its Bloch phase from the hats alone, so it needs the small elements of a low order.
+    for order in [settings.order] if settings.order else [3] if enrichment == "lattice-sum" else _ORDERS:
         mesh = settings.mesh or np.ceil(lengths * wavenumber / _phase(order) - 0.1).clip(1).astype(int)
         coarseness = np.max(lengths / mesh) * wavenumber / _phase(order)
         # High orders fill the matrices, few elements cannot be shared out, and each atom in one multiplies its points.
@@ -65,7 +66,7 @@ def resolve(
         enrichment=enrichment,
         support_radius=support_radius,
         orbital_tolerance=settings.orbital_tolerance or float(f"{orbital_tolerance:.1g}"),
-        quadrature_tolerance=settings.quadrature_tolerance or float(f"{aim * 0.01:.1g}"),
+        quadrature_tolerance=settings.quadrature_tolerance or float(f"{np.clip(aim * 0.01, 1e-7, 1e-5):.1g}"),
         poisson_order=settings.poisson_order or int(np.clip(poisson_order, 2, MAX_POISSON_ORDER)),
     )
 
@@ -84,7 +85,7 @@ def _phase(order: int) -> float:
 
 def _wavenumber(aim: float, bonding: float, temperature: float, enrichment: str) -> float:
     """The wavenumber, in 1/bohr, up to which the polynomials must be good. Hot electrons are fast ones."""
-    cold = 1.35 * (1e-3 * bonding / aim) ** 0.125 * {"tied": 1, "none": 4}.get(enrichment, 1.15)
+    cold = 1.35 * (1e-3 * bonding / aim) ** 0.11 * {"tied": 1, "none": 4}.get(enrichment, 1.15)
     hot2 = (1.2 + 0.5 * temperature) * temperature * np.log((0.02 + temperature**3) / min(aim, 1e-2))
     return float(np.sqrt(cold**2 + hot2))
 
@@ -98,14 +99,17 @@ def make_recipe(
     # Rounding keeps the functions the same under small strains, and lets the cache serve other cells.
     spacing = float(np.exp(np.round(8 * np.log(_effective_lengths(cell) / settings.mesh).mean()) / 8))
     symbols, order, tolerance = list(species), settings.order, settings.orbital_tolerance
-    usual = float(np.clip(7.0 * spacing / _phase(order), 2.0, 7.0))
+    # The elements must hold a function's fading edge, and a tighter tolerance needs a gentler one.
+    width = float(np.clip(7.0 * spacing / _phase(order), 2.0, 7.0))
+    usual = min(width * float(np.clip(1 + 0.4 * np.log10(3e-5 / tolerance), 1, 2.5)), 9.0)
 
     def shells(index: int) -> tuple[Shell, ...]:
         symbol = symbols[index]
         if settings.enrichment != "tied":
             return () if settings.enrichment == "none" else _orbital_shells(settings, symbol, species[symbol])
-        longest = _radius(settings.cutoff_radius, symbol, None, usual)
-        return tuple(map(Shell, _fitted(model.potentials[symbol], model, order, spacing, longest, tolerance)))
+        longest = min(_radius(settings.cutoff_radius, symbol, None, usual), 12.0)
+        radii = round(min(width, longest) / 2, 2), round(longest, 2)
+        return tuple(map(Shell, _fitted(model.potentials[symbol], model, order, spacing, radii, tolerance)))
 
     by_element = dict(zip(symbols, share_out(comm, len(symbols), shells), strict=True))
     return Recipe(
@@ -114,9 +118,9 @@ def make_recipe(
 
 
 def _fitted(
-    potential: Pseudopotential, model: Model, order: int, spacing: float, longest: float, tolerance: float
+    potential: Pseudopotential, model: Model, order: int, spacing: float, radii: tuple[float, float], tolerance: float
 ) -> list[RadialSpline]:
-    numbers = (round(model.temperature * 20) / 20, order, round(spacing, 4), round(min(longest, 12.0), 2), tolerance)
+    numbers = (round(model.temperature * 20) / 20, order, round(spacing, 4), radii, tolerance)
     key = ("shells", potential.fingerprint, potential.symbol, model.xc, numbers)
     return cached(key, lambda: fit_shells(solved_atom(potential, model.xc), *numbers))
 

@@ -18,7 +18,7 @@ from pufe_mpi.kernels.spline import RadialSpline, knots
 _SHIFT = 0.7  # Ha: a wave's error costs q²/2 + this
 _PRICE_RADIUS = 3.0  # bohr: a function of this radius must gain the tolerance; its price goes with its volume
 _SMOOTH_PENALTY = 0.1  # of the tolerance: the price of the part that the elements hold too, which keeps S regular
-_RADII = np.linspace(0.5, 1, 6)  # of the longest allowed
+_RADIUS_RATIO = 1.15  # between the radii that are tried
 _R, _Q = np.arange(1, 561) * 0.025, np.arange(0.5, 400) * 0.16
 
 
@@ -31,14 +31,17 @@ def _bessel_transform(l: int) -> Array:
 
 
 def fit_shells(
-    atom: PseudoAtom, temperature: float, order: int, spacing: float, longest: float, tolerance: float
+    atom: PseudoAtom, temperature: float, order: int, spacing: float, limits: tuple[float, float], tolerance: float
 ) -> list[RadialSpline]:
-    """The shells that gain more energy than their price, for elements of this order and size."""
+    """The shells that gain more energy than their price, for elements of this order and size; radii within `limits`."""
     resolved = np.linspace(0.02, 2.5, 50) * (order + 1) / spacing
     missed = np.log(missed_fraction(order, spacing, resolved, _SHIFT) + 1e-14)
     missed = np.exp(np.interp(_Q, resolved, missed, right=0.0))
     error, held = np.sqrt(missed * (_Q**2 / 2 + _SHIFT)), np.sqrt(_SMOOTH_PENALTY * tolerance * (1 - missed))
-    coarse, fine = atom.space.sample(_R), atom.space.sample(knots(longest))
+    coarse, fine = atom.space.sample(_R), atom.space.sample(knots(limits[1]))
+    count = 1 + round(np.log(limits[1] / limits[0]) / np.log(_RADIUS_RATIO))
+    radii = [knots(radius)[-1] for radius in np.minimum(np.round(np.geomspace(*limits, count), 2), limits[1])]
+    volumes = (np.array(radii) / _PRICE_RADIUS) ** 3
     shells = []
     for l, shapes in enumerate(deformations(atom, temperature)):
         bessel = _bessel_transform(l)
@@ -48,9 +51,8 @@ def fit_shells(
         targets[len(_Q) :] = 0
         principal = shapes @ np.linalg.svd(targets, full_matrices=False)[2][:5].T
         principal /= np.linalg.norm(principal, axis=0)
-        radii = [knots(radius)[-1] for radius in np.minimum(np.round(longest * _RADII, 2), longest)]
         trials = [_trial_functions(l, _R, radius, coarse @ principal) for radius in radii]
-        prices = tolerance * (2 * l + 1) * (0.2 + 0.8 * (np.array(radii) / _PRICE_RADIUS) ** 3)
+        prices = tolerance * (2 * l + 1) * (0.2 + 0.8 * volumes)
         for index, mix in _select(targets, [transform @ t for t in trials], prices):
             r = knots(radii[index])
             samples: Array = _trial_functions(l, r, radii[index], fine[: len(r)] @ principal) @ mix

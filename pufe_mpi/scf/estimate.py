@@ -7,10 +7,8 @@ import numpy as np
 
 from pufe_mpi.arrays import Array
 from pufe_mpi.basis.grid import outer
-from pufe_mpi.basis.placement import Superposition
 from pufe_mpi.basis.residual import BlochColumns, ElementResidual, contract_each
 from pufe_mpi.basis.shapes import matrices_1d
-from pufe_mpi.basis.species import volume_integral
 from pufe_mpi.parallel import total
 from pufe_mpi.scf.band_count import tail_energy
 from pufe_mpi.scf.loop import Step, top_occupation
@@ -51,7 +49,8 @@ def estimate_error(fields: Fields, orbitals: Orbitals, step: Step) -> ErrorEstim
     bands = (
         0.0 if model.smearing == "none" else fields.problem.atoms * tail_energy(model) * top_occupation(step.filling)
     )
-    parts = _ATTRACTION * basis, _quadrature_error(fields), _poisson_error(richer, fields, step), bands
+    quadrature = _quadrature_error(fields, orbitals.basis.space.recipe.quadrature_tolerance)
+    parts = _ATTRACTION * basis, quadrature, _poisson_error(richer, fields, step), bands
     return ErrorEstimate(*(abs(part) / fields.problem.atoms for part in parts))
 
 
@@ -134,12 +133,10 @@ def _spread(weights: Array) -> dict[int, float]:
     return {int(k): count / _SAMPLED_KPOINTS for k, count in zip(*np.unique(chosen, return_counts=True), strict=True)}
 
 
-def _quadrature_error(fields: Fields) -> float:
-    """The rules' error in the free atoms' energy densities."""
-    crystal, species = fields.problem.crystal, fields.problem.species
-    probes = Superposition(fields.grid, crystal, {symbol: kind.probes[:1] for symbol, kind in species.items()})
-    exact = sum(volume_integral(species[symbol].probes[0].samples) for symbol in crystal.symbols) / np.sqrt(4 * np.pi)
-    return fields.grid.integrate(probes.values()) - exact
+def _quadrature_error(fields: Fields, tolerance: float) -> float:
+    """What the egg-box correction leaves, as found by comparing with much finer rules."""
+    egg_box = fields.egg_box
+    return 0.1 * abs(egg_box.energy) + 0.3 * abs(egg_box.confined) + tolerance * fields.problem.atoms
 
 
 def _poisson_error(poisson: PoissonSpace, fields: Fields, step: Step) -> float:

@@ -12,6 +12,7 @@ from pufe_mpi.basis.space import Space
 from pufe_mpi.parallel import Comm, Teams
 from pufe_mpi.scf.problem import Problem
 from pufe_mpi.terms.discretisation import Discretisation
+from pufe_mpi.terms.egg_box import EggBox
 from pufe_mpi.terms.electrostatics import Electrostatics, Hartree
 from pufe_mpi.terms.projectors import Projectors
 from pufe_mpi.terms.symmetriser import Symmetriser
@@ -37,6 +38,7 @@ class Fields:
         self.grid = layout.grid(crystal.cell, comm)
         self.electrostatics = Electrostatics(self.grid, crystal, species, layout.recipe.poisson_order)
         self.xc = ExchangeCorrelation(self.grid, crystal, species, problem.model.xc, self.electrostatics.reference)
+        self.egg_box = EggBox(self.grid, crystal, species)
         self._symmetriser = None
         if len(problem.sampling.symmetry) > 1:
             allowed = 2 * layout.recipe.quadrature_tolerance
@@ -70,15 +72,15 @@ class Fields:
     def potential(self, density: Array, tolerance: float) -> Potential:
         hartree, xc = self.electrostatics.hartree(density.sum(0), tolerance), self.xc.evaluate(density)
         screening = hartree.potential + xc.potential
-        correction = (
-            hartree.energy + xc.energy + self.electrostatics.ion_energy - self.grid.integrate(density * screening)
-        )
+        fixed = self.electrostatics.ion_energy + self.egg_box.energy
+        correction = hartree.energy + xc.energy + fixed - self.grid.integrate(density * screening)
         total = self.symmetrised(screening) + self.electrostatics.neutral_potential
         return Potential(density, hartree, xc, total, correction)
 
     def add_derivatives(self, derivatives: Derivatives, potential: Potential, output: Array) -> None:
         self.electrostatics.add_derivatives(derivatives, output.sum(0), potential.hartree)
         self.xc.add_derivatives(derivatives, potential.density, potential.xc)
+        self.egg_box.add_derivatives(derivatives)
 
 
 def discretise(

@@ -8,6 +8,7 @@ import numpy as np
 
 from pufe_mpi.arrays import Array
 from pufe_mpi.errors import InputError
+from pufe_mpi.requirements import require
 from pufe_mpi.solvers.panels import Panels
 from pufe_mpi.solvers.rows import Rows
 
@@ -16,15 +17,12 @@ _CURE = "run scripts/setup, or load a PETSc configured with --with-scalar-type=c
 
 def load() -> tuple[Any, Any]:
     """The PETSc and SLEPc modules. They are slow to import, and small cells do without them."""
-    try:
-        from petsc4py import PETSc
-        from slepc4py import SLEPc
-    except ImportError as error:
-        raise InputError(f"petsc4py and slepc4py are needed, and do not import ({error}): {_CURE}") from None
-    if not np.issubdtype(PETSc.ScalarType, np.complexfloating):
+    petsc = require("petsc4py.PETSc", _CURE)
+    if not np.issubdtype(petsc.ScalarType, np.complexfloating):
         raise InputError(f"this PETSc has real scalars, and Bloch functions need complex ones: {_CURE}")
-    PETSc.Sys.popSignalHandler()
-    return PETSc, SLEPc
+    slepc = require("slepc4py.SLEPc", _CURE)
+    petsc.Sys.popSignalHandler()
+    return petsc, slepc
 
 
 def owned(stack: ExitStack, thing: Any) -> Any:
@@ -113,7 +111,9 @@ class Factorisation:
         petsc = load()[0]
         if not petsc.Sys.hasExternalPackage("mumps") and panels.rows.comm.size > 1:
             raise InputError(
-                "this PETSc has no MUMPS, which shift-invert and enriched nodes need: use the default basis"
+                'this PETSc has no MUMPS, which shift-invert and basis.enrichment = "local" or "lattice-sum" need on '
+                "several ranks a k-point: set solver.kpoint_groups to the number of ranks, leave those keys out, or "
+                "load a PETSc with MUMPS (docs/install.md)"
             )
         sparse = owned(stack, sparse_matrix(panels, matrix))
         self._load, self._solution = (owned(stack, vector) for vector in sparse.createVecs())

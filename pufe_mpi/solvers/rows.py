@@ -36,8 +36,8 @@ class Rows:
 
     def noise(self, first: int, count: int) -> Array:
         """(own rows, count) pseudo-random columns, numbered from `first`, that do not depend on the ranks."""
-        bits: Array = self.own_numbers.astype(np.uint64)[:, None] << np.uint64(24)
-        bits = bits + np.arange(first + 1, first + count + 1, dtype=np.uint64)
+        columns = np.arange(first + 1, first + count + 1)
+        bits: Array = (self.own_numbers[:, None] * 2**24 + columns).astype(np.uint64)
         for _ in range(3):
             bits *= np.uint64(0x9E3779B97F4A7C15)
             bits ^= bits >> np.uint64(31)

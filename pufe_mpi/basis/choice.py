@@ -29,6 +29,7 @@ def is_automatic(settings: BasisSettings) -> bool:
         settings.support_radius,
         settings.cutoff_radius,
         settings.orbital_tolerance,
+        settings.fitted_spacing,
     )
     return settings.enrichment in (None, "tied") and all(value is None for value in chosen)
 
@@ -56,6 +57,8 @@ def resolve(
     spacing = float(np.max(lengths / mesh))
     poisson_order = int(np.ceil(spacing * (3.2 + 0.9 * np.log10(1e-3 / aim)))) + 2
     orbital_tolerance = aim * 0.02 * (aim / 1e-3) ** 0.3 / bonding**0.9
+    # Rounding keeps the functions the same under small strains, and lets the cache serve other cells.
+    fitted_spacing = round(float(np.exp(np.round(8 * np.log(lengths / mesh).mean()) / 8)), 4)
     support_radius = settings.support_radius
     if support_radius is None and enrichment in ("local", "lattice-sum"):
         support_radius = round(1.4 + 1.1 * spacing, 2)  # past the elements in which the orbitals vary fast
@@ -66,6 +69,7 @@ def resolve(
         enrichment=enrichment,
         support_radius=support_radius,
         orbital_tolerance=settings.orbital_tolerance or float(f"{orbital_tolerance:.1g}"),
+        fitted_spacing=settings.fitted_spacing or fitted_spacing,
         quadrature_tolerance=settings.quadrature_tolerance or float(f"{np.clip(aim * 0.01, 1e-7, 1e-5):.1g}"),
         poisson_order=settings.poisson_order or int(np.clip(poisson_order, 2, MAX_POISSON_ORDER)),
     )
@@ -90,15 +94,12 @@ def _wavenumber(aim: float, bonding: float, temperature: float, enrichment: str)
     return float(np.sqrt(cold**2 + hot2))
 
 
-def make_recipe(
-    settings: BasisSettings, model: Model, cell: Array, species: Mapping[str, Species], comm: Comm
-) -> Recipe:
+def make_recipe(settings: BasisSettings, model: Model, species: Mapping[str, Species], comm: Comm) -> Recipe:
     """The recipe that resolved `settings` describe."""
     assert settings.mesh and settings.order and settings.enrichment and settings.poisson_order
-    assert settings.orbital_tolerance and settings.quadrature_tolerance
-    # Rounding keeps the functions the same under small strains, and lets the cache serve other cells.
-    spacing = float(np.exp(np.round(8 * np.log(_effective_lengths(cell) / settings.mesh).mean()) / 8))
-    symbols, order, tolerance = list(species), settings.order, settings.orbital_tolerance
+    assert settings.orbital_tolerance and settings.fitted_spacing and settings.quadrature_tolerance
+    symbols, order = list(species), settings.order
+    spacing, tolerance = settings.fitted_spacing, settings.orbital_tolerance
     # The elements must hold a function's fading edge, and a tighter tolerance needs a gentler one.
     width = float(np.clip(7.0 * spacing / _phase(order), 2.0, 7.0))
     usual = min(width * float(np.clip(1 + 0.4 * np.log10(3e-5 / tolerance), 1, 2.5)), 9.0)
@@ -120,7 +121,7 @@ def make_recipe(
 def _fitted(
     potential: Pseudopotential, model: Model, order: int, spacing: float, radii: tuple[float, float], tolerance: float
 ) -> list[RadialSpline]:
-    numbers = (round(model.temperature * 20) / 20, order, round(spacing, 4), radii, tolerance)
+    numbers = (round(model.temperature * 20) / 20, order, spacing, radii, tolerance)
     key = ("shells", potential.fingerprint, potential.symbol, model.xc, numbers)
     return cached(key, lambda: fit_shells(solved_atom(potential, model.xc), *numbers))
 

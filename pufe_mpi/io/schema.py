@@ -74,6 +74,7 @@ KEYS: dict[str, dict[str, values.Reader]] = {
         "support_radius": _radii(0),
         "cutoff_radius": _radii(0.1),
         "orbital_tolerance": number(1e-16, 10, "Ha"),
+        "fitted_spacing": number(0.01, 100),
         "quadrature_tolerance": number(1e-14, 1e-1),
         "poisson_order": integer(1, limits.MAX_POISSON_ORDER),
         "refine": flag,

@@ -53,6 +53,7 @@ class BasisSettings:
     support_radius: Radii | None = None
     cutoff_radius: Radii | None = None
     orbital_tolerance: float | None = None
+    fitted_spacing: float | None = None
     quadrature_tolerance: float | None = None
     poisson_order: int | None = None
     refine: bool = True

@@ -23,7 +23,8 @@ def restore(calculation: Calculation, snapshot: Snapshot, comm: Comm) -> tuple[F
     """The saved density and its potential, on the quadrature of the run that saved it."""
     assert snapshot.basis
     problem = pose(calculation.model, comm, snapshot.matrix)
-    plan = make_plan(replace(calculation, solver=SolverSettings()), problem, snapshot.basis, comm)
+    basis = problem.resolve(snapshot.basis, snapshot.basis.accuracy)
+    plan = make_plan(replace(calculation, solver=SolverSettings()), problem, basis, comm)
     return _potential(plan, snapshot, comm)
 
 

@@ -63,7 +63,7 @@ class GroundStateSolver:
         start = history.snapshot if history else start
         with timer("atoms"):
             problem = pose(calculation.model, self.comm, None if start is None else start.matrix)
-        basis = start.basis if start and start.basis else problem.resolve(calculation.basis, calculation.basis.accuracy)
+        basis = problem.resolve(start.basis if start and start.basis else calculation.basis, calculation.basis.accuracy)
         attempt = _Attempt(self, calculation, timer, problem, basis, start, history)
         for _ in range(_MAX_REFINEMENTS):
             if attempt.error is None or not (finer := finer_basis(problem, calculation.basis, basis, attempt.error)):

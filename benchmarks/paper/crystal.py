@@ -13,7 +13,7 @@ from benchmarks.running import WORLD, load_reference
 from pufe_mpi.scf.ground_state import plan_only
 
 SUPPORT_RADIUS = 3.0  # bohr: the paper's
-_ACCURACIES = (1e-2, 3e-3, 1e-3, 3e-4, 1e-4, 1e-5)
+_ACCURACIES = (1e-2, 1e-3, 1e-4, 1e-5)
 
 
 @dataclass(frozen=True)
@@ -67,7 +67,10 @@ class Study:
                 axes[panel].legend(title=f"{symbol}: {count} enrichment{'s' * (count > 1)}")
             plot_curves(axes["c"], curves, "Error of the free energy (Ha/atom)")
         write_sizes(self.case, curves)
-        named = {f"The paper's: {self.mesh}³, r_e = {SUPPORT_RADIUS:g}": basis, "Default": {"accuracy": 1e-3}}
+        named = {
+            f"The paper's: {self.mesh}³, r_e = {SUPPORT_RADIUS:g}": basis,
+            "Default, accuracy 1e-3": {"accuracy": 1e-3},
+        }
         results = {name: runs.ground_state(self.case, basis) for name, basis in named.items()}
         rows = [[name, f"{r['dofs']:,}", f"{r['energy']:.6f}", f"{error(r):.2e}"] for name, r in results.items()]
         rows.append([f"Planewaves, {reference['planewave']['cutoff']} Ha", "", f"{reference['energy']:.6f}", ""])

@@ -42,17 +42,24 @@ class Curve:
 
 
 def plot_curves(axes: Any, curves: Sequence[Curve], label: str) -> None:
+    noted = set()  # curves may share a run
     for curve in curves:
         sizes, errors = np.abs([point[:2] for point in curve.points]).T
         (line,) = axes.loglog(sizes, errors, curve.style, markersize=4, linewidth=1.2, label=curve.name)
         colour = line.get_color()
         for size, error, note in curve.points:
-            axes.annotate(note, (size, abs(error)), (4, 2), textcoords="offset points", fontsize=7, color=colour)
+            shift, text = (4, -9 if (size, error) in noted else 2), note if error > 0 else f"{note} (negative)"
+            axes.annotate(text, (size, abs(error)), shift, textcoords="offset points", fontsize=7, color=colour)
+            noted.add((size, error))
         if errors[-1] > TARGET and (found := curve.at_target()):
             axes.loglog([sizes[-1], found[0]], [errors[-1], TARGET], ":", color=colour)
     axes.axhline(TARGET, color="grey", linewidth=0.8)
     axes.set(xlabel="Basis functions", ylabel=label)
     axes.legend(fontsize=8, loc="upper center", bbox_to_anchor=(0.5, -0.14), ncols=2, frameon=False)
+
+
+def _rounded(value: float) -> str:
+    return f"{float(f'{value:.3g}'):,.10g}"
 
 
 def write_sizes(name: str, curves: Sequence[Curve]) -> None:
@@ -65,6 +72,8 @@ def write_sizes(name: str, curves: Sequence[Curve]) -> None:
             rows.append([curve.name, "not reached", f"ends at {curve.points[-1][1]:.1e}", "", curve.paper])
             continue
         ratio = found[0] / planewaves[0]
-        factor = "" if curve is curves[0] else f"{max(ratio, 1 / ratio):,.1f} times {'more' if ratio > 1 else 'fewer'}"
-        rows.append([curve.name, f"{float(f'{found[0]:.3g}'):,.0f}", found[1], factor, curve.paper])
+        factor = (
+            "" if curve is curves[0] else f"{_rounded(max(ratio, 1 / ratio))} times {'more' if ratio > 1 else 'fewer'}"
+        )
+        rows.append([curve.name, _rounded(found[0]), found[1], factor, curve.paper])
     write_table(name, ["Basis", "Functions at 1e-3", "Found", "Against planewaves", "Paper"], rows)

@@ -18,9 +18,11 @@ from pufe_mpi.units import GPA_PER_ATOMIC_UNIT
 from pufe_mpi.workflows.birch_murnaghan import BirchMurnaghan
 
 VOLUMES = EOS_LENGTHS**3
+_VOLUME_TARGET, _MODULUS_TARGET = 0.05, 0.5  # bohr³ and GPa, from the converged planewaves
 _BASES = {
     "The paper's basis": enriched(3, 4.2, CUTOFF_RADIUS),  # this r_e takes in the same nodes at every volume: all
     "Default basis, accuracy 1e-4": {"accuracy": 1e-4},
+    "Default basis, accuracy 1e-5": {"accuracy": 1e-5},
 }
 _PAPER = {  # V0 in bohr³ and B0 in GPa
     "Planewaves, 200 Ha": ("92.572", "45.67"),
@@ -41,10 +43,11 @@ def run_eos(runs: Runs, basis: Table) -> Table:
     return json.loads((folder / "eos.json").read_text())
 
 
-def _row(name: str, sizes: list[int], energies: Array) -> list[str]:
+def _row(name: str, sizes: list[int], energies: Array, reference: Array) -> list[str]:
     fit = BirchMurnaghan.fit(VOLUMES, energies, 4)
-    found = fit.equilibrium()
-    assert found
+    found, exact = fit.equilibrium(), BirchMurnaghan.fit(VOLUMES, reference, 4).equilibrium()
+    assert found and exact
+    excess = (found.bulk_modulus - exact.bulk_modulus) * GPA_PER_ATOMIC_UNIT
     volume, modulus = _PAPER.get(name, ("", ""))
     return [
         name,
@@ -52,6 +55,7 @@ def _row(name: str, sizes: list[int], energies: Array) -> list[str]:
         *(f"{found.volume:.3f}", volume, f"{np.cbrt(found.volume):.4f}"),
         *(f"{found.bulk_modulus * GPA_PER_ATOMIC_UNIT:.2f}", modulus),
         f"{np.abs(fit.energy(VOLUMES) - energies).max():.0e}",
+        "yes" if abs(found.volume - exact.volume) <= _VOLUME_TARGET and abs(excess) <= _MODULUS_TARGET else "**no**",
     ]
 
 
@@ -62,15 +66,16 @@ def make(runs: Runs) -> None:
     energies = {name: np.array(report["free_energies"]) for name, report in reports.items()}
     reference, fine = next(iter(energies)), np.linspace(VOLUMES[0], VOLUMES[-1], 200)
     with figure("eos", "ab", (11, 4)) as axes:
-        for (name, own), (colour, marker) in zip(energies.items(), ("ko", "cs", "r^", "gD"), strict=True):
-            axes["a"].plot(fine, BirchMurnaghan.fit(VOLUMES, own, 4).energy(fine), colour, linewidth=1)
-            axes["a"].plot(VOLUMES, own, colour + marker, markersize=4, label=name)
+        for (name, own), style in zip(energies.items(), ("ko", "cs", "r^", "gD", "mv"), strict=True):
+            axes["a"].plot(fine, BirchMurnaghan.fit(VOLUMES, own, 4).energy(fine), style[0], linewidth=1)
+            axes["a"].plot(VOLUMES, own, style, markersize=4, label=name)
             if name != reference:
-                axes["b"].semilogy(VOLUMES, np.abs(own - energies[reference]) / 2, f"{colour}{marker}-", markersize=4)
+                axes["b"].semilogy(VOLUMES, np.abs(own - energies[reference]) / 2, f"{style}-", markersize=4)
         axes["a"].set(xlabel="Volume (bohr³)", ylabel="Energy (Ha)")
         axes["a"].legend()
         axes["b"].set(
             xlabel="Volume (bohr³)", ylabel=f"Difference from {reference[0].lower()}{reference[1:]} (Ha/atom)"
         )
-    header = ["Basis", "Functions", "V₀ (bohr³)", "Paper", "a₀ (bohr)", "B₀ (GPa)", "Paper", "Misfit (Ha)"]
-    write_table("eos", header, [_row(name, reports[name]["dofs"], own) for name, own in energies.items()])
+    header = ["Basis", "Functions", "V₀ (bohr³)", "Paper", "a₀ (bohr)", "B₀ (GPa)", "Paper", "Misfit (Ha)", "On target"]
+    rows = [_row(name, reports[name]["dofs"], own, energies[reference]) for name, own in energies.items()]
+    write_table("eos", header, rows)

@@ -10,7 +10,7 @@ make = Study(
     mesh=3,
     radii=(1.5, 2.0, 2.5, 3.0),
     meshes=(3, 4, 5, 6),
-    classical_meshes=(4, 6, 8, 10, 12, 14, 16),
+    classical_meshes=(6, 8, 10, 12, 14, 16),
     paper_classical="9 times more",
     paper_enriched="12 times fewer",
 ).make

@@ -33,3 +33,4 @@ class Pseudopotential:
     core_radius: float = 0.0
     functional: str | None = None  # "lda", "pbe", or another name, if the source says what it was made for
     valence: tuple[tuple[int, int, float], ...] | None = None  # (n, l, electrons), if the source says
+    tabulated: bool = False  # interpolated from a radial grid, and not a formula

@@ -10,7 +10,8 @@ from pufe_mpi.atom.pseudopotential import Pseudopotential
 from pufe_mpi.basis.radial_fit import fit_shells
 from pufe_mpi.basis.recipe import Recipe, Shell
 from pufe_mpi.basis.shapes import serendipity
-from pufe_mpi.basis.species import ORBITAL_RADIUS, Species, solved_atom
+from pufe_mpi.basis.softening import solved_atom
+from pufe_mpi.basis.species import ORBITAL_RADIUS, Species
 from pufe_mpi.cache import cached
 from pufe_mpi.kernels.spline import RadialSpline, knots
 from pufe_mpi.model.limits import MAX_POISSON_ORDER

@@ -1,23 +1,21 @@
 """What the solid needs of one kind of atom, as splines."""
 
 from dataclasses import dataclass
-from functools import cache
 
 import numpy as np
 
 from pufe_mpi.arrays import Array
 from pufe_mpi.atom.deformations import confined_states, outer_electrons, outer_orbitals
 from pufe_mpi.atom.functional import get_functional
-from pufe_mpi.atom.pseudoatom import PseudoAtom, solve_atom
+from pufe_mpi.atom.pseudoatom import PseudoAtom
 from pufe_mpi.atom.pseudopotential import Pseudopotential
+from pufe_mpi.basis.softening import solved_atom
 from pufe_mpi.cache import cached
 from pufe_mpi.kernels.spline import STEP, RadialSpline, knots, spherical
 
 NEUTRAL_RADIUS = 4.5  # bohr: the reference density's; a larger one costs time, a smaller leaves more to Poisson
 ORBITAL_RADIUS = 25.0  # bohr: as far as the atomic orbitals are kept
 _PROBE_RADIUS = 3.5
-
-solved_atom = cache(solve_atom)
 
 
 @dataclass(frozen=True, eq=False)
@@ -128,7 +126,8 @@ def _anisotropy(atom: PseudoAtom, shells: Array) -> Array:
     power = np.zeros(len(q))
     for orbital, density in zip(atom.orbitals, shells, strict=True):
         if orbital in outer_orbitals(atom):
-            transform = spherical_jn(max(2 * orbital.l, 1), np.outer(q, r)) @ (volumes * density[::4])
+            shape = density[::4] * (1 if orbital.l else np.tanh(r))  # an s shell's dipole must vanish at the nucleus
+            transform = spherical_jn(max(2 * orbital.l, 1), np.outer(q, r)) @ (volumes * shape)
             power += (orbital.occupation / 2 * transform) ** 2
     return np.cumsum((0.05 * power * q**2 * (1 + q**2 / 50) / (2 * np.pi**2))[::-1])[::-1]
 

@@ -65,6 +65,7 @@ def tabulated_potential(tables: Tables, name: str) -> Pseudopotential:
         core_radius=core_radius,
         functional=t.functional,
         valence=shells_from_counts(t.symbol, t.charge, t.electrons_by_l) or None,
+        tabulated=True,
     )
 
 

@@ -23,9 +23,13 @@ class DenseSolver:
 
     def solve(self, pencil: Pencil, importance: Array, tolerance: float) -> Eigenpairs:
         count, size = len(importance), pencil.panels.rows.size
-        if self._first is None or count != self._mix.shape[1]:
+        if self._first is None or count > _MANY_BANDS * size:
             return self._diagonalise(pencil, count)
         local, levels, basis = self._first
+        if local is pencil.local:  # only bands have been added
+            return self._lowest(levels, basis, count)
+        have = self._mix.shape[1]
+        self._mix = np.hstack([self._mix, np.eye(size, count - have, -have)])
         change = pencil.panels.matrix(pencil.local - local, pencil.phases).reshape(size, size)
 
         def apply(mix: Array) -> tuple[Array, Array]:
@@ -47,7 +51,10 @@ class DenseSolver:
         levels, basis = all_eigenpairs(pencil)
         keep = self._keep_basis and count < _MANY_BANDS * len(levels)
         self._first = (pencil.local, levels, basis) if keep else None
-        self._mix = np.eye(len(levels) if keep else 0, count, dtype=basis.dtype)
+        return self._lowest(levels, basis, count)
+
+    def _lowest(self, levels: Array, basis: Array, count: int) -> Eigenpairs:
+        self._mix = np.eye(len(levels) if self._first else 0, count, dtype=basis.dtype)
         return Eigenpairs(levels[:count], np.ascontiguousarray(basis[:, :count]))
 
 

@@ -32,7 +32,7 @@ class Halo:
 
     def extend(self, vectors: Array) -> Array:
         if self.rows.comm.size == 1:
-            return vectors
+            return np.ascontiguousarray(vectors)  # or else each `take` of rows would copy it all
         return np.concatenate([vectors, self.router.backward(vectors[self._asked])])
 
     def fold(self, extended: Array) -> Array:

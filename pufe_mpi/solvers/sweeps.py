@@ -36,19 +36,15 @@ def sweep(
     grams = total(comm, np.stack([start.conj().T @ image for image in blocks[1:]]))
     energies, mix = _from_root(comm, _first_ritz, *grams, count)
     basis, h_basis, s_basis = (block @ mix for block in blocks)
-    projected = np.diag(energies)
+    projected, errors, active = np.diag(energies), np.zeros(count), np.arange(count)
     for iteration in range(limit + 1):
-        residuals = h_basis[:, :count] - s_basis[:, :count] * energies
-        if iteration == 0:
-            errors, active = np.zeros(count), np.arange(count)
-        corrections = precondition(residuals[:, active], energies[active])
-        errors[active] = importance[active] * total(
-            comm, np.einsum("ij,ij->j", residuals[:, active].conj(), corrections).real
-        )
+        residuals = h_basis.take(active, 1) - s_basis.take(active, 1) * energies[active]
+        corrections = precondition(residuals, energies[active])
+        errors[active] = importance[active] * total(comm, np.einsum("ij,ij->j", residuals.conj(), corrections).real)
         if errors.sum() < tolerance or iteration == limit:
             break
         unconverged = errors[active] > 0.2 * tolerance / count
-        active, fresh = active[unconverged], np.ascontiguousarray(corrections[:, unconverged])
+        active, fresh = active[unconverged], corrections.compress(unconverged, 1)
         images = apply(fresh)
         old = [(block.conj().T @ fresh) for block in (h_basis, s_basis)]
         grams = total(comm, np.stack([np.vstack([o, fresh.conj().T @ i]) for o, i in zip(old, images, strict=True)]))

@@ -1,9 +1,11 @@
 """Quantum ESPRESSO's pw.x, which works in Rydberg."""
 
 import re
+from collections import Counter
 from pathlib import Path
 
 import numpy as np
+import spglib
 
 from benchmarks.peers.job import TIMED_TOLERANCE, Job, Table, launch, words
 from benchmarks.peers.potentials import upf_text, write_potentials
@@ -19,6 +21,20 @@ def is_gamma_only(kpoints: Table) -> bool:
     return kpoints.get("grid") == [1, 1, 1] and not any(kpoints.get("shift", []))
 
 
+def as_sampled(case: Table) -> Table:
+    """The k-points, listed if the lattice's rotations move their grid: pw.x would add the moved grids to it."""
+    kpoints = case["kpoints"]
+    if not any(kpoints.get("shift", [])):
+        return kpoints
+    grid, shift = np.array(kpoints["grid"]), np.array(kpoints["shift"])
+    points = (np.array(list(np.ndindex(*grid))) + shift) / grid
+    moved = points @ spglib.get_symmetry((case["structure"]["cell"], [[0, 0, 0]], [1]))["rotations"] * grid - shift
+    if np.allclose(moved, np.round(moved)):
+        return kpoints
+    counts = Counter(min(tuple(np.round(sign * point, 10) % 1) for sign in (1, -1)) for point in points)
+    return {"points": np.array(list(counts)).tolist(), "weights": list(counts.values())}
+
+
 def kpoint_card(kpoints: Table) -> list[str]:
     if is_gamma_only(kpoints):
         return ["K_POINTS gamma"]
@@ -30,7 +46,7 @@ def kpoint_card(kpoints: Table) -> list[str]:
 
 def input_text(job: Job, potentials: dict[str, str]) -> str:
     """Atoms of one element with different starting moments become different species."""
-    structure, model, kpoints = job.case["structure"], job.case["model"], job.case["kpoints"]
+    structure, model, kpoints = job.case["structure"], job.case["model"], as_sampled(job.case)
     moments = structure.get("magmoms", [0] * len(structure["symbols"]))
     atoms = list(zip(structure["symbols"], moments, strict=True))
     labels = {kind: f"{kind[0]}{n}" for n, kind in enumerate(dict.fromkeys(atoms), 1)}

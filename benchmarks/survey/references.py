@@ -19,7 +19,7 @@ from benchmarks.peers.job import Job, PeerError, Table, count_planewaves, read_c
 FOLDER = Path(__file__).parent
 TOLERANCE = 2e-5  # Ha/atom, of the last step; what remains after it is several times less
 STEP_UP, STEP_DOWN = 1.25, 0.7  # ratios of cutoffs
-EMPTY_MARGIN = 12  # kT between the Fermi level and the highest band, whose occupation is then below 1e-5
+EMPTY_MARGIN = 12  # kT from the Fermi level to the highest band, at the least; hot matter is given more bands
 ACCURACIES = ("1e-3", "1e-4")
 RESULT_KEYS = ("energy", "free_energy", "magnetization", "forces", "stress")
 

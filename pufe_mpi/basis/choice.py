@@ -71,7 +71,7 @@ def resolve(
         support_radius=support_radius,
         orbital_tolerance=settings.orbital_tolerance or float(f"{orbital_tolerance:.1g}"),
         fitted_spacing=settings.fitted_spacing or fitted_spacing,
-        quadrature_tolerance=settings.quadrature_tolerance or float(f"{np.clip(aim * 0.01, 1e-7, 1e-5):.1g}"),
+        quadrature_tolerance=settings.quadrature_tolerance or float(f"{np.clip(0.3 * aim**1.5, 1e-7, 1e-5):.1g}"),
         poisson_order=settings.poisson_order or int(np.clip(poisson_order, 2, MAX_POISSON_ORDER)),
     )
 

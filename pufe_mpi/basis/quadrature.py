@@ -40,7 +40,7 @@ class RuleMaker:
         self.mesh, crystal = rounded_geometry(mesh, crystal)
         self.tolerance, self.closed = tolerance, closed
         # Far from any nucleus, the polynomials need order + 1 points, and the enrichments' tails one more a digit.
-        self.fewest = order + int(np.clip(round(-np.log10(tolerance)) - 1, 2, 8))
+        self.fewest = order + int(np.clip(int(0.1 - np.log10(tolerance)) - 1, 2, 8))
         self.probes = ShellSet(self.mesh, crystal, {symbol: [_sum(own)] for symbol, own in probes.items()})
         highest = {symbol: _highest_wavenumber(own, max(10 * tolerance, 1e-4)) for symbol, own in probes.items()}
         self.wavenumbers = np.array([highest[symbol] for symbol in crystal.symbols])

@@ -26,12 +26,19 @@ class PiecewiseField:
 
     def on_grid(self, grid: Grid) -> Array:
         """(components, points), at the same lattice coordinates."""
+        pieces = [self.pieces.get(element) for element in grid.elements.tolist()]
+        kept = [piece[1] for piece, rules in zip(pieces, grid.rules, strict=True) if piece and piece[0] is rules]
+        if all(grid.comm.allgather(len(kept) == len(pieces))):
+            return self._joined(kept)
         products = [
             [x / count for x, count in zip(grid.coordinates(index), grid.mesh.shape, strict=True)]
             for index in range(len(grid.elements))
         ]
-        cubes = [cube.reshape(self.components, -1) for cube in self.sample(grid.comm, products)]
-        return np.concatenate([np.zeros((self.components, 0)), *cubes], 1)
+        return self._joined(self.sample(grid.comm, products))
+
+    def _joined(self, cubes: Sequence[Array]) -> Array:
+        flat = (cube.reshape(self.components, -1) for cube in cubes)
+        return np.concatenate([np.zeros((self.components, 0)), *flat], 1)
 
     def sample(self, comm: Comm, products: Sequence[Sequence[Array]]) -> list[Array]:
         """The values on tensor products of lattice coordinates in [0, 1]; each rank asks for its own."""

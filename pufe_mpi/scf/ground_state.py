@@ -3,6 +3,8 @@
 from collections.abc import Callable
 from dataclasses import replace
 
+import numpy as np
+
 from pufe_mpi.arrays import Array
 from pufe_mpi.basis.choice import is_automatic
 from pufe_mpi.basis.layout import Layout
@@ -11,7 +13,7 @@ from pufe_mpi.model.settings import BasisSettings, Calculation
 from pufe_mpi.parallel import Comm, Teams
 from pufe_mpi.scf.band_count import empty_occupation
 from pufe_mpi.scf.estimate import ErrorEstimate, estimate_error
-from pufe_mpi.scf.history import History
+from pufe_mpi.scf.history import TRAIL, History
 from pufe_mpi.scf.loop import Step, iterate, top_occupation
 from pufe_mpi.scf.observables import energy_terms, forces_and_stress
 from pufe_mpi.scf.orbitals import Orbitals
@@ -74,6 +76,7 @@ class GroundStateSolver:
             attempt = _Attempt(self, calculation, timer, problem, basis, start, None, iterations)
         solution = attempt.solution()
         attempt.close()
+        trail = history.trail if history and solution.converged else ()
         self._history = History(
             calculation,
             solution.snapshot,
@@ -82,6 +85,7 @@ class GroundStateSolver:
             history.chosen_for if history else crystal,
             history.estimated_for if history and history.error else crystal,
             solution.error,
+            ((crystal, solution.snapshot.density), *trail)[:TRAIL],
         )
         return solution
 
@@ -114,7 +118,7 @@ class _Attempt:
             matrices = discretise(problem, plan.space, fields, self.teams, plan.strategy.method == "dense")
             self.orbitals = Orbitals(*matrices, problem.kpoints, problem.model.spins, plan.strategy, plan.bands)
             self.orbitals.start_from(history.vectors if history else {})
-            density = fields.atomic_density() if start is None else fields.density_from(start.density)
+            density = _first_density(fields, start, history)
         for step in iterate(fields, self.orbitals, density, start is not None, plan.targets, timer):
             self.step = step
             self.iterations += 1
@@ -164,6 +168,13 @@ class _Attempt:
         self.orbitals.resources.close()
         self.teams.free()
         del self.fields, self.orbitals, self.step
+
+
+def _first_density(fields: Fields, start: Snapshot | None, history: History | None) -> Array:
+    if history:
+        terms = history.extrapolation(fields.problem.model.crystal)
+        return np.sum([factor * fields.density_from(rest) for factor, rest in terms], 0)
+    return fields.atomic_density() if start is None else fields.density_from(start.density)
 
 
 def _warnings(calculation: Calculation, step: Step, error: ErrorEstimate | None) -> list[str]:

@@ -6,6 +6,7 @@ import numpy as np
 
 from pufe_mpi.arrays import Array
 from pufe_mpi.basis.layout import Layout
+from pufe_mpi.basis.resampling import PiecewiseField
 from pufe_mpi.model.crystal import Crystal
 from pufe_mpi.model.settings import Calculation
 from pufe_mpi.scf.estimate import ErrorEstimate
@@ -15,11 +16,16 @@ from pufe_mpi.scf.solution import Snapshot
 _SAME_QUADRATURE = (0.12, 0.02)
 _SAME_ESTIMATE = (0.8, 0.03)
 _SAME_FUNCTIONS = (np.inf, 0.1)
+TRAIL = 3
+_BOLDEST = 4.0  # the largest factor in an extrapolation; an even pace needs 3
 
 
 @dataclass(frozen=True, eq=False)
 class History:
-    """`chosen_for` is the crystal that the functions were chosen for, `estimated_for` that of `error`."""
+    """`chosen_for` is the crystal that the functions were chosen for, `estimated_for` that of `error`.
+
+    `trail` holds the last few crystals with their snapshots' densities, the newest first.
+    """
 
     calculation: Calculation
     snapshot: Snapshot
@@ -28,6 +34,7 @@ class History:
     chosen_for: Crystal
     estimated_for: Crystal
     error: ErrorEstimate | None
+    trail: tuple[tuple[Crystal, PiecewiseField], ...]
 
     def usable_for(self, calculation: Calculation) -> "History | None":
         """The parts that still hold for `calculation`."""
@@ -46,6 +53,23 @@ class History:
             if not _near(crystal, replace(anchor, cell=cell, scaled_positions=scaled), _SAME_QUADRATURE):
                 usable = replace(usable, layout=None)
         return usable if _near(crystal, self.estimated_for, _SAME_ESTIMATE) else replace(usable, error=None)
+
+    def extrapolation(self, crystal: Crystal) -> list[tuple[float, PiecewiseField]]:
+        """Factors, adding up to 1, with which the trail's crystals come closest to `crystal`, and their densities."""
+        target = _motion(self.trail[0][0], crystal)
+        for count in range(len(self.trail), 1, -1):
+            earlier = np.array([_motion(self.trail[0][0], other) for other, _ in self.trail[1:count]])
+            factors = np.linalg.lstsq(earlier.T, target, rcond=1e-4)[0].tolist()
+            factors.insert(0, 1 - sum(factors))
+            if max(map(abs, factors)) < _BOLDEST:
+                return [(factor, density) for factor, (_, density) in zip(factors, self.trail, strict=False)]
+        return [(1.0, self.snapshot.density)]
+
+
+def _motion(start: Crystal, end: Crystal) -> Array:
+    """The change of the atoms' places in the cell and of its edges, as one vector in bohr."""
+    moves = end.scaled_positions - start.scaled_positions
+    return np.vstack([(moves - np.round(moves)) @ start.cell, end.cell - start.cell]).ravel()
 
 
 def _identity(calculation: Calculation) -> tuple[object, ...]:

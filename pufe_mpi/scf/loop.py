@@ -72,9 +72,8 @@ def iterate(
             lowered = np.sum((filling.occupations + 1e-3) * weights * (eigenvalues - orbitals.eigenvalues()))
             converged = bool(lowered < goal)
         converged = fields.grid.comm.bcast(converged)
-        if not converged:
-            with timer("mixing"):
-                density = mixer.next_density(filling.gap is None or filling.gap < 0.01)
+        with timer("mixing"):
+            density = mixer.next_density(filling.gap is None or filling.gap < 0.01)
         free_energy = band_energy + filling.entropy_term + potential.correction
         yield Step(free_energy, residual / problem.atoms, converged, eigenvalues, filling, potential, output, density)
         if converged:

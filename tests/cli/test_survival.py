@@ -79,7 +79,9 @@ def test_a_signal_to_one_rank_stops_all_and_other_ranks_resume(name, solver, bef
 
 def test_a_kill_while_saving_leaves_the_last_state_and_frees_the_lock(used):
     kill = "os.kill(os.getpid(), signal.SIGKILL)"
-    run = launch.finish(start("io.hdf5._fill", kill, "--output", used, "--set", "output.checkpoint_seconds=0", ranks=2))
+    run = launch.finish(
+        start("io.hdf5._fill", kill, "--output", used, "--set", "output.checkpoint_seconds=0", victim=0, ranks=2)
+    )
     assert run.returncode not in (0, 2, 3) and untouched(used)
 
     run = launch.finish(start("cli.scf._save", kill, "--output", used, "--set", "output.checkpoint_seconds=0"))

@@ -110,9 +110,8 @@ class Element:
             b = dual @ np.stack([box.expand(by_shape[-1][members], axis).ravel() for axis in range(3)])
             derivatives.strain -= b @ both[1:].reshape(3, -1).T
             block.add_derivatives(derivatives, 2 * a, b.reshape(both[1:].shape) + whole @ both[1:])
-        one, units = self._matrices_1d(), np.eye(3)
-        products = [[np.vdot(summed[:n, :n], self.shapes.stiffness(one, np.outer(d, e))) for e in units] for d in units]
-        derivatives.strain -= dual @ np.array(products) @ dual.T
+        slopes = self.shapes.slope_products(self._matrices_1d(), np.argwhere(np.ones((3, 3))))
+        derivatives.strain -= dual @ np.tensordot(slopes, summed[:n, :n]).reshape(3, 3) @ dual.T
 
     def by_shape(self, rows: Array) -> Array:
         """Rows over the polynomials, in the layout of Box."""

@@ -16,10 +16,14 @@ from pufe_mpi.parallel import Comm, even_bounds
 
 @dataclass(frozen=True, eq=False)
 class Layout:
-    """Made for the crystal `anchor`. `rules` are those of this rank's elements; `costs` are of all, in flops a step."""
+    """Made for the crystal `anchor`, and good while each atom stays within its `slack` of that.
+
+    `rules` are those of this rank's elements; `costs` are of all, in flops a step.
+    """
 
     recipe: Recipe
     anchor: Crystal
+    slack: Array
     owners: Array
     rules: list[Rules]
     costs: Array
@@ -44,9 +48,8 @@ def make_layout(recipe: Recipe, anchor: Crystal, probes: Probes, closed: bool, c
     owners = partition(mesh.curve, work[:, 0], comm.size)
     outgoing = [{e: rule for e, rule in rules.items() if owners[e] == rank} for rank in range(comm.size)]
     own = {element: rule for part in comm.alltoall(outgoing) for element, rule in part.items()}
-    return Layout(
-        recipe, anchor, owners, [own[e] for e in sorted(own)], work[:, 0], int(work[:, 1].sum()), *work[:, 2:].sum(0)
-    )
+    own_rules, totals = [own[e] for e in sorted(own)], work.sum(0)
+    return Layout(recipe, anchor, maker.slack, owners, own_rules, work[:, 0], int(totals[1]), totals[2], totals[3])
 
 
 def _work(space: Space, element: int, rules: Rules) -> tuple[float, ...]:

@@ -45,6 +45,11 @@ class RuleMaker:
         highest = {symbol: _highest_wavenumber(own, max(10 * tolerance, 1e-4)) for symbol, own in probes.items()}
         self.wavenumbers = np.array([highest[symbol] for symbol in crystal.symbols])
 
+    @property
+    def slack(self) -> Array:
+        """How far each atom may move, in bohr, and still lie where its points are crowded."""
+        return np.minimum(0.4 * _FOCUS / self.wavenumbers, 0.3)
+
     def rules(self, element: int) -> Rules:
         placement = self.probes.on(element)
         gradings = [self._grading(element, placement, axis) for axis in range(3)]

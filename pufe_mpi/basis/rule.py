@@ -7,7 +7,7 @@ import numpy as np
 from numpy.polynomial import legendre
 
 from pufe_mpi.arrays import Array
-from pufe_mpi.basis.shapes import gauss, lobatto
+from pufe_mpi.basis.shapes import gauss, legendre_table, lobatto
 
 _SAMPLES = np.linspace(0, 1, 129)
 
@@ -96,12 +96,15 @@ class Rule:
 
     def interpolation(self, x: Array) -> Array:
         """(len(x), size): from values at the nodes to values at x."""
-        t = self.grading.forward(x)[0]
-        return legendre.legvander(2 * t - 1, self.size - 1) @ legendre_analysis(self.size, self.closed)
+        return legendre_table(self.grading.forward(x)[0], self.size - 1) @ legendre_analysis(self.size, self.closed)
 
     def fine_integration(self, size: int) -> tuple[Array, Array]:
         """Points x and a matrix M (self.size, size) with ∫ f g = f(nodes) M g(x), for g too fast for this rule."""
+        if size not in self._fine_points:
+            self._fine_points[size] = self.grading.inverse(gauss(size)[0])[0]
         # f dx/dt is interpolated, so that a constant g gives the rule's own weights.
-        return self.grading.inverse(gauss(size)[0])[0], self.stretch[:, None] * _refinement(
-            self.size, self.closed, size
-        )
+        return self._fine_points[size], self.stretch[:, None] * _refinement(self.size, self.closed, size)
+
+    @cached_property
+    def _fine_points(self) -> dict[int, Array]:
+        return {}

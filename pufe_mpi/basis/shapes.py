@@ -26,9 +26,21 @@ def lobatto(n: int) -> tuple[Array, Array]:
     return (nodes + 1) / 2, 1 / (n * (n - 1) * legendre.legvander(nodes, n - 1)[:, -1] ** 2)
 
 
+@cache
+def _legendre_from_chebyshev(degree: int) -> Array:
+    angles = np.pi * (np.arange(degree + 1) + 0.5) / (degree + 1)
+    return np.linalg.solve(np.cos(np.outer(angles, range(degree + 1))), legendre.legvander(np.cos(angles), degree))
+
+
+def legendre_table(x: Array, degree: int) -> Array:
+    """(len(x), degree + 1): Legendre's polynomials on [0, 1]. For few points, cosines beat the recurrence."""
+    angles = np.arccos(np.minimum(np.maximum(2 * x - 1, -1), 1))
+    return np.cos(angles[:, None] * np.arange(degree + 1)) @ _legendre_from_chebyshev(degree)
+
+
 def shapes_1d(order: int, x: Array) -> Array:
     """(2, len(x), order + 1): values and slopes on [0, 1] of 1 - x, x, and the bubbles of degree 2 to `order`."""
-    p = legendre.legvander(2 * x - 1, order)
+    p = legendre_table(x, order)
     root = np.sqrt(2 * np.arange(2, order + 1) - 1)
     table = np.empty((2, len(x), order + 1))
     table[0, :, 0], table[0, :, 1], table[1, :, :2] = 1 - x, x, (-1, 1)
@@ -83,10 +95,14 @@ class Serendipity:
 
     def stiffness(self, matrices: list[Array], metric: Array) -> Array:
         """Σ metric_de ∫ ∂_d N ∂_e N, from each axis's matrices in the form of `matrices_1d`."""
-        result = np.zeros((len(self), len(self)))
-        for d, e in zip(*np.nonzero(np.abs(metric) > 1e-14), strict=True):
-            result += metric[d, e] * self.tensor(*(m[int(a == d), int(a == e)] for a, m in enumerate(matrices)))
-        return result
+        pairs = np.abs(metric) > 1e-14
+        return np.tensordot(metric[pairs], self.slope_products(matrices, np.argwhere(pairs)), 1)
+
+    def slope_products(self, matrices: list[Array], pairs: Array) -> Array:
+        """∫ ∂_d N ∂_e N for each row (d, e) of `pairs`."""
+        spread = [m.take(index, 2).take(index, 3) for m, index in zip(matrices, self.indices.T, strict=True)]
+        factors = ([m[int(a == d), int(a == e)] for a, m in enumerate(spread)] for d, e in pairs)
+        return np.array([x * y * z for x, y, z in factors])
 
 
 @cache

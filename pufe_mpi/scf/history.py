@@ -13,9 +13,9 @@ from pufe_mpi.scf.estimate import ErrorEstimate
 from pufe_mpi.scf.solution import Snapshot
 
 # (displacement in bohr, strain) up to which each part is kept
-_SAME_QUADRATURE = (0.12, 0.02)
 _SAME_ESTIMATE = (0.8, 0.03)
 _SAME_FUNCTIONS = (np.inf, 0.1)
+_QUADRATURE_STRAIN = 0.02
 TRAIL = 3
 _BOLDEST = 4.0  # the largest factor in an extrapolation; an even pace needs 3
 
@@ -50,7 +50,8 @@ class History:
                 np.linalg.solve(self.snapshot.matrix, anchor.cell),
                 anchor.scaled_positions @ self.snapshot.matrix,
             )
-            if not _near(crystal, replace(anchor, cell=cell, scaled_positions=scaled), _SAME_QUADRATURE):
+            limits = self.layout.slack, _QUADRATURE_STRAIN
+            if not _near(crystal, replace(anchor, cell=cell, scaled_positions=scaled), limits):
                 usable = replace(usable, layout=None)
         return usable if _near(crystal, self.estimated_for, _SAME_ESTIMATE) else replace(usable, error=None)
 
@@ -81,8 +82,8 @@ def _identity(calculation: Calculation) -> tuple[object, ...]:
     return (*physics, calculation.basis, calculation.solver)
 
 
-def _near(crystal: Crystal, other: Crystal, limits: tuple[float, float]) -> bool:
+def _near(crystal: Crystal, other: Crystal, limits: tuple[float | Array, float]) -> bool:
     moves = crystal.scaled_positions - other.scaled_positions
-    displacement = np.linalg.norm((moves - np.round(moves)) @ other.cell, axis=1).max()
+    displacements = np.linalg.norm((moves - np.round(moves)) @ other.cell, axis=1)
     stretches = np.linalg.svd(np.linalg.solve(other.cell, crystal.cell), compute_uv=False)
-    return bool(displacement < limits[0] and np.abs(stretches - 1).max() < limits[1])
+    return bool((displacements < limits[0]).all() and np.abs(stretches - 1).max() < limits[1])

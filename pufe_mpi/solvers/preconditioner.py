@@ -8,6 +8,7 @@ solves a small problem on its own overlapping patch, for what is left of its enr
 from collections.abc import Iterator
 
 import numpy as np
+from numpy import fft
 from scipy import linalg
 
 from pufe_mpi.arrays import Array
@@ -33,7 +34,7 @@ class PatchPreconditioner:
         self._inverses = np.linalg.inv(symbols[:, :, : mesh.shape[2] // 2 + 1] if self._plain else symbols)
         self._polynomial = np.flatnonzero(self.rows.own_numbers < space.polynomials)
         self._unscale = 1 / scale[self.rows.start + self._polynomial, None]
-        by_offset = np.fft.ifftn(symbols, axes=(0, 1, 2)).reshape(mesh.size, slots, slots)
+        by_offset = fft.ifftn(symbols, axes=(0, 1, 2)).reshape(mesh.size, slots, slots)
         self._patches = list(self._atom_patches(matrix, scale, by_offset.real.copy() if self._plain else by_offset))
 
     def __call__(self, residuals: Array, energies: Array | None = None) -> Array:
@@ -48,8 +49,6 @@ class PatchPreconditioner:
 
     def _solve_polynomials(self, loads: Array) -> Array:
         """Each rank takes whole vectors, and transforms them."""
-        from scipy import fft  # slow to import, and small cells do without it
-
         if self._plain and np.iscomplexobj(loads):
             return np.ascontiguousarray(self._solve_polynomials(np.ascontiguousarray(loads).view(float))).view(complex)
         mesh, slots, comm = self.space.mesh, self.space.shapes.per_node, self.rows.comm

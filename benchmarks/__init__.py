@@ -1,1 +1,5 @@
-"""Benchmarks and reference data. Run each as `python -m benchmarks.NAME` from the root of the project."""
+"""Slow validation and timing, run as python -m benchmarks.NAME from the project's root."""
+
+from pufe_mpi.startup import limit_threads
+
+limit_threads()  # before NumPy loads

@@ -12,7 +12,8 @@ import time
 from importlib import import_module
 from pathlib import Path
 
-from pufe_mpi import startup
+from benchmarks.paper.runs import Runs
+from benchmarks.running import say
 
 PARTS = ("projection", "double_well", "lih", "overlap", "ceal", "eos", "order")
 ROOT = Path(__file__).resolve().parents[2]
@@ -25,10 +26,6 @@ def main() -> None:
     arguments = parser.parse_args()
     if unknown := set(arguments.parts) - set(PARTS):
         parser.error(f"there is no part {min(unknown)!r}; choose from {', '.join(PARTS)}")
-    startup.limit_threads()  # before NumPy loads
-    from benchmarks.paper.runs import Runs
-    from benchmarks.running import say
-
     runs = Runs(arguments.points)
     for index, part in enumerate(arguments.parts, 1):
         say(f"\n[{index}/{len(arguments.parts)}] {part}")

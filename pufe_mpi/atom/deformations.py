@@ -40,6 +40,15 @@ def outer_electrons(atom: PseudoAtom) -> float:
     return sum(orbital.occupation for orbital in outer_orbitals(atom))
 
 
+def empty_shells(atom: PseudoAtom) -> Iterator[tuple[int, Array]]:
+    """(l, weighted coefficients) of the first empty level of each l. One near the top may gain two electrons."""
+    highest, momenta = max(orbital.energy for orbital in atom.orbitals), [orbital.l for orbital in atom.orbitals]
+    for l in range(4):
+        energies, vectors = np.linalg.eigh(atom.hamiltonian(l))
+        level = momenta.count(l)
+        yield l, np.sqrt(2 * np.exp(-max(energies[level] - highest, 0) / _BAND_WIDTH)) * vectors[:, level]
+
+
 def confined_states(atom: PseudoAtom, temperature: float) -> Iterator[tuple[int, Array]]:
     """(l, weighted coefficients) of the low levels in harmonic wells."""
     hamiltonians = [atom.hamiltonian(l) for l in range(MAX_L + 1)]

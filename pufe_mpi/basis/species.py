@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pufe_mpi.arrays import Array
-from pufe_mpi.atom.deformations import confined_states, outer_electrons, outer_orbitals
+from pufe_mpi.atom.deformations import confined_states, empty_shells, outer_electrons, outer_orbitals
 from pufe_mpi.atom.functional import get_functional
 from pufe_mpi.atom.pseudoatom import PseudoAtom
 from pufe_mpi.atom.pseudopotential import Pseudopotential
@@ -65,7 +65,7 @@ def _species(atom: PseudoAtom, xc: str) -> Species:
         projectors=projectors,
         strengths=strengths,
         orbitals=_orbitals(atom),
-        anisotropy=_anisotropy(atom, shells),
+        anisotropy=_anisotropy(atom),
         probes=_probes(atom, xc, occupations @ shells, potential.local(far) + hartree),
     )
 
@@ -117,19 +117,23 @@ def _orbitals(atom: PseudoAtom) -> dict[str, RadialSpline]:
     return orbitals
 
 
-def _anisotropy(atom: PseudoAtom, shells: Array) -> Array:
-    """½ kernel ∫ δn², with a gradient correction, if the top multipole of each valence shell held half its charge."""
+def _anisotropy(atom: PseudoAtom) -> Array:
+    """The energy if the top multipole of each shell that bonds, or that a crystal may fill, held half its charge."""
     from scipy.special import spherical_jn
 
-    r, q = STEP * np.arange(shells.shape[1])[::4], np.arange(80.0)
-    volumes = 4 * np.pi * r[1] * r * r * np.exp(-12 * (r / r[-1]) ** 4)
+    r, q = knots(NEUTRAL_RADIUS)[::4], np.arange(80.0)
+    sample, volumes = atom.space.sample(r), r[1] * r * r * np.exp(-12 * (r / r[-1]) ** 4)
+    shells = [(orbital.l, np.sqrt(orbital.occupation) * orbital.coefficients) for orbital in outer_orbitals(atom)]
     power = np.zeros(len(q))
-    for orbital, density in zip(atom.orbitals, shells, strict=True):
-        if orbital in outer_orbitals(atom):
-            shape = density[::4] * (1 if orbital.l else np.tanh(r))  # an s shell's dipole must vanish at the nucleus
-            transform = spherical_jn(max(2 * orbital.l, 1), np.outer(q, r)) @ (volumes * shape)
-            power += (orbital.occupation / 2 * transform) ** 2
-    return np.cumsum((0.05 * power * q**2 * (1 + q**2 / 50) / (2 * np.pi**2))[::-1])[::-1]
+    for l, coefficients in [*shells, *empty_shells(atom)]:
+        shape = (sample @ coefficients) ** 2 * (1 if l else np.tanh(r))  # an s shell's dipole vanishes at the nucleus
+        power += (spherical_jn(max(2 * l, 1), np.outer(q, r)) @ (volumes * shape) / 2) ** 2
+    return np.cumsum((asymmetry_kernel(q) * power * q**2 / (2 * np.pi**2))[::-1])[::-1]
+
+
+def asymmetry_kernel(wavenumbers: Array) -> Array:
+    """The energy of a stray density is about this times ∫ δn²: half the exchange kernel, with a gradient term."""
+    return 0.05 * (1 + wavenumbers**2 / 50)
 
 
 def _energy_density(atom: PseudoAtom, states: list[tuple[int, Array]], potential: Array) -> Array:

@@ -83,7 +83,9 @@ def _read_with_ase(path: Path, text: str | None) -> dict[str, Any]:
         source = io.StringIO(text)
         source.name = str(path)
     # With parallel=True, ASE would read on one rank and broadcast over all of them, whatever communicator is in use.
-    atoms: Any = read(source, index=-1, format=form, parallel=False, do_not_split_by_at_sign=True)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "MPI was initialized in ase.parallel")
+        atoms: Any = read(source, index=-1, format=form, parallel=False, do_not_split_by_at_sign=True)
     for constraint in atoms.constraints:
         if held_axes(constraint, atoms.cell.array) is None:
             message = f"{path}: its {type(constraint).__name__} is ignored; only lattice directions can be held"

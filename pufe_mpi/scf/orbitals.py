@@ -17,7 +17,8 @@ from pufe_mpi.solvers.sweeps import Eigenpairs
 from pufe_mpi.terms.discretisation import Discretisation
 from pufe_mpi.terms.projectors import Projectors
 
-_FEW_BANDS = 1 / 25  # of the functions: for fewer, all of a dense matrix's eigenvectors cost more than they save
+# Of the functions: for fewer, all of a dense matrix's eigenvectors cost more than they save, if kept and if not.
+_FEW_BANDS = {True: 1 / 25, False: 1 / 12}
 _EMPTY_IMPORTANCE, _SPARE_IMPORTANCE = 0.01, 1e-5  # beside the 2 electrons of a full band
 
 
@@ -35,6 +36,7 @@ class Orbitals:
         self.iterations = 0
         self.resources = ExitStack()
         self._solvers: dict[tuple[int, int], DenseSolver | IterativeSolver] = {}
+        self.resources.callback(self._solvers.clear)  # they refer back to this object
         self._preconditioners: dict[int, Callable[..., Array]] = {}
 
     def start_from(self, vectors: dict[tuple[int, int], Array]) -> None:
@@ -49,11 +51,13 @@ class Orbitals:
         return Pencil(self.basis.panels, phases, local, self.basis.overlap, projectors, self.projectors.strengths)
 
     def _preconditioner(self, k: int) -> Callable[..., Array]:
-        """The inverse of T + σ S, made once. Hats times orbitals are nearly dependent across atoms, and need an LU."""
+        """The inverse of T + σ S. Hats times orbitals are nearly dependent across atoms, and need an LU."""
         if k not in self._preconditioners:
             basis, kpoint = self.basis, self.kpoints[k]
             matrix = basis.panels.matrix(basis.kinetic + SHIFT * basis.overlap, basis.pairs.phases(kpoint))
             if self.strategy.method == "dense":
+                if not self.strategy.keep_factors:
+                    self._preconditioners.clear()
                 self._preconditioners[k] = cholesky_preconditioner(matrix.reshape(basis.rows.size, -1))
             elif basis.space.recipe.has_hats:
                 self._preconditioners[k] = Factorisation(basis.panels, matrix, self.resources)
@@ -116,8 +120,8 @@ class Orbitals:
                 yield (spin, k), self._pencil(k, local), importance
 
     def _new_solver(self, key: tuple[int, int]) -> DenseSolver | IterativeSolver:
-        few_bands = self.bands < _FEW_BANDS * self.basis.rows.size
-        if self.strategy.method == "dense" and not (few_bands and self.strategy.keep_factors):
+        many_bands = self.bands >= _FEW_BANDS[self.strategy.keep_factors] * self.basis.rows.size
+        if self.strategy.method == "dense" and many_bands:
             return DenseSolver(self.strategy.keep_factors)
         vectors = self._first_vectors.get(key, np.zeros((self.basis.rows.count, 0)))
-        return IterativeSolver(self.strategy.method, self._preconditioner(key[1]), vectors)
+        return IterativeSolver(self.strategy.method, lambda *blocks: self._preconditioner(key[1])(*blocks), vectors)

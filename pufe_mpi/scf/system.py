@@ -1,6 +1,7 @@
 """The discrete Kohn-Sham functional of one crystal."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -39,14 +40,22 @@ class Fields:
         self.electrostatics = Electrostatics(self.grid, crystal, species, layout.recipe.poisson_order)
         self.xc = ExchangeCorrelation(self.grid, crystal, species, problem.model.xc, self.electrostatics.reference)
         self.egg_box = EggBox(self.grid, crystal, species)
-        self._symmetriser = None
+        self._symmetriser: Symmetriser | None = None
         if len(problem.sampling.symmetry) > 1:
             allowed = 2 * layout.recipe.quadrature_tolerance
             wavenumber = max(8, *(np.count_nonzero(kind.anisotropy > allowed) for kind in species.values()))
-            self._symmetriser = Symmetriser(self.grid, problem.sampling.symmetry, layout.anchor.cell, wavenumber)
+            self._allowed_edge, self._most_wavenumber = 2 * allowed * problem.atoms, max(20, 1.3 * wavenumber)
+            self._new_symmetriser = partial(Symmetriser, self.grid, problem.sampling.symmetry, layout.anchor.cell)
+            self._symmetriser = self._new_symmetriser(wavenumber)
 
-    def symmetrised(self, fields: Array) -> Array:
-        return fields if self._symmetriser is None else self._symmetriser(fields)
+    def symmetrised(self, density: Array) -> Array:
+        """The series that the atoms suggest is lengthened while its last waves still matter."""
+        while self._symmetriser:
+            (symmetric, edge), wavenumber = self._symmetriser(density), self._symmetriser.wavenumber
+            if self.grid.comm.bcast(edge < self._allowed_edge) or wavenumber > self._most_wavenumber:
+                return symmetric
+            self._symmetriser = self._new_symmetriser(1.2 * wavenumber)
+        return density
 
     def atomic_density(self) -> Array:
         """The atoms' reference densities with their starting moments, (spins, points)."""
@@ -74,7 +83,8 @@ class Fields:
         screening = hartree.potential + xc.potential
         fixed = self.electrostatics.ion_energy + self.egg_box.energy
         correction = hartree.energy + xc.energy + fixed - self.grid.integrate(density * screening)
-        total = self.symmetrised(screening) + self.electrostatics.neutral_potential
+        symmetric = self._symmetriser(screening)[0] if self._symmetriser else screening
+        total = symmetric + self.electrostatics.neutral_potential
         return Potential(density, hartree, xc, total, correction)
 
     def add_derivatives(self, derivatives: Derivatives, potential: Potential, output: Array) -> None:

@@ -93,6 +93,26 @@ def test_symmetry_changes_nothing(origin, basis, errors):
     assert_same(reduced, whole, *errors)
 
 
+def test_symmetry_holds_for_a_sharp_shell_that_the_free_atom_leaves_empty():
+    """Lanthanum's f shell fills in the crystal, and one k-point of the eight leaves it far from cubic."""
+    structure = {"cell": 6.3 * np.eye(3), "symbols": ["La", "S"], "scaled_positions": [[0, 0, 0], [0.5, 0.5, 0.5]]}
+    reduced, whole = (
+        ground_state(
+            alloy(
+                structure=structure,
+                model={"pseudopotentials": None},
+                basis={"order": 4, "orbital_tolerance": 3e-4, "quadrature_tolerance": 1e-5},
+                solver={"bands": 20, "tolerance": 1e-8},
+                output={"forces": False, "stress": False},
+                kpoints={"grid": [2, 2, 2], "shift": [0.5, 0.5, 0.5], "symmetry": symmetry},
+            )
+        )
+        for symmetry in (True, False)
+    )
+    assert reduced.eigenvalues.shape[1] == 1
+    assert reduced.free_energy == pytest.approx(whole.free_energy, abs=2e-5)
+
+
 def test_spin_with_no_moment_is_no_spin():
     assert_same(ground_state(alloy(structure={"magmoms": [0, 0]})), plain())
 

@@ -21,7 +21,7 @@ def make_parser(description: str, cases: list[str], accuracy: float) -> argparse
     parser.add_argument("cases", nargs="*", default=cases, help=f"default: {' '.join(cases)}")
     parser.add_argument("--accuracy", type=float, default=accuracy, help=f"in Ha/atom; default: {accuracy:g}")
     parser.add_argument("--set", action="append", default=[], metavar="KEY=VALUE", help="change a key of the cases")
-    parser.add_argument("--results", type=Path, default=FOLDER / "results", help="the folder of the JSON file")
+    parser.add_argument("--results", type=Path, default=FOLDER.parent / "build" / "results", help="for the JSON file")
     return parser
 
 

@@ -72,7 +72,7 @@ def words(values: Iterable[Any]) -> str:
 def launch(command: list[str], folder: Path, ranks: int) -> tuple[str, float]:
     """Run under mpirun; return what it printed and the seconds it took."""
     start = time.perf_counter()
-    launcher = ["mpirun", "--bind-to", "none", "-n", str(ranks)]
+    launcher = ["mpirun", "--oversubscribe", "--bind-to", "none", "-n", str(ranks)]
     done = subprocess.run(launcher + command, cwd=folder, env=os.environ | ENVIRONMENT, capture_output=True, text=True)
     if done.returncode:
         raise PeerError(f"{command[0]} failed:\n{done.stdout[-1500:]}{done.stderr[-500:]}")

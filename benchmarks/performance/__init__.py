@@ -1,0 +1,1 @@
+"""Speed and scaling, beside Quantum ESPRESSO."""

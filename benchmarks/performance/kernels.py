@@ -1,0 +1,39 @@
+"""The main kernels' rates on one core, as fractions of dgemm's in the same run."""
+
+from collections.abc import Callable
+from timeit import repeat
+
+import numpy as np
+
+from benchmarks.page import PERFORMANCE
+from benchmarks.performance.count import element_flops, set_up
+from benchmarks.performance.processes import Case
+from benchmarks.running import WORLD
+from pufe_mpi.io.input import read_input
+from pufe_mpi.scf.ground_state import plan_only
+
+
+def _rate(flops: float, action: Callable[[], object]) -> float:
+    """In Gflop/s, at the best of a few calls."""
+    return flops / min(repeat(action, number=1, repeat=5)) / 1e9
+
+
+def _fractions(name: str) -> list[str]:
+    plan = plan_only(read_input(Case(name).path, []), WORLD)
+    fields, orbitals = set_up(plan)
+    basis, square = orbitals.basis, np.ones((1000, 1000))
+    potential, flops = fields.electrostatics.neutral_potential, element_flops(basis)
+    panels = basis.panels.matrix(basis.overlap, basis.pairs.phases(np.zeros(3)))
+    vectors = basis.rows.noise(0, plan.bands)
+    peak = _rate(2e9, lambda: square @ square)
+    rates = (
+        _rate(flops, lambda: basis.local_hamiltonian(potential)),
+        _rate(flops, lambda: basis.density(basis.overlap)),
+        _rate(2 * len(panels) * plan.bands, lambda: basis.panels.multiply([panels], vectors)),
+    )
+    return [name, f"{peak:.0f}", *(f"{rate / peak:.0%}" for rate in rates)]
+
+
+def make() -> None:
+    header = ["Case", "dgemm (Gflop/s)", "Potential matrix", "Density", "Matrix times bands"]
+    PERFORMANCE.write_table("kernels", header, [_fractions(name) for name in ("ceal-kmesh", "fe-pbe", "lih-54")])

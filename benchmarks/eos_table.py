@@ -11,6 +11,7 @@ import numpy as np
 
 from benchmarks.peers.job import Table
 from benchmarks.running import FOLDER, WORLD, load_case, load_reference, make_parser, save, say
+from pufe_mpi.cli.options import shared_folder
 from pufe_mpi.model.settings import Calculation
 from pufe_mpi.scf.ground_state import GroundStateSolver
 from pufe_mpi.units import ANGSTROM_PER_BOHR
@@ -36,7 +37,7 @@ def main() -> None:
     parser.add_argument("--points", type=Path, default=FOLDER.parent / "build" / "eos", help="where points are kept")
     arguments, cases = parser.parse_args(), {}
     for name in arguments.cases:
-        points = Points(arguments.points, GroundStateSolver(WORLD), lambda label, *_: say(label))
+        points = Points(shared_folder(arguments.points, WORLD), GroundStateSolver(WORLD), lambda label, *_: say(label))
         reference = load_reference(f"cases/eos-{name}")
         cases[name] = found = measure(load_case(f"eos-{name}", arguments), reference, arguments.count, points)
         say(

@@ -3,7 +3,7 @@
 from importlib import import_module
 
 __version__ = "0.1.0"
-__all__ = ["PUFE", "ConvergenceError", "InputError", "PufeWarning", "read_input", "solve"]
+__all__ = ["PUFE", "ConvergenceError", "InputError", "PufeWarning", "Well", "read_input", "solve", "solve_schrodinger"]
 
 # Names are imported on first use: the commands must set their thread limits before NumPy loads.
 _MODULES = {
@@ -11,8 +11,10 @@ _MODULES = {
     "ConvergenceError": "errors",
     "InputError": "errors",
     "PufeWarning": "errors",
+    "Well": "workflows.schrodinger",
     "read_input": "io.input",
     "solve": "workflows.library",
+    "solve_schrodinger": "workflows.schrodinger",
 }
 
 TYPE_CHECKING = False  # true for type checkers, without the cost of importing typing
@@ -21,6 +23,7 @@ if TYPE_CHECKING:
     from pufe_mpi.errors import ConvergenceError, InputError, PufeWarning
     from pufe_mpi.io.input import read_input
     from pufe_mpi.workflows.library import solve
+    from pufe_mpi.workflows.schrodinger import Well, solve_schrodinger
 
 
 def __getattr__(name: str) -> object:

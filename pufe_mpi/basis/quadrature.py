@@ -87,6 +87,7 @@ class RuleMaker:
         product = np.cos((self.fewest - 1) * np.arccos(2 * trial[axis].nodes - 1)) ** 2
         series = np.maximum(series, _envelope(product, trial[axis]) / _SHAPE_TOLERANCE)
         size = np.count_nonzero(series[::2] > 1)
+        size += size > self.fewest and self.tolerance < 1e-6  # the probes are spherical, and d and f lobes are not
         return int(np.clip(size, self.fewest, MAX_POINTS)) + self.closed
 
 

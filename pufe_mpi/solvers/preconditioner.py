@@ -52,7 +52,7 @@ class PatchPreconditioner:
         if self._plain and np.iscomplexobj(loads):
             return np.ascontiguousarray(self._solve_polynomials(np.ascontiguousarray(loads).view(float))).view(complex)
         mesh, slots, comm = self.space.mesh, self.space.shapes.per_node, self.rows.comm
-        bounds = slots * even_bounds(mesh.size, comm.size), even_bounds(loads.shape[1], comm.size)
+        bounds = slots * self.rows.element_bounds, even_bounds(loads.shape[1], comm.size)
         whole = transpose(comm, loads, *bounds).T
         count = whole.shape[1]
         if count:

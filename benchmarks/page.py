@@ -43,4 +43,4 @@ class Page:
             print(f"warning: {self.path} has no {opening} ... {closing}, so the table is not in it", flush=True)
 
 
-PAPER, VALIDATION, PERFORMANCE = map(Page, ("paper", "validation", "performance"))
+VALIDATION, PERFORMANCE = Page("validation"), Page("performance")

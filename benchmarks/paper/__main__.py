@@ -1,4 +1,4 @@
-"""Redraw the figures and tables of Pask and Sukumar (2017) in docs/paper.md and docs/figures.
+"""Redraw the figures and tables of Pask and Sukumar (2017) in docs/validation.md and docs/figures.
 
     [mpirun -n N] python -m benchmarks.paper [PART ...]
 

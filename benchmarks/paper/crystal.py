@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from benchmarks.page import PAPER
+from benchmarks.page import VALIDATION
 from benchmarks.paper.curves import Curve, plot_curves, write_sizes
 from benchmarks.paper.runs import Runs, classical, enriched, read_case
 from benchmarks.peers.job import Table
@@ -56,7 +56,7 @@ class Study:
             Curve(f"Cubic PUFE, r_e = {SUPPORT_RADIUS:g}, by mesh", by_mesh, "C1v-"),
             Curve("Default basis, by accuracy", default, "C2D-"),
         ]
-        with PAPER.figure(self.case, "ac;bc", (11, 5.6), width_ratios=(2, 3)) as axes:
+        with VALIDATION.figure(self.case, "ac;bc", (11, 5.6), width_ratios=(2, 3)) as axes:
             r = np.linspace(0, 6, 400)
             for panel, (symbol, shells) in zip("ab", plan.layout.recipe.shells.items(), strict=True):
                 for label, shell in zip(plan.problem.species[symbol].orbitals, shells, strict=True):
@@ -74,4 +74,4 @@ class Study:
         results = {name: runs.ground_state(self.case, basis) for name, basis in named.items()}
         rows = [[name, f"{r['dofs']:,}", f"{r['energy']:.6f}", f"{error(r):.2e}"] for name, r in results.items()]
         rows.append([f"Planewaves, {reference['planewave']['cutoff']} Ha", "", f"{reference['energy']:.6f}", ""])
-        PAPER.write_table(f"{self.case}-energy", ["Basis", "Functions", "Energy (Ha)", "Error (Ha/atom)"], rows)
+        VALIDATION.write_table(f"{self.case}-energy", ["Basis", "Functions", "Energy (Ha)", "Error (Ha/atom)"], rows)

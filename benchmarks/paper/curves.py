@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from benchmarks.page import PAPER
+from benchmarks.page import VALIDATION
 
 TARGET = 1e-3  # Ha/atom, or Ha for one particle
 
@@ -76,4 +76,4 @@ def write_sizes(name: str, curves: Sequence[Curve]) -> None:
             "" if curve is curves[0] else f"{_rounded(max(ratio, 1 / ratio))} times {'more' if ratio > 1 else 'fewer'}"
         )
         rows.append([curve.name, _rounded(found[0]), found[1], factor, curve.paper])
-    PAPER.write_table(name, ["Basis", "Functions at 1e-3", "Found", "Against planewaves", "Paper"], rows)
+    VALIDATION.write_table(name, ["Basis", "Functions at 1e-3", "Found", "Against planewaves", "Paper"], rows)

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from scipy import linalg
 
-from benchmarks.page import PAPER
+from benchmarks.page import VALIDATION
 from benchmarks.paper.curves import Curve, plot_curves, write_sizes
 from benchmarks.paper.runs import Runs
 from benchmarks.peers.job import Table
@@ -72,7 +72,7 @@ def make(runs: Runs) -> None:
     by_mesh = [point(elements(mesh, 1, 2.15), f"{mesh}³") for mesh in _MESHES]
     curves.append(Curve("Linear FE + PU, 6³, by r_e", by_radius, "C3^-", "5 times fewer"))
     curves.append(Curve("Linear FE + PU, r_e = 2.15, by mesh", by_mesh, "C1v-", "5 times fewer"))
-    with PAPER.figure("double-well", "ab", (11, 5.2), width_ratios=(2, 3)) as axes:
+    with VALIDATION.figure("double-well", "ab", (11, 5.2), width_ratios=(2, 3)) as axes:
         _plot_enrichments(axes["a"])
         plot_curves(axes["b"], curves, "Error of the ground state (Ha)")
     write_sizes("double-well", curves)
@@ -80,7 +80,7 @@ def make(runs: Runs) -> None:
         [name, f"{result['dofs']:,}", *(f"{level:.9f}" for level in result["levels"])]
         for name, result in ((f"Planewaves, {_CONVERGED} Ha", exact), (f"PUFE, order {_FINEST['order']}", finest))
     ]
-    PAPER.write_table("double-well-levels", ["Basis", "Functions", "Even level (Ha)", "Odd level (Ha)"], rows)
+    VALIDATION.write_table("double-well-levels", ["Basis", "Functions", "Even level (Ha)", "Odd level (Ha)"], rows)
 
 
 def _plot_enrichments(axes: Any) -> None:

@@ -6,7 +6,7 @@ import warnings
 
 import numpy as np
 
-from benchmarks.page import PAPER
+from benchmarks.page import VALIDATION
 from benchmarks.paper.lih import CUTOFF_RADIUS
 from benchmarks.paper.planewaves import EOS_LENGTHS
 from benchmarks.paper.runs import Runs, case_path, enriched, overrides
@@ -65,7 +65,7 @@ def make(runs: Runs) -> None:
     reports |= {name: run_eos(runs, basis) for name, basis in _BASES.items()}
     energies = {name: np.array(report["free_energies"]) for name, report in reports.items()}
     reference, fine = next(iter(energies)), np.linspace(VOLUMES[0], VOLUMES[-1], 200)
-    with PAPER.figure("eos", "ab", (11, 4)) as axes:
+    with VALIDATION.figure("eos", "ab", (11, 4)) as axes:
         for (name, own), style in zip(energies.items(), ("ko", "cs", "r^", "gD", "mv"), strict=True):
             axes["a"].plot(fine, BirchMurnaghan.fit(VOLUMES, own, 4).energy(fine), style[0], linewidth=1)
             axes["a"].plot(VOLUMES, own, style, markersize=4, label=name)
@@ -78,4 +78,4 @@ def make(runs: Runs) -> None:
         )
     header = ["Basis", "Functions", "V₀ (bohr³)", "Paper", "a₀ (bohr)", "B₀ (GPa)", "Paper", "Misfit (Ha)", "On target"]
     rows = [_row(name, reports[name]["dofs"], own, energies[reference]) for name, own in energies.items()]
-    PAPER.write_table("eos", header, rows)
+    VALIDATION.write_table("eos", header, rows)

@@ -4,7 +4,7 @@ import numpy as np
 from matplotlib.ticker import NullFormatter
 from scipy.special import mathieu_a
 
-from benchmarks.page import PAPER
+from benchmarks.page import VALIDATION
 from benchmarks.paper.planewaves import DATA
 from benchmarks.paper.runs import Runs
 
@@ -13,7 +13,7 @@ _MESHES = np.array([3, 4, 6, 8, 12])
 
 def make(runs: Runs) -> None:
     exact, sizes, rows = 1.5 * mathieu_a(0, 1), np.pi / _MESHES, []
-    with PAPER.figure("order", "a", (6, 4.2)) as axes:
+    with VALIDATION.figure("order", "a", (6, 4.2)) as axes:
         for order in (1, 2, 3):
             bases = [{"mesh": [int(mesh)] * 3, "order": order, "quadrature_tolerance": 1e-5} for mesh in _MESHES]
             errors = np.array([runs.levels(DATA / "mathieu.toml", basis)["levels"][0] for basis in bases]) - exact
@@ -28,4 +28,4 @@ def make(runs: Runs) -> None:
         axes["a"].xaxis.set_minor_formatter(NullFormatter())
         axes["a"].legend(ncols=3)
     steps = [f"{coarse}³ to {fine}³" for coarse, fine in zip(_MESHES, _MESHES[1:], strict=False)]
-    PAPER.write_table("order", ["p", "Expected slope", *steps], rows)
+    VALIDATION.write_table("order", ["p", "Expected slope", *steps], rows)

@@ -5,7 +5,7 @@ from functools import partial
 import numpy as np
 from mpi4py import MPI
 
-from benchmarks.page import PAPER
+from benchmarks.page import VALIDATION
 from benchmarks.paper.lih import CUTOFF_RADIUS
 from benchmarks.paper.runs import Runs, enriched, read_case
 from benchmarks.peers.job import Table
@@ -65,4 +65,4 @@ def make(runs: Runs) -> None:
         conditions = f"{found['nodal_condition']:.1e}", condition, f"{found['unit_condition']:.1e}"
         rows.append([atoms, radius, f"{found['dofs']:,}", f"{found['sparsity']:.1f}", sparsity, *conditions])
     header = ["Atoms", "r_e", "Functions", "Zeros (%)", "Paper", "Condition, nodal", "Paper", "Condition, as solved"]
-    PAPER.write_table("overlap", header, rows)
+    VALIDATION.write_table("overlap", header, rows)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from benchmarks.page import PAPER
+from benchmarks.page import VALIDATION
 from benchmarks.paper.runs import Runs
 from pufe_mpi.arrays import Array
 from pufe_mpi.basis.shapes import gauss
@@ -30,7 +30,7 @@ def make(runs: Runs) -> None:
     x, weights = (NODES[:-1, None] + np.outer(lengths, unit)).ravel(), np.outer(lengths, unit_weights).ravel()
     hats = np.array([np.interp(x, NODES, values) for values in np.eye(len(NODES))])
     products, u, rows = hats * atomic(x), orbital(x), []
-    with PAPER.figure("projection", "ab;cd", (9, 5.5), sharex=True) as axes:
+    with VALIDATION.figure("projection", "ab;cd", (9, 5.5), sharex=True) as axes:
         axes["a"].plot(x, hats.T)
         axes["a"].set_title("(a) Hats $\\phi_i$")
         axes["b"].plot(x, products.T)
@@ -42,4 +42,4 @@ def make(runs: Runs) -> None:
             axes[panel].plot(x, fit, "C3--", label=name)
             axes[panel].set(title=f"({panel}) {name}, {len(basis)} functions", xlabel="x")
             axes[panel].legend()
-    PAPER.write_table("projection", ["Basis", "Functions", "Relative L² error"], rows)
+    VALIDATION.write_table("projection", ["Basis", "Functions", "Relative L² error"], rows)

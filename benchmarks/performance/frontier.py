@@ -19,6 +19,7 @@ def make() -> None:
                 for text, point in zip(runs, points, strict=True):
                     plot.annotate(text, point, (4, 4), textcoords="offset points", fontsize=8)
             plot.set(title=name, xlabel="True error (Ha/atom)")
+            plot.margins(0.12)
             plot.invert_xaxis()
         axes["a"].set(ylabel="Seconds on two ranks")
         axes["a"].legend()

@@ -7,8 +7,8 @@ from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
 
-from benchmarks.peer import run_peer
-from benchmarks.peers.job import Table, launch, read_case
+from benchmarks.peer import run_job
+from benchmarks.peers.job import Job, Table, launch, read_case
 
 ROOT = Path(__file__).parents[2]
 RANKS = 2
@@ -38,11 +38,14 @@ class Case:
             seconds = launch([sys.executable, "drivers/scf.py", *words], ROOT, ranks)[1]
             return self._judged(json.loads((Path(folder) / "result.json").read_text()) | {"seconds": seconds})
 
-    def theirs(self, cutoff: float | None = None) -> Table:
+    def theirs(self, cutoff: float | None = None, grid: list[int] | None = None) -> Table:
         """Quantum ESPRESSO, by default at the lowest cutoff that is within 1e-3 Ha/atom."""
         peer = self.reference["planewave"]
         cutoff, bands = cutoff or peer["cutoff_for_1e-3"], peer.get("bands_for_1e-3", peer["bands"])
-        return self._judged(run_peer(self.path, "qe", cutoff, bands, RANKS)) | {"cutoff": cutoff}
+        case = read_case(self.path)
+        if grid:
+            case["kpoints"]["grid"] = grid
+        return self._judged(run_job(Job(case, cutoff, bands, RANKS, tight=False), "qe")) | {"cutoff": cutoff}
 
     def counted(self, ranks: int, steps: int) -> list[Table]:
         """Each rank's figures from benchmarks.performance.count."""

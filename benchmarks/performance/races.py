@@ -6,8 +6,12 @@ from benchmarks.page import PERFORMANCE
 from benchmarks.performance.processes import Case
 
 _CASES = ("mgo-pbe", "fe-pbe", "ceal-kmesh", "lih-kmesh", "lih-hot-16", "lih-54", "si", "al")
-_SURVEY_CASES = ("lif", "cu-fcc", "cen", "zno-psp8")
+_PAIRS = 3
 HEADER = ["Case", "Functions", "Error (Ha/atom)", "Seconds", "MB a rank", "QE's cutoff (Ha)", "QE's seconds", "Speed"]
+
+
+def as_speed(ratio: float) -> str:
+    return f"{ratio:#.2g}".rstrip(".") + "×"
 
 
 def race(case: Case, pairs: int) -> list[object]:
@@ -18,8 +22,8 @@ def race(case: Case, pairs: int) -> list[object]:
     ratio, (ours, theirs) = median(peer["seconds"] / own["seconds"] for own, peer in runs), runs[0]
     print(f"{case.name}: {ratio:.2f}", flush=True)
     own = [ours["dofs"], f"{ours['error']:+.1e}", f"{own_seconds:.1f}", round(ours["peak_memory_mb"])]
-    return [case.name, *own, round(theirs["cutoff"]), f"{peer_seconds:.1f}", f"**{ratio:#.2g}×**".replace(".×", "×")]
+    return [case.name, *own, round(theirs["cutoff"]), f"{peer_seconds:.1f}", f"**{as_speed(ratio)}**"]
 
 
 def make() -> None:
-    PERFORMANCE.write_table("races", HEADER, [race(Case(name), 1) for name in _CASES + _SURVEY_CASES])
+    PERFORMANCE.write_table("races", HEADER, [race(Case(name), _PAIRS) for name in _CASES])

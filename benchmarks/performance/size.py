@@ -36,4 +36,7 @@ def make() -> None:
         axes["b"].loglog(atoms, [run["peak_memory_mb"] for run in runs], "o-")
         axes["a"].set(xlabel="Atoms", ylabel="Seconds on two ranks")
         axes["b"].set(xlabel="Atoms", ylabel="Peak MB a rank")
+        for plot in axes.values():
+            plot.set_xticks(atoms, map(str, atoms))
+            plot.set_xticks([], minor=True)
         axes["a"].legend()

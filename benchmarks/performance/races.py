@@ -5,7 +5,7 @@ from statistics import median
 from benchmarks.page import PERFORMANCE
 from benchmarks.performance.processes import Case
 
-_CASES = ("mgo-pbe", "fe-pbe", "ceal-kmesh", "lih-kmesh", "lih-hot-16", "lih-54", "si", "al")
+_CASES = ("mgo-pbe", "fe-pbe", "ceal-kmesh", "lih-kmesh", "lih-hot-16", "lih-54", "si")
 _PAIRS = 3
 HEADER = ["Case", "Functions", "Error (Ha/atom)", "Seconds", "MB a rank", "QE's cutoff (Ha)", "QE's seconds", "Speed"]
 

@@ -1,17 +1,22 @@
 """Time, memory and eigensolver iterations against the number of atoms."""
 
 from benchmarks.page import PERFORMANCE
+from benchmarks.peers.job import Table
 from benchmarks.performance.processes import RANKS, Case
 
 _DISTRIBUTED = "solver.kpoint_groups=1"  # or else 16 atoms would go to the dense solver
 _LINEAR = ("quadrature", "setup", "potential", "assembly")
 
 
+def _median_run(case: Case) -> Table:
+    return sorted((case.ours(_DISTRIBUTED) for _ in range(3)), key=lambda run: run["seconds"])[1]
+
+
 def make() -> None:
     cases = [Case(f"lih-{atoms}") for atoms in (16, 54, 250)]
     for case in cases:
         case.counted(RANKS, steps=0)  # fills the cache
-    runs, atoms = [case.ours(_DISTRIBUTED) for case in cases], [case.atoms for case in cases]
+    runs, atoms = [_median_run(case) for case in cases], [case.atoms for case in cases]
     linear = [sum(run["timings"][phase] for phase in _LINEAR) for run in runs]
     rows = [
         [

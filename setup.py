@@ -1,11 +1,13 @@
 """The compiled kernels, which setup.cfg has no way to declare. They are plain C, loaded with ctypes."""
 
+from glob import glob
+
 from setuptools import Extension, setup
 
 KERNELS = Extension(
     "pufe_mpi.kernels._compiled",
-    sources=[f"pufe_mpi/kernels/{name}.c" for name in ("shells", "tiles", "products", "indexing")],
-    depends=["pufe_mpi/kernels/vectors.h"],
+    sources=sorted(glob("pufe_mpi/kernels/*.c")),
+    depends=sorted(glob("pufe_mpi/kernels/*.h")),
     extra_compile_args=["-O3", "-fno-math-errno", "-fopenmp-simd", "-g0"],
     libraries=["m"],
 )

@@ -36,11 +36,11 @@ def set_up(plan: Plan) -> KohnSham:
 
 def element_flops(basis: Discretisation) -> float:
     """Of the matrix products in one potential matrix, or in one density."""
-    faces = len(basis.space.shapes.faces[0])
-    blocks = (block for element in basis.elements for block in element.blocks)
-    return float(
-        sum(2 * np.prod(block.box.shape) * len(block.members) * (len(block.members) + faces) for block in blocks)
-    )
+    flops = 0.0
+    for element in basis.elements:
+        present = element.enrichments.reached @ element.functions.placement.sizes
+        flops += np.prod(element.points.shape) * np.mean(present * (present + 4.0 * (element.shapes.order + 1)))
+    return flops
 
 
 def _peak_mb() -> float:

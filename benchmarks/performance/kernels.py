@@ -26,8 +26,8 @@ def _fractions(name: str) -> list[str]:
     vectors = basis.rows.noise(0, plan.bands)
     peak = _rate(2e9, lambda: square @ square)
     rates = (
-        _rate(flops, lambda: basis.potential_matrix(potential)),
-        _rate(flops, lambda: basis.density(basis.overlap)),
+        _rate(flops, lambda: basis.potential_matrices(potential[None])),
+        _rate(flops, lambda: basis.densities(basis.overlap[None])),
         _rate(4 * overlap.size * plan.bands, lambda: basis.tiles.multiply([overlap, overlap], vectors)),
     )
     return [name, f"{peak:.0f}", *(f"{rate / peak:.0%}" for rate in rates)]

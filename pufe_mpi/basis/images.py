@@ -30,6 +30,7 @@ class Images:
         self._orbits = {index: [index] for index in range(len(own)) if index not in self._images}
         for index, source in self._sources.items():
             self._orbits[source].append(index)
+        self.sources = list(self._orbits)
         self.maps = self.maps_of(
             [element.functions.placement for element in elements], elements[0].shapes if elements else None
         )
@@ -66,13 +67,14 @@ class Images:
 
     def gathered(self, matrices: Iterable[Sequence[Array]], columns: Maps | None = None) -> Iterator[tuple[int, Array]]:
         """The adjoint: each source, with the sums of its orbit's matrices."""
-        sums: dict[int, Array] = {}
+        sums: dict[int, Sequence[Array]] = {}
         for index, own in enumerate(matrices):
             source = self._sources.get(index, index)
             own = own if index == source else self._moved(own, index, columns, back=True)
-            sums[source] = sums[source] + own if source in sums else np.asarray(own)
+            sums[source] = list(map(np.add, sums[source], own)) if source in sums else own
             if index == max(self._orbits[source]):
-                yield source, np.asarray(self._moved(list(sums.pop(source)), source, columns, back=True))
+                own = self._moved(sums.pop(source), source, columns, back=True)
+                yield source, own[0][None] if len(own) == 1 else np.array(own)
 
     def mean(self, cubes: Sequence[Array], source: int) -> Array:
         """A field's mean over an orbit, on the source's points."""

@@ -90,5 +90,5 @@ def _work(space: Space, element: int, rules: Rules) -> tuple[float, ...]:
         enriched = stored = float((reached @ functions.placement.sizes).mean())
     else:
         stored = functions.hats.placed.rows
-    flops = points * (4 * enriched * (enriched + len(space.shapes.faces[0]) + 20) + 2000)
+    flops = points * (4 * enriched * (enriched + 6 * space.shapes.order + 20) + 2000)
     return flops, points, points * stored, len(functions.numbers) ** 2

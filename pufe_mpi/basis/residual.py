@@ -10,8 +10,10 @@ from functools import cache
 import numpy as np
 
 from pufe_mpi.arrays import Array
-from pufe_mpi.basis.block import Box, HatBlock
 from pufe_mpi.basis.element import Element
+from pufe_mpi.kernels.element import GRADIENTS, LAPLACIANS, VALUES
+from pufe_mpi.mesh.grid import along, outer
+from pufe_mpi.mesh.mesh import CORNERS
 from pufe_mpi.mesh.shapes import gauss, shapes_1d
 
 
@@ -51,7 +53,8 @@ def _differentiation(order: int) -> Array:
 
 
 def _derivative(cubes: Array, axis: int) -> Array:
-    return np.moveaxis(np.tensordot(_differentiation(cubes.shape[1] - 1), cubes, (1, axis + 1)), 0, axis + 1)
+    size = cubes.shape[-1]
+    return (_differentiation(size - 1) @ cubes.reshape(-1, size, size ** (2 - axis))).reshape(cubes.shape)
 
 
 def contract_each(cubes: Array, x: Array, y: Array, z: Array) -> Array:
@@ -61,55 +64,73 @@ def contract_each(cubes: Array, x: Array, y: Array, z: Array) -> Array:
     return (x.T @ partial.reshape(count, ni, -1)).reshape(count, x.shape[1], y.shape[1], z.shape[1])
 
 
+def as_cubes(element: Element, columns: Array) -> Array:
+    """The polynomials' rows of `columns`, as (columns, i, j, k) over the 1D shapes."""
+    shapes = element.shapes
+    cubes = np.zeros((columns.shape[1], *(shapes.order + 1,) * 3))
+    cubes[:, *shapes.indices.T] = columns[: len(shapes)].T
+    return cubes
+
+
+def on_points(element: Element, cubes: Array) -> Array:
+    """(columns, nx, ny, nz): such polynomials, times the roots of the weights."""
+    return contract_each(cubes, *(table[0].T for table in element.tables))
+
+
 class ElementResidual:
-    """For real columns `orbitals` of ψ and `energetic` of ε ψ, over the element's functions."""
+    """For real columns `orbitals` of ψ, over the element's functions. Results are times the roots of the weights."""
 
-    def __init__(self, element: Element, orbitals: Array, energetic: Array) -> None:
-        self.element, self._orbitals, self._energetic = element, orbitals, energetic
-        self._cubes = self._as_cubes(orbitals)
-        slopes = np.array([_derivative(self._cubes, axis) for axis in range(3)])
-        self._fluxes = np.tensordot(element.mesh.metric, slopes, 1)
+    def __init__(self, element: Element, orbitals: Array) -> None:
+        self.element, self._enriched, self._cubes = element, orbitals[element.polynomials :], as_cubes(element, orbitals)
+        self._slopes = np.array([_derivative(self._cubes, axis) for axis in range(3)])
+        self._fluxes = (element.mesh.metric @ self._slopes.reshape(3, -1)).reshape(self._slopes.shape)
 
-    def interior(self, potential: Callable[[Array], Array]) -> Array:
-        """(-½∇² + V - ε) ψ times the roots of the weights, (columns, nx, ny, nz); `potential` applies V to such."""
+    def interior(self, potential: Callable[[Array], Array], energetic: Array, weight: Array | None = None) -> Array:
+        """(-½ ∇ · (1 + a) ∇ + V - ε) ψ, (columns, nx, ny, nz).
+
+        `potential` applies V to such, `energetic` are the columns of ε ψ, and a is any `weight` on the points.
+        """
         element, n = self.element, self.element.polynomials
-        free = -sum(_derivative(flux, axis) for axis, flux in enumerate(self._fluxes)) / 2 - self._as_cubes(
-            self._energetic
-        )
-        values, rest = (
-            contract_each(cubes, *(table[0].T for table in element.tables)) for cubes in (self._cubes, free)
-        )
-        for block in element.blocks:
-            window, shape, orbitals = block.box.window, block.box.shape, self._orbitals[n + block.members].T
-            functions = block.values()
-            values[:, *window] += (orbitals @ functions).reshape(-1, *shape)
-            part = self._energetic[n + block.members].T @ functions + (orbitals / 2) @ block.laplacians()
-            rest[:, *window] -= part.reshape(-1, *shape)
-        return potential(values) + rest
+        laplacians = sum(_derivative(flux, axis) for axis, flux in enumerate(self._fluxes))
+        kinetic = self._sums(-laplacians / 2, -self._enriched / 2, LAPLACIANS)
+        cubes = np.concatenate([self._cubes, as_cubes(element, energetic)])
+        values, scaled = np.split(self._sums(cubes, np.hstack([self._enriched, energetic[n:]]), VALUES), 2)
+        if weight is not None:
+            dual = element.mesh.dual
+            slopes = [along(rule.differentiation, weight, axis) for axis, rule in enumerate(element.rules)]
+            gradients = self._sums(np.concatenate(np.tensordot(dual, self._slopes, 1)), self._enriched, GRADIENTS)
+            kinetic *= 1 + weight
+            kinetic -= np.einsum("jc...,j...->c...", np.array(np.split(gradients, 3)), np.tensordot(dual, slopes, 1)) / 2
+        kinetic += potential(values)
+        kinetic -= scaled
+        return kinetic
 
     def face(self, axis: int, side: int) -> Array:
-        """The jumping part of ½ ∂ψ/∂n, in mesh coordinates, on the points of a face, where `axis` has length 1."""
+        """The jumping part of ½ ∂ψ/∂n, in mesh coordinates, on the points of a face, where `axis` has length 1.
+
+        It is without the weights.
+        """
         element, order = self.element, self.element.shapes.order
-        nodes = [np.array([float(side)]) if a == axis else rule.nodes for a, rule in enumerate(element.rules)]
         tables = [
             np.eye(order + 1)[side : side + 1] if a == axis else table[0] / root[:, None]
             for a, (table, root) in enumerate(zip(element.tables, element.roots, strict=True))
         ]
         flux = contract_each(self._fluxes[axis], *(table.T for table in tables))
         if (hats := element.functions.hats) is not None:
-            coordinates, ones = (
-                [x + o for x, o in zip(nodes, element.origin, strict=True)],
-                [np.ones(len(x)) for x in nodes],
-            )
-            box = Box(
-                element.mesh, (slice(None),) * 3, coordinates, ones, [t[None] for t in tables], element.shapes.faces[0]
-            )
-            slopes = HatBlock(box, hats, element.functions.placement.sites.atoms, element.origin).kinked_slopes(axis)
-            flux += (self._orbitals[element.polynomials :].T @ slopes).reshape(flux.shape)
+            nodes = [np.array([float(side)]) if a == axis else rule.nodes for a, rule in enumerate(element.rules)]
+            points = element.mesh.points(*(x + start for x, start in zip(nodes, element.origin, strict=True)))
+            kinks = np.tensordot(element.mesh.metric[axis], [_hat_slopes(nodes, a) for a in range(3)], 1)
+            slopes = kinks[hats.corners] * hats.placed.values(points, np.ones(points.shape[1]))[hats.rows]
+            flux += (self._enriched.T @ slopes).reshape(flux.shape)
         return (side - 0.5) * flux
 
-    def _as_cubes(self, columns: Array) -> Array:
-        shapes = self.element.shapes
-        cubes = np.zeros((columns.shape[1], *(shapes.order + 1,) * 3))
-        cubes[:, *shapes.indices.T] = columns[: len(shapes)].T
-        return cubes
+    def _sums(self, cubes: Array, enriched: Array, kind: int) -> Array:
+        sums = on_points(self.element, cubes)
+        self.element.enrichments.add_sums(sums, kind, enriched, self.element.rough)
+        return sums
+
+
+def _hat_slopes(nodes: list[Array], axis: int) -> Array:
+    """(8, points): the slopes of the corners' hats along a mesh axis."""
+    lines = [np.outer([-1, 1], np.ones_like(t)) if a == axis else np.stack([1 - t, t]) for a, t in enumerate(nodes)]
+    return np.array([outer(*(line[end] for line, end in zip(lines, corner, strict=True))) for corner in CORNERS])

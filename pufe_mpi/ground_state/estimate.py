@@ -20,7 +20,7 @@ from pufe_mpi.scf.functional import KohnSham
 from pufe_mpi.scf.loop import Step
 
 _SAMPLED_KPOINTS = 4
-_COLUMNS = 16  # combinations of orbitals, over all sampled k-points
+_COLUMNS, _COLUMNS_BY_ATOMS = (2, 8), 64  # combinations of orbitals, over all sampled k-points: large cells need fewer
 _RICHER = 4  # orders above the Poisson space's, or above the orbitals'
 _SHIFT = 0.3  # Ha: H - ε acts on the error like -½∇² + this
 _ATTRACTION = 1.35  # the atoms' wells make the error larger than that implies; fitted to the survey's tuning half
@@ -66,11 +66,10 @@ def _basis_error(system: System, richer: PoissonSpace, step: Step, potentials: A
     weights = None if slope_weights is None else list(grid.cubes(for_spin(slope_weights, spin)[0]))
     for index, (element, potential) in enumerate(zip(basis.elements, grid.cubes(potentials), strict=True)):
         functions, tables = basis.functions[index], richer.tables[index]
-        residual = ElementResidual(element, psi.on(*functions), energetic.on(*functions))
+        residual = ElementResidual(element, psi.on(*functions))
         places = [x / count for x, count in zip(grid.coordinates(index), mesh.shape, strict=True)]
-        interior = residual.interior(partial(_apply_local, potential))
-        if weights is not None:
-            interior += basis.slopes[index].apply(weights[index], psi.on(*functions))
+        weight = None if weights is None else weights[index]
+        interior = residual.interior(partial(_apply_local, potential), energetic.on(*functions), weight)
         for operator, amplitudes in zip(step.hamiltonian.low_rank, projected, strict=True):
             operator.projectors.expand(index, amplitudes, interior)
         norm2 = np.vdot(interior, interior)
@@ -114,7 +113,8 @@ def _combinations(system: System, step: Step, spin: int) -> list[BlochColumns]:
     )
     sampled, occupations = _spread(system.problem.sampling.weights), step.filling.occupations[spin]
     counts = {k: int(np.count_nonzero(occupations[k] > 1e-6)) for k in sampled}
-    widths = {k: max(min(count, _COLUMNS // len(sampled) // size), 1) for k, count in counts.items()}
+    wanted = int(np.clip(_COLUMNS_BY_ATOMS // system.problem.atoms, *_COLUMNS))
+    widths = {k: max(min(count, wanted // len(sampled) // size), 1) for k, count in counts.items()}
     ends = np.cumsum([0, *widths.values()])
     heights = rows.size, rows.size, *(operator.projectors.size for operator in low_rank)
     psi, energetic, *projected = blocks = [np.zeros((height, size, ends[-1]), complex) for height in heights]

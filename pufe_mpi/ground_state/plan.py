@@ -9,14 +9,14 @@ import numpy as np
 from pufe_mpi.arrays import Array
 from pufe_mpi.atom.species import NEUTRAL_RADIUS
 from pufe_mpi.basis.layout import Layout, make_layout
-from pufe_mpi.basis.slopes import KEPT_BYTES
 from pufe_mpi.basis.space import Space
 from pufe_mpi.basis_choice.choice import make_recipe
 from pufe_mpi.errors import InputError
+from pufe_mpi.kernels.element import GRADIENTS, VALUES
 from pufe_mpi.kohn_sham.problem import Problem
 from pufe_mpi.kohn_sham.system import System
 from pufe_mpi.matrices import petsc
-from pufe_mpi.matrices.discretisation import Discretisation
+from pufe_mpi.matrices.discretisation import KEPT_BYTES, Discretisation
 from pufe_mpi.mesh.shapes import serendipity
 from pufe_mpi.model.settings import BasisSettings, Calculation
 from pufe_mpi.parallel import Comm, Teams, together
@@ -115,10 +115,10 @@ def _memory_bytes(
     spins, group, size = problem.model.spin_components, ranks // strategy.groups, problem.model.spinor_size * space.size
     scalar = 16 if problem.kpoints.any() or problem.model.spinors else 8
     problems = problem.spins * -(-len(problem.kpoints) // strategy.groups)
-    tabulated = (16 if space.recipe.has_hats or not rough else 5) * layout.stored_values
-    on_points = (tabulated + 8 * layout.points * (10 + 16 * spins) + 10 * layout.entries) / ranks
+    kept = 0.0 if space.recipe.has_hats or not rough else 4 * layout.stored_values / ranks
+    on_points = min(kept, KEPT_BYTES[VALUES]) + (8 * layout.points * (10 + 16 * spins) + 10 * layout.entries) / ranks
     if get_functional(problem.model.xc).needs_tau:
-        on_points += min(24 * layout.stored_values / ranks, KEPT_BYTES) + 8 * layout.points * 22 * spins / ranks
+        on_points += min(3 * kept, KEPT_BYTES[GRADIENTS]) + 8 * layout.points * 22 * spins / ranks
     matrices = (5 if scalar == 8 else 10) * (6 + 2 * spins) * layout.entries / group
     vectors = scalar * size * bands * (problems + 12) / group
     if strategy.method == "dense":

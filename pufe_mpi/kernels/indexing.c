@@ -1,16 +1,8 @@
 /* Indexed operations that NumPy does slowly. */
-#include <stdint.h>
+#include "vectors.h"
 
-/* matrix[rows[i], columns[j]] += part[i, j]; null `columns` stands for all of them. */
-void add_rows(double *matrix, int64_t width, const int64_t *rows, int64_t count, const int64_t *columns,
-              int64_t part_width, const double *part) {
-    for (int64_t i = 0; i < count; i++, part += part_width) {
-        double *row = matrix + rows[i] * width;
-        if (columns)
-            for (int64_t j = 0; j < part_width; j++) row[columns[j]] += part[j];
-        else
-            for (int64_t j = 0; j < part_width; j++) row[j] += part[j];
-    }
+VECTORISED void add_rows(Four *matrix, const int32_t *rows, int64_t count, const Four *part) {
+    for (int64_t i = 0; i < count; i++) matrix[rows[i]] += part[i];
 }
 
 /* Number the distinct keys in order of first appearance, and return how many there are.
@@ -29,18 +21,23 @@ int64_t number_keys(int64_t count, const int64_t *keys, int64_t bits, int32_t *b
     return found;
 }
 
-/* out (rows, columns) = A matrix B', for A and B in compressed rows; `row` has room for one of the matrix's. */
-void sparse_congruence(int64_t rows, const int64_t *a_starts, const int64_t *a_places, const double *a, int64_t columns,
-                       const int64_t *b_starts, const int64_t *b_places, const double *b, const double *matrix,
-                       int64_t width, double *restrict row, double *out) {
-    for (int64_t i = 0; i < rows; i++, out += columns) {
-        for (int64_t j = 0; j < width; j++) row[j] = 0;
-        for (int64_t t = a_starts[i]; t < a_starts[i + 1]; t++)
-            for (int64_t j = 0; j < width; j++) row[j] += a[t] * matrix[a_places[t] * width + j];
+/* out (rows, columns) = A matrix B', for A and B in compressed rows; `work` has room for eight of the matrix's rows. */
+VECTORISED void sparse_congruence(int64_t rows, const int64_t *a_starts, const int64_t *a_places, const double *a,
+                                  int64_t columns, const int64_t *b_starts, const int64_t *b_places, const double *b,
+                                  const double *matrix, int64_t width, double *restrict work, double *restrict out) {
+    Four *turned = (Four *)(work + 4 * width);
+    for (int64_t first = 0; first < rows; first += 4) {
+        const int lanes = least(4, rows - first);
+        memset(work, 0, 4 * width * sizeof *work);
+        for (int i = 0; i < lanes; i++)
+            for (int64_t t = a_starts[first + i]; t < a_starts[first + i + 1]; t++)
+                for (int64_t j = 0; j < width; j++) work[i * width + j] += a[t] * matrix[a_places[t] * width + j];
+        for (int64_t j = 0; j < width; j++)
+            turned[j] = (Four){work[j], work[width + j], work[2 * width + j], work[3 * width + j]};
         for (int64_t j = 0; j < columns; j++) {
-            double sum = 0;
-            for (int64_t t = b_starts[j]; t < b_starts[j + 1]; t++) sum += b[t] * row[b_places[t]];
-            out[j] = sum;
+            Four sum = {0};
+            for (int64_t t = b_starts[j]; t < b_starts[j + 1]; t++) sum += b[t] * turned[b_places[t]];
+            UNROLLED for (int i = 0; i < 4; i++) if (i < lanes) out[(first + i) * columns + j] = sum[i];
         }
     }
 }

@@ -8,10 +8,9 @@ from pufe_mpi.arrays import Array
 from pufe_mpi.kernels.library import call
 
 
-def add_rows(matrix: Array, rows: Array, columns: Array | None, part: Array) -> None:
-    """matrix[np.ix_(rows, columns)] += part for real arrays; with no `columns`, matrix[rows] += part."""
-    if part.size:
-        call("add_rows", matrix, matrix.size // len(matrix), rows, len(rows), columns, part.size // len(rows), part)
+def add_rows(matrix: Array, rows: Array, part: Array) -> None:
+    """np.add.at(matrix, rows, part), for int32 `rows` of four real numbers."""
+    call("add_rows", matrix, rows, len(rows), part)
 
 
 def number_keys(keys: Array) -> tuple[Array, Array]:
@@ -38,5 +37,5 @@ class SparseMap:
         """This times `matrix` times the transpose of `right`."""
         out, width = np.empty((self._shape[0], right._shape[0])), matrix.shape[1]
         factors = len(out), *self._compressed, out.shape[1], *right._compressed
-        call("sparse_congruence", *factors, np.ascontiguousarray(matrix), width, np.empty(width), out)
+        call("sparse_congruence", *factors, np.ascontiguousarray(matrix), width, np.empty(8 * width), out)
         return out

@@ -5,26 +5,16 @@
  */
 #include <math.h>
 
-#include "vectors.h"
+#include "shells.h"
 
-#define CHUNK 128
 #define MAX_L 6
 #define HARMONICS ((MAX_L + 1) * (MAX_L + 1))
 #define EACH(p) for (int p = 0; p < n; p++)
 
 typedef struct {
-    double step;              /* knot spacing of every spline */
-    const double *cubics;     /* four coefficients an interval */
-    const int64_t *shells;    /* l, first interval, intervals; a zero interval follows each spline */
-    const int64_t *term_ends; /* the harmonic terms of order l are term_ends[l - 1] .. term_ends[l] */
-    const int64_t *terms;     /* lm, axis, lm of order l - 1 */
-    const double *factors;
-} Table;
-
-typedef struct {
-    double r[CHUNK], inverse[CHUNK], u[3][CHUNK], nearest;
+    double r[CHUNK], inverse[CHUNK], u[3][CHUNK];
     double s[HARMONICS][CHUNK], ds[HARMONICS][3][CHUNK];
-    int order; /* the harmonics are filled up to this l */
+    int order; /* the harmonics are filled up to this l; -1 until the points are located */
 } Site;
 
 static inline void locate(Site *site, const double *points, int64_t stride, int n, const double *centre) {
@@ -37,9 +27,8 @@ static inline void locate(Site *site, const double *points, int64_t stride, int 
         site->u[0][p] = x * inverse, site->u[1][p] = y * inverse, site->u[2][p] = z * inverse;
         site->s[0][p] = 0.28209479177387814;
     }
-    double nearest = site->r[0];
-    EACH(p) nearest = site->r[p] < nearest ? site->r[p] : nearest;
-    site->nearest = nearest, site->order = 0;
+    for (int p = n; p % 4; p++) site->r[p] = 0;
+    site->order = 0;
 }
 
 static inline void raise_order(Site *site, const Table *table, int n, int order) {
@@ -63,13 +52,16 @@ static inline void radial(const Table *table, const int64_t *shell, const Site *
                           double out[3][CHUNK]) {
     const double *cubics = table->cubics + 4 * shell[1], scale = 1 / table->step;
     const int last = (int)shell[2];
-    EACH(p) {
-        double x = site->r[p] * scale;
-        int i = (int)x < last ? (int)x : last;
-        const double t = x - i, *c = cubics + 4 * i;
-        out[0][p] = c[0] + t * (c[1] + t * (c[2] + t * c[3]));
-        if (derivatives > 0) out[1][p] = (c[1] + t * (2 * c[2] + 3 * t * c[3])) * scale;
-        if (derivatives > 1) out[2][p] = (2 * c[2] + 6 * t * c[3]) * scale * scale;
+    for (int p = 0; p < n; p += 4) {
+        const Four x = *(const Four *)(site->r + p) * scale;
+        const FourInts i = __builtin_convertvector(x, FourInts);
+        const Four t = x - __builtin_convertvector(i, Four);
+        Four c[4];
+        UNROLLED for (int j = 0; j < 4; j++) c[j] = ((const Four *)cubics)[i[j] < last ? i[j] : last];
+        transpose(c);
+        *(Four *)(out[0] + p) = c[0] + t * (c[1] + t * (c[2] + t * c[3]));
+        if (derivatives > 0) *(Four *)(out[1] + p) = (c[1] + t * (2 * c[2] + 3 * t * c[3])) * scale;
+        if (derivatives > 1) *(Four *)(out[2] + p) = (2 * c[2] + 6 * t * c[3]) * (scale * scale);
     }
 }
 
@@ -79,13 +71,16 @@ VECTORISED void tabulate(const Table *table, const double *points, const double 
                          const double *centres, const int64_t *items, int64_t count, int64_t rows, double *values,
                          double *gradients, int64_t laplacian) {
     Site site;
-    double f[3][CHUNK];
+    double f[3][CHUNK], distance2 = 0;
     for (int64_t start = 0; start < size; start += CHUNK) {
         const int n = size - start < CHUNK ? size - start : CHUNK;
         for (const int64_t *item = items; item < items + 3 * count; item += 3) {
-            if (item == items || item[0] != item[-3]) locate(&site, points + start, size, n, centres + 3 * item[0]);
+            const double *centre = centres + 3 * item[0];
+            if (item == items || item[0] != item[-3])
+                distance2 = nearest2(points + start, size, n, centre), site.order = -1;
+            if (!reaches(table, item[1], distance2)) continue;
+            if (site.order < 0) locate(&site, points + start, size, n, centre);
             const int64_t *shell = table->shells + 3 * item[1];
-            if (site.nearest >= shell[2] * table->step) continue;
             const int l = shell[0];
             raise_order(&site, table, n, l);
             if (gradients) {
@@ -172,17 +167,16 @@ VECTORISED void differentiate(const Table *table, const double *points, const do
         const int n = size - start < CHUNK ? size - start : CHUNK;
         for (const int64_t *item = items; item < end;) {
             const int64_t index = item[0];
-            int touched = 0;
-            locate(&site, points + start, size, n, centres + 3 * index);
-            memset(pull, 0, sizeof pull);
+            const double distance2 = nearest2(points + start, size, n, centres + 3 * index);
+            site.order = -1;
             for (; item < end && item[0] == index; item += 3) {
                 const int64_t *shell = table->shells + 3 * item[1], offset = item[2] * size + start;
-                if (site.nearest >= shell[2] * table->step) continue;
+                if (!reaches(table, item[1], distance2)) continue;
+                if (site.order < 0) locate(&site, points + start, size, n, centres + 3 * index), memset(pull, 0, sizeof pull);
                 raise_order(&site, table, n, shell[0]);
                 pull_of_shell(table, shell, &site, n, a + offset, b ? b + offset : 0, size, rows, pull);
-                touched = 1;
             }
-            for (int i = 0; touched && i < 3; i++) {
+            for (int i = 0; site.order >= 0 && i < 3; i++) {
                 double total = 0, x = 0, y = 0, z = 0;
 #pragma omp simd reduction(+ : total, x, y, z)
                 EACH(p) {

@@ -60,13 +60,13 @@ class Orbitals:
     def densities(self) -> Array:
         """(components, points), before any symmetry is imposed."""
         if self.components == 2 and len(self.weights) == 1:  # only spin up was solved
-            return np.tile(self.basis.density(self.density_matrices[0]), (2, 1))
-        return np.array([self.basis.density(matrix) for matrix in self.density_matrices])
+            return np.tile(self.basis.densities(self.density_matrices[:1]), (2, 1))
+        return self.basis.densities(self.density_matrices)
 
     @cached_property
     def taus(self) -> Array:
         """The kinetic energy density, likewise."""
-        return self.basis.tau(self.density_matrices)
+        return self.basis.taus(self.density_matrices)
 
     def energy_density_matrix(self) -> Array:
         """The first density matrix, with each level's energy as a factor."""

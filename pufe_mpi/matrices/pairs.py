@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pufe_mpi.arrays import Array
-from pufe_mpi.kernels.indexing import number_keys
+from pufe_mpi.kernels.indexing import add_rows, number_keys
 from pufe_mpi.kernels.library import call
 from pufe_mpi.matrices.rows import TILE, Rows
 from pufe_mpi.parallel import Router, Teams, summed
@@ -15,13 +15,12 @@ Functions = tuple[Array, Array]  # an element's rows or columns, and their latti
 
 
 class _Element(NamedTuple):
-    """Its row i is lane `lanes[i]` of the local entries `places[groups[i]]`; -1 where functions do not meet."""
+    """The rows `members[g]` are the lanes of the local entries `places[g]`; -1 stands for no row, or no entry."""
 
     rows: Array
     columns: Array
     places: Array
-    groups: Array
-    lanes: Array
+    members: Array
 
 
 class PairList:
@@ -50,9 +49,11 @@ class PairList:
         for (a, a_shifts), (b, b_shifts), pattern in blocks:
             tiles, lanes = rows.tiles_and_lanes(a)
             row_keys, groups = np.unique(tiles * columns * side**3 - a_shifts @ digits, return_inverse=True)
-            met = (groups == np.arange(len(row_keys))[:, None]).astype(np.float32) @ pattern > 0
+            members = np.full((len(row_keys), TILE), -1, np.int32)
+            members[groups, lanes] = np.arange(len(a))
+            met = np.vstack([pattern, np.zeros(len(b), bool)])[members.T].any(0)
             keys.append((row_keys[:, None] + (b * side**3 + b_shifts @ digits + side**3 // 2))[met])
-            self._elements.append(_Element(a, b, met - np.int32(1), groups.astype(np.int32), lanes.astype(np.int32)))
+            self._elements.append(_Element(a, b, met - np.int32(1), members))
         ends, joined = np.cumsum(list(map(len, keys))), np.concatenate(keys)
         keys.clear()
         local, places = number_keys(joined)
@@ -73,21 +74,17 @@ class PairList:
         self.size, self.tiles = len(distinct), (tiles - rows.first_tile).astype(np.int32)
         self.columns, self.shifts = own_columns.astype(np.int32), shifts.astype(np.int32)
 
-    def assemble(self, count: int, matrices: Iterable[Sequence[Array]]) -> list[Array]:
-        """The sums of `count` matrices for each own element."""
-        local = [np.zeros((self._local_size, TILE)) for _ in range(count)]
+    def assemble(self, count: int, matrices: Iterable[Sequence[Array]]) -> Array:
+        """(count, pair values): the sums of `count` matrices for each own element."""
+        local = np.zeros((count, self._local_size, TILE))
         for several, element in zip(matrices, self._elements, strict=True):
             for sums, matrix in zip(local, several, strict=True):
                 self._transfer("add_element", sums, element, np.ascontiguousarray(matrix))
-        return [self._collect(local.pop(0)) for _ in range(count)]
-
-    def _collect(self, local: Array) -> Array:
         if self.teams.world.size == 1:
             return local
-        arrived = self._router.forward(local)
-        del local
-        values = np.zeros((self.size, TILE))
-        call("add_rows", values, TILE, self._arrivals.astype(np.int64), len(arrived), None, TILE, arrived)
+        values = np.zeros((count, self.size, TILE))
+        for sums, own in zip(values, local, strict=True):
+            add_rows(sums, self._arrivals, self._router.forward(own))
         return summed(self.teams.across, values)
 
     def distribute(self, values: Array) -> Iterator[Array]:
@@ -95,15 +92,16 @@ class PairList:
         if self.teams.world.size > 1:
             of_all_groups = summed(self.teams.across, values.copy()) if self.teams.across.size > 1 else values
             values = self._router.backward(of_all_groups.take(self._arrivals, 0))
-        return (
-            self._transfer("take_element", values, element, np.empty((len(element.rows), len(element.columns))))
-            for element in self._elements
-        )
+        return (self._taken(values, element) for element in self._elements)
 
-    def _transfer(self, kernel: str, values: Array, element: _Element, matrix: Array) -> Array:
+    def _taken(self, values: Array, element: _Element) -> Array:
+        matrix = np.empty((len(element.rows) + 1, len(element.columns)))
+        self._transfer("take_element", values, element, matrix, len(element.rows))
+        return matrix[:-1]
+
+    def _transfer(self, kernel: str, values: Array, element: _Element, *matrix: Array | int) -> None:
         scales = self.scales[0][element.rows], self.scales[1][element.columns]
-        call(kernel, values, element.places, element.groups, element.lanes, *matrix.shape, *scales, matrix)
-        return matrix
+        call(kernel, values, element.places, element.members, *element.places.shape, *scales, *matrix)
 
     def bloch_sum(self, values: Array, kpoint: Array, slots: Array, size: int) -> Array:
         """(planes, size, TILE): Σ_R e^(2πi k·R) values, each entry added to its slot.

@@ -47,21 +47,15 @@ class Placement:
         items = np.stack([self.on, self.shells, first_rows], 1)
         return PlacedShells(self.table, self.sites.places @ self.mesh.edges, items, rows)
 
+    def in_turn(self) -> PlacedShells:
+        """Each item on rows of its own."""
+        sizes = self.sizes
+        return self.at_rows(np.cumsum(sizes) - sizes, int(sizes.sum()))
+
     def reaching(self, lower: Array, upper: Array) -> Array:
         """(boxes, items): whether an item reaches each box, given by its corners (boxes, 3)."""
         distances = self.mesh.distances(self.sites.places, lower[:, None], upper[:, None])
         return distances[:, self.on] < self.table.radii[self.shells]
-
-    def restricted(self, reached: Array) -> list[tuple[PlacedShells, Array]]:
-        """For each row of `reached`, its items packed together, and their functions' places among all."""
-        centres, sizes = self.sites.places @ self.mesh.edges, self.sizes
-        packed: Array = np.cumsum(reached * sizes, 1) - sizes
-        items = np.stack(np.broadcast_arrays(self.on, self.shells, packed), 2)
-        members = [np.flatnonzero(row) for row in np.repeat(reached, sizes, 1)]
-        return [
-            (PlacedShells(self.table, centres, box[row], len(functions)), functions)
-            for box, row, functions in zip(items, reached, members, strict=True)
-        ]
 
 
 class ShellSet:

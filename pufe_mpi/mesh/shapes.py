@@ -1,7 +1,7 @@
 """Hierarchical shape functions: two hats and integrated Legendre bubbles in 1D, and their serendipity products."""
 
 from dataclasses import dataclass
-from functools import cache, cached_property
+from functools import cache
 
 import numpy as np
 from numpy.polynomial import legendre
@@ -73,21 +73,6 @@ class Serendipity:
     def __len__(self) -> int:
         return len(self.indices)
 
-    @cached_property
-    def faces(self) -> tuple[Array, Array]:
-        """The distinct (j, k) of the functions, and each function's place in an array [i, (j, k)]."""
-        pairs, which = np.unique(self.indices[:, 1:], axis=0, return_inverse=True)
-        return pairs, self.indices[:, 0] * len(pairs) + which.ravel()
-
-    @cached_property
-    def products(self) -> Array:
-        """(functions, functions): where a product lies in an array [x pair, y pair, z pair] of 1D pairs i ≤ j."""
-        first, second = np.triu_indices(self.order + 1)
-        pair = np.empty((self.order + 1, self.order + 1), int)
-        pair[first, second] = pair[second, first] = np.arange(len(first))
-        x, y, z = (pair[np.ix_(index, index)] for index in self.indices.T)
-        return (x * len(first) + y) * len(first) + z
-
     def tensor(self, x: Array, y: Array, z: Array) -> Array:
         """The element matrix that is the product of three 1D matrices."""
         i, j, k = self.indices.T
@@ -95,14 +80,11 @@ class Serendipity:
 
     def stiffness(self, matrices: list[Array], metric: Array) -> Array:
         """Σ metric_de ∫ ∂_d N ∂_e N, from each axis's matrices in the form of `matrices_1d`."""
-        pairs = np.abs(metric) > 1e-14
-        return np.tensordot(metric[pairs], self.slope_products(matrices, np.argwhere(pairs)), 1)
-
-    def slope_products(self, matrices: list[Array], pairs: Array) -> Array:
-        """∫ ∂_d N ∂_e N for each row (d, e) of `pairs`."""
         spread = [m.take(index, 2).take(index, 3) for m, index in zip(matrices, self.indices.T, strict=True)]
-        factors = ([m[int(a == d), int(a == e)] for a, m in enumerate(spread)] for d, e in pairs)
-        return np.array([x * y * z for x, y, z in factors])
+        return sum(
+            metric[d, e] * np.prod([m[int(a == d), int(a == e)] for a, m in enumerate(spread)], 0)
+            for d, e in np.argwhere(np.abs(metric) > 1e-14)
+        )
 
 
 @cache

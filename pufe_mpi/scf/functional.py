@@ -70,7 +70,7 @@ class KohnSham:
 
     def matrices(self, hamiltonian: Hamiltonian) -> Matrices:
         felt = for_spin(hamiltonian.potential, 0) if self.system.problem.spins == 1 else hamiltonian.potential
-        local = np.array([self.system.basis.potential_matrix(part, series) for series, part in enumerate(felt)])
+        local = self.system.basis.potential_matrices(felt)
         local[0] += self.system.basis.kinetic
         if hamiltonian.slope_weights is not None:
             local += self.system.basis.slope_matrices(hamiltonian.slope_weights)
@@ -100,9 +100,9 @@ class KohnSham:
         system, crystal = self.system, self.system.crystal
         derivatives = Derivatives(np.zeros((len(crystal.symbols), 3)), np.zeros((3, 3)))
         weighted = orbitals.energy_density_matrix()
-        system.basis.add_derivatives(derivatives, orbitals.density_matrices, hamiltonian.potential, weighted)
-        if hamiltonian.slope_weights is not None:
-            system.basis.add_slope_derivatives(derivatives, orbitals.density_matrices, hamiltonian.slope_weights)
+        system.basis.add_derivatives(
+            derivatives, orbitals.density_matrices, hamiltonian.potential, weighted, hamiltonian.slope_weights
+        )
         for operator in hamiltonian.low_rank:
             operator.add_derivatives(derivatives, orbitals)
         for term, contribution in zip(self.terms, hamiltonian.contributions, strict=True):

@@ -5,9 +5,10 @@ import pytest
 from crystals import BASES, alloy, slope
 from mpi4py import MPI
 
-from pufe_mpi.basis.element import BOX_EDGE, Element
-from pufe_mpi.basis.slopes import Slopes
+from pufe_mpi.basis.element import Element
+from pufe_mpi.basis.residual import ElementResidual
 from pufe_mpi.ground_state.solver import plan_only
+from pufe_mpi.kernels.element import GRADIENTS, VALUES
 from pufe_mpi.mesh.grid import outer
 from pufe_mpi.mesh.mesh import CORNERS
 from pufe_mpi.mesh.rule import Grading, Rule
@@ -28,15 +29,14 @@ def tabulate(space, number, points):
         trilinear = np.where(CORNERS[:, :, None], local, 1 - local).prod(1)
         enriched = trilinear[hats.corners] * hats.placed.values(points, ones)[hats.rows]
     else:
-        sizes = functions.placement.sizes
-        enriched = functions.placement.at_rows(np.cumsum(sizes) - sizes, int(sizes.sum())).values(points, ones)
+        enriched = functions.placement.in_turn().values(points, ones)
     return np.vstack([polynomials(space.shapes.order, local), enriched])
 
 
 @pytest.mark.parametrize("kind", BASES)
 def test_matrices_and_density_are_plain_sums(kind):
     space, number = plan_only(alloy(basis=BASES[kind] | {"order": 4}), MPI.COMM_SELF).space, 5
-    sizes, rng = (BOX_EDGE + 2, 7, BOX_EDGE + 3), np.random.default_rng(0)
+    sizes, rng = (13, 3, 14), np.random.default_rng(0)
     rules = tuple(Rule(Grading(np.array([[0.2, 0.1 * size - 0.5, 0.3]])), size) for size in sizes)
     element = Element(space, number, rules)
     points = space.mesh.points(*(x + rule.nodes for x, rule in zip(space.mesh.origins[number], rules, strict=True)))
@@ -50,18 +50,21 @@ def test_matrices_and_density_are_plain_sums(kind):
     np.testing.assert_allclose(overlap, values * weights @ values.T, atol=1e-12)
     np.testing.assert_allclose(kinetic, sum(part * weights @ part.T for part in slopes) / 2, atol=1e-8)
     assert not overlap[~element.pattern()].any()
-    expected = values * weights * potential.ravel() @ values.T
-    np.testing.assert_allclose(element.potential_matrix(potential), expected, atol=1e-12)
-    expected = ((matrix + matrix.T) @ values * values).sum(0)
-    np.testing.assert_allclose(element.density(matrix + matrix.T).ravel(), expected, atol=1e-11)
-
-    expected = sum(part * weights * potential.ravel() @ part.T for part in slopes) / 2
-    np.testing.assert_allclose(Slopes(element).matrices(potential[None])[0], expected, atol=1e-8)
-    expected = sum(((matrix + matrix.T) @ part * part).sum(0) for part in slopes) / 2
-    np.testing.assert_allclose(Slopes(element).tau((matrix + matrix.T)[None]).ravel(), expected, atol=1e-6)
-    rough = Slopes(Element(space, number, rules, rough=True))
-    np.testing.assert_allclose(rough.tau((matrix + matrix.T)[None]).ravel(), expected, atol=1e-5 * np.ptp(expected))
-    np.testing.assert_allclose(rough.matrices(potential[None], False), rough.matrices(potential[None]), atol=1e-6)
+    fields, matrices = np.array([potential, -2 * potential]), np.array([1, -2])[:, None, None] * (matrix + matrix.T)
+    checks = [
+        (Element.potential_matrices, fields, values * weights * potential.ravel() @ values.T, 1e-12),
+        (Element.densities, matrices, (matrices[0] @ values * values).sum(0), 1e-11),
+        (Element.slope_matrices, fields, sum(x * weights * potential.ravel() @ x.T for x in slopes) / 2, 1e-8),
+        (Element.taus, matrices, sum((matrices[0] @ x * x).sum(0) for x in slopes) / 2, 1e-6),
+    ]
+    rough = Element(space, number, rules, rough=True)
+    rough.enrichments.keep(VALUES), rough.enrichments.keep(GRADIENTS)
+    for method, argument, expected, error in checks:
+        found = method(element, argument).reshape(2, *expected.shape)
+        np.testing.assert_allclose([found[0], found[1] / -2], [expected] * 2, atol=error)
+        for _ in range(2):  # first tabulated, then as kept
+            close = method(rough, argument, *[True] * (argument is fields)).reshape(found.shape)
+            np.testing.assert_allclose(close, found, atol=1e-5 * np.ptp(expected))
 
 
 def test_the_weighted_kinetic_operator_is_a_divergence():
@@ -72,10 +75,11 @@ def test_the_weighted_kinetic_operator_is_a_divergence():
     orbitals, direction = rng.normal(size=(element.size, 2)), rng.normal(size=3)
 
     def flux(x, e):
-        return (direction @ x) ** 2 * slope(lambda h: orbitals.T @ tabulate(space, number, x + h * e), 1e-4)
+        return (1 + (direction @ x) ** 2) * slope(lambda h: orbitals.T @ tabulate(space, number, x + h * e), 1e-4)
 
     expected = -sum(slope(lambda h, e=e: flux(points + h * e, e), 1e-4) for e in np.eye(3)[:, :, None]) / 2
-    applied = Slopes(element).apply(((direction @ points) ** 2).reshape(5, 5, 5), orbitals).reshape(2, -1)
+    weight = ((direction @ points) ** 2).reshape(5, 5, 5)
+    applied = ElementResidual(element, orbitals).interior(np.zeros_like, 0 * orbitals, weight).reshape(2, -1)
     np.testing.assert_allclose(applied / outer(*element.roots), expected, atol=1e-4 * np.abs(expected).max())
 
 

@@ -6,13 +6,11 @@ import pytest
 from pufe_mpi.kernels.indexing import add_rows, number_keys
 
 
-@pytest.mark.parametrize("columns", [None, np.array([6, 0, 3])])
-def test_adding_to_chosen_rows_and_columns(columns):
-    rng, rows = np.random.default_rng(0), np.array([4, 1, 8, 2])
-    matrix, place = rng.random((9, 7)), rows if columns is None else np.ix_(rows, columns)
-    part, expected = rng.random(matrix[place].shape), matrix.copy()
-    expected[place] += part
-    add_rows(matrix, rows, columns, part)
+def test_adding_to_chosen_rows():
+    rng, rows = np.random.default_rng(0), np.array([4, 1, 8, 1], np.int32)
+    matrix, part = rng.random((9, 4)), rng.random((4, 4))
+    np.add.at(expected := matrix.copy(), rows, part)
+    add_rows(matrix, rows, part)
     assert np.array_equal(matrix, expected)
 
 

@@ -12,6 +12,7 @@ from pufe_mpi.matrices.rows import TILE, Rows
 from pufe_mpi.parallel import Router, Teams, summed
 
 Functions = tuple[Array, Array]  # an element's rows or columns, and their lattice vectors
+_IMAGES = 256  # more than the cells along an axis from which functions reach one element
 
 
 class _Element(NamedTuple):
@@ -48,7 +49,9 @@ class PairList:
         self._elements, keys = [], [np.zeros(0, np.int64)]
         for (a, a_shifts), (b, b_shifts), pattern in blocks:
             tiles, lanes = rows.tiles_and_lanes(a)
-            row_keys, groups = np.unique(tiles * columns * side**3 - a_shifts @ digits, return_inverse=True)
+            # Two images of a function are two groups, also where they share their entries.
+            _, firsts, groups = np.unique(tiles * _IMAGES**3 + a_shifts @ _IMAGES ** np.arange(3), True, True)
+            row_keys = tiles[firsts] * columns * side**3 - a_shifts[firsts] @ digits
             members = np.full((len(row_keys), TILE), -1, np.int32)
             members[groups, lanes] = np.arange(len(a))
             met = np.vstack([pattern, np.zeros(len(b), bool)])[members.T].any(0)

@@ -12,7 +12,7 @@ import numpy as np
 from pufe_mpi.arrays import Array
 from pufe_mpi.atom.pseudoatom import Orbital, PseudoAtom
 
-MAX_L = 5
+MAX_L = 6  # a d shell that is not spherical turns its own orbitals into l = 2 + 4
 _LIKELIHOOD = 0.25  # no solid shows every deformation at once
 _WELLS = ((0.15, 0.15), (0.35, 0.15), (0.7, 0.02))  # frequency in Ha, and the share of a filled shell it stands for
 _BAND_WIDTH = 0.25  # Ha: weights fall by e over this, above the highest occupied level
@@ -29,7 +29,7 @@ def deformations(atom: PseudoAtom, temperature: float) -> list[Array]:
     confined = list(confined_states(atom, temperature))
     for l, shape in [*confined, *_responses(atom), *_spin_orbit_responses(atom, confined)]:
         shapes[l].append(np.sqrt(_LIKELIHOOD) * shape)
-    return [np.transpose(columns) for columns in shapes]
+    return [np.transpose([column for column in columns if column.any()]) for columns in shapes]
 
 
 def _occupied_shells(atom: PseudoAtom) -> Iterator[tuple[int, Array]]:

@@ -70,7 +70,7 @@ class Element:
     ) -> None:
         """The Pulay terms: add those of D_0 · T + Σ_c D_c · (V_c + A_c) - W · S, with fields and weights held fixed.
 
-        `matrices` are D, `weighted` is W, and A are the `slope_matrices` of `slope_weights`, of which there may be none.
+        `matrices` are D, `weighted` is W, and A are the `slope_matrices` of `slope_weights`, if there are any.
         """
         slopes = slope_weights / 2 if len(slope_weights) else self._constants(0.0)
         slopes[0] += 0.5

@@ -81,7 +81,11 @@ class ElementResidual:
     """For real columns `orbitals` of ψ, over the element's functions. Results are times the roots of the weights."""
 
     def __init__(self, element: Element, orbitals: Array) -> None:
-        self.element, self._enriched, self._cubes = element, orbitals[element.polynomials :], as_cubes(element, orbitals)
+        self.element, self._enriched, self._cubes = (
+            element,
+            orbitals[element.polynomials :],
+            as_cubes(element, orbitals),
+        )
         self._slopes = np.array([_derivative(self._cubes, axis) for axis in range(3)])
         self._fluxes = (element.mesh.metric @ self._slopes.reshape(3, -1)).reshape(self._slopes.shape)
 
@@ -100,7 +104,9 @@ class ElementResidual:
             slopes = [along(rule.differentiation, weight, axis) for axis, rule in enumerate(element.rules)]
             gradients = self._sums(np.concatenate(np.tensordot(dual, self._slopes, 1)), self._enriched, GRADIENTS)
             kinetic *= 1 + weight
-            kinetic -= np.einsum("jc...,j...->c...", np.array(np.split(gradients, 3)), np.tensordot(dual, slopes, 1)) / 2
+            kinetic -= (
+                np.einsum("jc...,j...->c...", np.array(np.split(gradients, 3)), np.tensordot(dual, slopes, 1)) / 2
+            )
         kinetic += potential(values)
         kinetic -= scaled
         return kinetic

@@ -45,7 +45,7 @@ class Space:
         self.recipe, self.mesh, self.shapes = recipe, Mesh(crystal.cell, recipe.mesh), serendipity(recipe.order)
         splines = {symbol: [shell.spline for shell in shells] for symbol, shells in recipe.shells.items()}
         self.shells = ShellSet(self.mesh, crystal, splines)
-        self.polynomials = self.mesh.size * self.shapes.per_node
+        self.crystal, self.polynomials = crystal, self.mesh.size * self.shapes.per_node
         self._first: dict[tuple[int, int], int] = {}
         self._nodes: dict[tuple[int, int], dict[tuple[int, ...], int]] = {}
         homes = [np.repeat(np.arange(self.mesh.size), self.shapes.per_node)]
@@ -65,6 +65,26 @@ class Space:
             starts.append(count)
         self.atom_starts, self.size = np.array(starts), starts[-1]
         self.homes = np.concatenate(homes)  # the element that each function is kept with
+
+    def centres(self) -> Array:
+        """(size, 3): the middle of each function, in scaled coordinates. An enrichment's is its atom."""
+        polynomials = (self.mesh.origins[:, None] + (self.shapes.degrees > 0) / 2) / self.mesh.shape
+        enriched = np.repeat(self.crystal.scaled_positions, np.diff(self.atom_starts), 0)
+        return np.vstack([polynomials.reshape(-1, 3), enriched])
+
+    def inverted(self, shift: Array) -> tuple[Array, Array]:
+        """What the symmetry x → `shift` - x, in mesh coordinates, makes of each function: its number, and its sign."""
+        degrees, scaled = self.shapes.degrees, self.crystal.scaled_positions
+        nodes = np.rint(shift - self.mesh.origins[:, None] - (degrees > 0)).astype(int).reshape(-1, 3)
+        numbers = [self.mesh.wrap(nodes)[0] * len(degrees) + np.tile(range(len(degrees)), self.mesh.size)]
+        parities = [np.tile(degrees.sum(1), self.mesh.size)]
+        for symbol, place in zip(self.crystal.symbols, scaled, strict=True):
+            misfits = shift / self.mesh.shape - place - scaled
+            partner = np.abs(misfits - np.rint(misfits)).sum(1).argmin()
+            momenta = np.array([shell.spline.l for shell in self.recipe.shells[symbol]], int)
+            numbers.append(np.arange(*self.atom_starts[partner : partner + 2]))
+            parities.append(np.repeat(momenta, 2 * momenta + 1))
+        return np.concatenate(numbers), (-1.0) ** np.concatenate(parities)
 
     def on(self, element: int) -> ElementFunctions:
         origin, placement = self.mesh.origins[element], self.shells.on(element)

@@ -45,6 +45,8 @@ def fit_shells(
     volumes = (np.array(radii) / _PRICE_RADIUS) ** 3
     shells = []
     for l, shapes in enumerate(deformations(atom, temperature)):
+        if not shapes.size:
+            continue
         bessel = _bessel_transform(l)
         transform = np.vstack([error[:, None] * bessel, (held[:, None] * bessel)[missed < 0.9]])
         values = np.exp(-((_R / 9) ** 8))[:, None] * (coarse @ shapes)

@@ -8,6 +8,7 @@ from typing import Protocol
 import numpy as np
 
 from pufe_mpi.arrays import Array, is_single
+from pufe_mpi.eigensolvers.real_form import RealForm
 from pufe_mpi.matrices.columns import Columns
 from pufe_mpi.matrices.coupling import Coupling, side_by_side
 from pufe_mpi.matrices.pairs import is_real
@@ -41,6 +42,7 @@ class Eigenproblem:
     low_rank: Sequence[tuple[Columns, Coupling]] = ()
     spin: int = 0
     spinor_size: int = 1
+    real_form: RealForm | None = None
     _rough: dict[int, Array] = field(default_factory=dict, init=False)
 
     @property

@@ -1,6 +1,7 @@
 """The preconditioned eigensolvers."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -37,7 +38,12 @@ class SweepSolver:
             start = atomic_start(problem, precondition, len(importance))
         if (missing := len(importance) - start.shape[1]) > 0:
             start = np.hstack([start, precondition(problem.apply_overlap(problem.noise(start.shape[1], missing)))])
-        return sweep(problem.apply, precondition, start, importance, goal, limit, problem.tiles.rows.comm, self.rough)
+        rest, form = (importance, goal, limit, problem.tiles.rows.comm, self.rough), problem.real_form
+        if form is None:
+            return sweep(problem.apply, precondition, start, *rest)
+        apply, improve = partial(form.apply, problem.apply), partial(form.apply, lambda block: [precondition(block)])
+        found = sweep(apply, lambda block: improve(block)[0], form.spanning(start), *rest)
+        return replace(found, vectors=form.to_complex(found.vectors))
 
     def _preconditioner(self, problem: Eigenproblem) -> Precondition:
         return lambda block: self.precondition(side_by_side(block, problem.spinor_size)).reshape(block.shape)

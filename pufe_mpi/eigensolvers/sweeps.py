@@ -4,7 +4,7 @@ This is Knyazev's locally optimal method. It keeps residuals and steps in place 
 is relative to the steps' size: they are found in single precision, and the vectors still converge in double.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -14,7 +14,7 @@ from pufe_mpi.eigensolvers.ritz import Ritz, SpreadRitz, WholeRitz
 from pufe_mpi.eigensolvers.slepc import has_scalapack
 from pufe_mpi.parallel import Comm, summed
 
-Apply = Callable[[Array], tuple[Array, Array]]  # vectors -> H vectors, S vectors, in the vectors' precision
+Apply = Callable[[Array], Sequence[Array]]  # vectors -> H vectors, S vectors, in the vectors' precision
 
 # A direction with less than this of its norm² outside the others is dropped; in double and in single precision.
 _DEPENDENT = (1e-7, 2e-3)

@@ -1,4 +1,4 @@
-"""Atom-centred functions on one element's quadrature points, and their integrals with its polynomials and each other."""
+"""Atom-centred functions on one element's points, and their integrals with its polynomials and with each other."""
 
 import ctypes
 from collections.abc import Sequence
@@ -52,8 +52,8 @@ class ElementPoints:
 class Tabulation:
     """The rows of `placed`, or with `hats` (functions, 2), corner's hats times rows.
 
-    Matrices are over the polynomials and then these. Of several terms, the first `plain` are products f g and the others
-    ∇f · ∇g. `reached` (boxes, items) says which items have a point in each small box of the element.
+    Matrices are over the polynomials and then these. Of several terms, the first `plain` are products f g and the
+    others ∇f · ∇g. `reached` (boxes, items) says which items have a point in each small box of the element.
     """
 
     def __init__(self, points: ElementPoints, placed: PlacedShells, hats: Array | None = None) -> None:

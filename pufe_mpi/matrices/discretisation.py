@@ -46,6 +46,7 @@ class Discretisation:
             Element(space, number, rules, rough) for number, rules in zip(grid.elements, grid.rules, strict=True)
         ]
         self.images = Images(self.elements, grid.elements, orbits or Orbits())
+        self.inversion = orbits.inversion if orbits else None  # which every matrix then has exactly
         self._keep(VALUES)
         self.functions = [(rows.of[e.functions.numbers], e.functions.shifts) for e in self.elements]
         blocks = [(own, own, element.pattern()) for own, element in zip(self.functions, self.elements, strict=True)]
@@ -118,7 +119,7 @@ class Discretisation:
     def add_derivatives(
         self, derivatives: Derivatives, matrices: Array, potentials: Array, weighted: Array, slope_weights: Array | None
     ) -> None:
-        """The Pulay terms: add those of D_0 · T + Σ_c (D_c · V_c + ∫ a_c τ_c) - W · S, with V and a fixed on the points.
+        """Add the Pulay terms: those of D_0 · T + Σ_c (D_c · V_c + ∫ a_c τ_c) - W · S, with V and a held fixed.
 
         `matrices` are the density matrix's Pauli components D_c; `weighted` is W, with each level's energy as a factor.
         """

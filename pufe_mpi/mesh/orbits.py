@@ -53,10 +53,14 @@ class Image:
 
 @dataclass(frozen=True, eq=False)
 class Orbits:
-    """`images` are by element. `own` gives each source the other operations that take it onto itself."""
+    """`images` are by element. `own` gives each source the other operations that take it onto itself.
+
+    If one of the operations is an inversion, `inversion` is its shift.
+    """
 
     images: Mapping[int, Image] = field(default_factory=dict)
     own: Mapping[int, Sequence[Image]] = field(default_factory=dict)
+    inversion: Array | None = None
 
 
 def find_orbits(mesh: Mesh, crystal: Crystal, symmetry: Symmetry) -> Orbits:
@@ -75,7 +79,7 @@ def find_orbits(mesh: Mesh, crystal: Crystal, symmetry: Symmetry) -> Orbits:
                 own.setdefault(source, []).append(image)
             elif element not in images:
                 images[element] = image
-    return Orbits(images, own)
+    return Orbits(images, own, next((shift for turn, shift, _ in operations if np.trace(turn) == -3), None))
 
 
 def _mesh_operations(mesh: Mesh, crystal: Crystal, symmetry: Symmetry) -> Iterable[tuple[Array, Array, Array]]:

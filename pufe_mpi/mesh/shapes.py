@@ -62,13 +62,18 @@ class Serendipity:
 
     `indices` (functions, 3) are the 1D shapes. A function belongs to the node at `corners` (functions, 3),
     where it is number `slots` of `per_node`. The slots of one order begin those of the next.
+    `degrees` (per_node, 3) are those of each slot's bubbles, and 0 for its hats.
     """
 
     order: int
     indices: Array
     corners: Array
     slots: Array
-    per_node: int
+    degrees: Array
+
+    @property
+    def per_node(self) -> int:
+        return len(self.degrees)
 
     def __len__(self) -> int:
         return len(self.indices)
@@ -94,4 +99,4 @@ def serendipity(order: int) -> Serendipity:
     keep = degrees.sum(1) <= order
     indices, degrees = indices[keep], degrees[keep]
     kinds, slots = np.unique(np.column_stack([degrees.sum(1), degrees]), axis=0, return_inverse=True)
-    return Serendipity(order, indices, (indices == 1).astype(int), slots.ravel(), len(kinds))
+    return Serendipity(order, indices, (indices == 1).astype(int), slots.ravel(), kinds[:, 1:])

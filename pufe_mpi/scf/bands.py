@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -11,10 +12,12 @@ from pufe_mpi.eigensolvers.dense import DenseSolver
 from pufe_mpi.eigensolvers.eigenproblem import Eigenpairs, Eigenproblem, Eigensolver
 from pufe_mpi.eigensolvers.iterative import LobpcgSolver, ShiftInvertSolver, SweepSolver
 from pufe_mpi.eigensolvers.preconditioner import Preconditioners
+from pufe_mpi.eigensolvers.real_form import RealForm
 from pufe_mpi.errors import ConvergenceError
 from pufe_mpi.kohn_sham.operators import LowRank
 from pufe_mpi.matrices.coupling import for_spin
 from pufe_mpi.matrices.discretisation import Discretisation
+from pufe_mpi.matrices.pairs import is_real
 from pufe_mpi.matrices.reduced import ReducedBasis, ReducedVectors
 from pufe_mpi.parallel import summed
 from pufe_mpi.scf.strategy import Strategy
@@ -101,10 +104,11 @@ class BandSolver:
             if self.strategy.keep_factors or chosen is not None:
                 self._solvers[k] = solver
             low_rank = [(each.projectors.columns(kpoint), each.coupling) for each in matrices.low_rank]
+            form = self._real_form(kpoint)
             for spin in range(self.spins):
                 importance = self.importance(occupations, spin, k)
                 problem = Eigenproblem(
-                    basis.tiles, kpoint, local[spin], basis.overlap, low_rank, spin, self.spinor_size
+                    basis.tiles, kpoint, local[spin], basis.overlap, low_rank, spin, self.spinor_size, form
                 )
                 start = self._start(spin, k, neighbour, distance, importance)
                 self.found[spin, k] = solver.solve(problem, start, importance, tolerance)
@@ -178,10 +182,32 @@ class BandSolver:
         if (spin, k) in self.found or not len(found.energies):
             return found.vectors
         highest = found.energies[: max(np.count_nonzero(importance > _EMPTY_IMPORTANCE), 1)][-1]
-        vectors, spare = found.vectors.copy(), found.vectors.shape[1] - self.bands
+        step, spare = self.kpoints[k] - self.kpoints[neighbour], found.vectors.shape[1] - self.bands
+        phases = self._phases(step - np.round(step)).repeat(self.spinor_size)
+        vectors = found.vectors * phases[:, None]  # the neighbour's periodic parts
         if spare > 0 and found.energies[-1] - highest < _FASTEST * distance:
             vectors[:, self.bands :] += _SPARE_NOISE * self._smooth_noise(spare)
         return vectors
+
+    def _phases(self, kpoint: Array) -> Array:
+        """e^(ik·r) at the centres of the own rows' functions."""
+        return np.exp(2j * np.pi * self._centres @ kpoint)
+
+    @cached_property
+    def _centres(self) -> Array:
+        return self.basis.space.centres()[self.basis.rows.own_numbers]
+
+    @cached_property
+    def _inverted_rows(self) -> tuple[Array, Array] | None:
+        basis, rows = self.basis, self.basis.rows
+        if basis.inversion is None or rows.comm.size > 1 or self.spinor_size > 1 or self.strategy.method != "sweeps":
+            return None
+        numbers, signs = basis.space.inverted(basis.inversion)
+        return rows.of[numbers[rows.numbers]], signs[rows.numbers]
+
+    def _real_form(self, kpoint: Array) -> RealForm | None:
+        inverted = None if is_real(kpoint) else self._inverted_rows
+        return inverted and RealForm(*inverted, self._phases(kpoint))
 
     def _smooth_noise(self, count: int) -> Array:
         """Of about unit norm, on the nodes' trilinear functions alone."""

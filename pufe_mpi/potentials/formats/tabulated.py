@@ -2,8 +2,9 @@
 
 import re
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -106,15 +107,22 @@ class _Spline:
     """r^l times an even quintic spline up to `cut`, and -charge / r beyond; the jump is spread over cut ± `width`."""
 
     def __init__(self, r: Array, values: Array, cut: float, width: float, l: int = 0, charge: float = 0.0) -> None:
-        from scipy.interpolate import make_interp_spline  # slow to import, and analytic potentials do without
-
         knots = _knots(r)
         knots = knots[: max(np.searchsorted(r[knots], cut - 1e-9) + 1, _SPLINE_DEGREE)]
-        x, y = r[knots], values[knots] / r[knots] ** l
-        self._even = make_interp_spline(np.r_[-x[::-1], x], np.r_[y[::-1], y], k=_SPLINE_DEGREE)
+        self._x, self._y = r[knots], values[knots] / r[knots] ** l
         self._cut, self._width, self._l, self._charge = cut, min(width, cut), l, charge
-        self._jump = cut**l * self._even(cut) + charge / cut
         self.radius = cut + self._width
+
+    @cached_property
+    def _even(self) -> Callable[[Array | float], Array]:
+        from scipy.interpolate import make_interp_spline  # slow to import, and an atom from the cache does without
+
+        x, y = self._x, self._y
+        return make_interp_spline(np.r_[-x[::-1], x], np.r_[y[::-1], y], k=_SPLINE_DEGREE)
+
+    @cached_property
+    def _jump(self) -> Array:
+        return self._cut**self._l * self._even(self._cut) + self._charge / self._cut
 
     def __call__(self, r: Array) -> Array:
         inner = np.minimum(r, self._cut)

@@ -1,0 +1,49 @@
+"""With a centre of inversion, H and S are real at every k-point, in the right combinations of the functions.
+
+Inversion takes function i to ± its partner j. Together with time reversal it keeps k, so orbitals can be chosen with
+u_j = ± conj(u_i), where u are the coefficients less the Bloch phases at the functions' centres.
+"""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from pufe_mpi.arrays import Array, is_single, single
+
+_STRAY = 0.01  # a starting vector whose imaginary part has more of its norm² counts as two
+
+
+class RealForm:
+    """The unitary V of one k-point for which Vᴴ H V is real, on one rank. `phases` are e^(ik·centre), by row."""
+
+    def __init__(self, partners: Array, signs: Array, phases: Array) -> None:
+        rows, root = np.arange(len(partners)), np.sqrt(0.5)
+        cases = [rows < partners, rows > partners]
+        own = phases * np.select(cases, [root, -1j * signs * root], np.where(signs > 0, 1, 1j))
+        other = phases * np.select(cases, [1j * root, signs * root], 0)
+        self._partners = partners
+        self._forth = np.array([own, other])[:, :, None]
+        self._back = np.array([own, other[partners]]).conj()[:, :, None]
+
+    def to_complex(self, vectors: Array) -> Array:
+        return self._mixed(self._forth, vectors)
+
+    def spanning(self, vectors: Array) -> Array:
+        """Real vectors that stand for complex ones of any phase."""
+        turned = self._mixed(self._back, vectors)
+        turned *= np.exp(-0.5j * np.angle((turned**2).sum(0)))
+        stray = (turned.imag**2).sum(0) > _STRAY * (turned.real**2).sum(0)
+        return np.hstack([turned.real, turned.imag[:, stray]])
+
+    def apply(self, operators: Callable[[Array], Sequence[Array]], vectors: Array) -> list[Array]:
+        """Vᴴ M V times real `vectors`, for each operator M. Two of them make one complex vector, at half the work."""
+        count = vectors.shape[1]
+        even = np.hstack([vectors, vectors[:, :1]]) if count % 2 else np.ascontiguousarray(vectors)
+        images = operators(self.to_complex(even.view(np.result_type(vectors, np.complex64))))
+        return [np.ascontiguousarray(self._mixed(self._back, each).view(vectors.dtype)[:, :count]) for each in images]
+
+    def _mixed(self, factors: Array, vectors: Array) -> Array:
+        own, other = single(factors) if is_single(vectors) else factors
+        mixed = other * vectors.take(self._partners, 0)
+        mixed += own * vectors
+        return mixed

@@ -32,8 +32,7 @@ SHARE = 0.4  # of the aim: most crystals then need no refinement
 def _bonding(case: Table, potentials: Path) -> float:
     with tempfile.TemporaryDirectory() as folder, warnings.catch_warnings(action="ignore"):
         model = read_input(write_input(case, potentials, Path(folder) / "case.toml")).model
-    symbols = model.crystal.symbols
-    return bonding([species_of(model.potentials[symbol], model.xc) for symbol in symbols], symbols)
+    return bonding([species_of(model.potentials[symbol], model.xc) for symbol in model.crystal.symbols])
 
 
 def main() -> None:

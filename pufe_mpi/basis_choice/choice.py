@@ -14,6 +14,8 @@ from pufe_mpi.basis_choice.radial_fit import fit_shells
 from pufe_mpi.cache import cached
 from pufe_mpi.kernels.spline import RadialSpline, knots
 from pufe_mpi.mesh.shapes import serendipity
+from pufe_mpi.model.crystal import Crystal
+from pufe_mpi.model.lattice import atoms_near
 from pufe_mpi.model.limits import MAX_POISSON_ORDER
 from pufe_mpi.model.settings import BasisSettings, Model, Radii
 from pufe_mpi.parallel import Comm, share_out
@@ -21,6 +23,7 @@ from pufe_mpi.potentials.pseudopotential import Pseudopotential
 from pufe_mpi.reading.elements import atomic_number
 
 _PAPER_CUTOFF = 6.0  # bohr: r_c of the orbitals that hats multiply
+_NEIGHBOURS = 8.0  # bohr
 
 
 def is_automatic(settings: BasisSettings) -> bool:
@@ -36,30 +39,36 @@ def is_automatic(settings: BasisSettings) -> bool:
     return settings.enrichment in (None, "tied") and all(value is None for value in chosen)
 
 
-def bonding(atoms: Sequence[Species], symbols: Sequence[str]) -> float:
+def bonding(atoms: Sequence[Species]) -> float:
     """From 0 to 1: the error grows with the electrons that bond."""
     shares = np.minimum([atom.outer_electrons / fitted.FULL_SHELL for atom in atoms], 1)
-    if fitted.COVALENT_WITH_HYDROGEN & set(symbols):
-        shares[np.array(symbols) == "H"] = 1
     return float(np.mean(shares**fitted.BONDING_POWER))
 
 
-def resolve(
-    settings: BasisSettings, cell: Array, bonds: float, symbols: Sequence[str], temperature: float, aim: float
-) -> BasisSettings:
+def nearness(crystal: Crystal) -> float:
+    """From 1, in most solids, to about 20 in water. It is rounded, so that small moves and strains seldom change it."""
+    usual, most = fitted.NEARNESS
+    vectors = atoms_near(crystal.cell, crystal.scaled_positions, crystal.scaled_positions, _NEIGHBOURS)[2]
+    distances = np.linalg.norm(vectors, axis=1) * _rounding(crystal.cell)
+    mean = np.sum(distances[distances > 0.1] ** -6.0) / len(crystal.symbols)
+    return float(2 ** np.round(np.log2(np.clip(mean / usual, 1, most))))
+
+
+def resolve(settings: BasisSettings, crystal: Crystal, bonds: float, temperature: float, aim: float) -> BasisSettings:
     """Fill in what `settings` leave open, for an error of `aim` Ha/atom; `bonds` is the atoms' `bonding`."""
+    cell, symbols = crystal.cell, crystal.symbols
     enrichment = settings.enrichment or ("tied" if settings.support_radius is None else "local")
-    lengths, wavenumber = (
-        _effective_lengths(cell, rounded=not settings.mesh),
-        _wavenumber(aim, bonds, temperature, enrichment),
-    )
+    lengths = _effective_lengths(cell) * (1 if settings.mesh else _rounding(cell))
+    near = nearness(crystal)
+    wavenumber = _wavenumber(aim, bonds * near**fitted.NEARNESS_POWER, temperature, enrichment)
     # A lattice sum takes its Bloch phase from the hats alone, so it needs the small elements of a low order.
     orders = [settings.order] if settings.order else [3] if enrichment == "lattice-sum" else fitted.ORDERS
     order, mesh = _cheapest(orders, settings.mesh, lengths * wavenumber, len(symbols), temperature)
     spacing, digits = float(np.max(lengths / mesh)), np.log10(1e-3 / aim)
     poisson_order = np.ceil(spacing * (fitted.POISSON[0] + fitted.POISSON[1] * digits)) + fitted.POISSON[2]
     share, by_aim, by_bonding = fitted.ORBITAL_GAIN
-    gain = share * aim * (aim / 1e-3) ** by_aim / bonds**by_bonding
+    gain = share * aim * (aim / 1e-3) ** by_aim / bonds**by_bonding / near
+    gain /= fitted.MAGNETIC if np.any(crystal.magmoms) else 1
     quadrature = fitted.QUADRATURE_SHARE * aim
     if max(map(atomic_number, set(symbols))) >= fitted.FIRST_HEAVY:
         quadrature = min(quadrature, fitted.HEAVY_QUADRATURE[0] * aim ** fitted.HEAVY_QUADRATURE[1])
@@ -100,16 +109,17 @@ def _cheapest(
     return min(choices)[2:]
 
 
-def _effective_lengths(cell: Array, rounded: bool) -> Array:
-    """The cell's edges, lengthened as it is oblique: serendipity elements are weakest along their long diagonal.
-
-    A small cell's size may be `rounded`, so that separate runs at nearby volumes mostly get one basis.
-    """
-    lengths, size = np.linalg.norm(cell, axis=1), np.cbrt(abs(np.linalg.det(cell)))
+def _effective_lengths(cell: Array) -> Array:
+    """The cell's edges, lengthened as it is oblique: serendipity elements are weakest along their long diagonal."""
+    lengths = np.linalg.norm(cell, axis=1)
     diagonals = np.array([[1, 1, 1], [-1, 1, 1], [1, -1, 1], [1, 1, -1]]) @ (cell / lengths[:, None])
-    if rounded and size < fitted.LARGEST_ROUNDED_SIZE:
-        lengths *= fitted.SIZE_RATIO ** np.round(np.log(size) / np.log(fitted.SIZE_RATIO)) / size
     return lengths * np.mean((diagonals**2).sum(1) ** 4 / 81) ** (1 / 8)
+
+
+def _rounding(cell: Array) -> float:
+    """The factor that rounds a small cell's size, so that separate runs at nearby volumes mostly get one basis."""
+    size, ratio = np.cbrt(abs(np.linalg.det(cell))), fitted.SIZE_RATIO
+    return ratio ** np.round(np.log(size) / np.log(ratio)) / size if size < fitted.LARGEST_ROUNDED_SIZE else 1.0
 
 
 def _phase(order: int) -> float:

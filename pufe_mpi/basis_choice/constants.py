@@ -10,7 +10,6 @@ WAVENUMBER, WAVENUMBER_POWER = 1.35, 0.11
 BONDING_POWER = 1.3
 
 FULL_SHELL = 4  # outer electrons
-COVALENT_WITH_HYDROGEN = frozenset(["B", "C", "N", "O", "F"])  # such short bonds make hydrogen count as a full shell
 WAVENUMBER_FACTORS = {"tied": 1.0, "local": 1.15, "lattice-sum": 1.15, "none": 4.0}  # by enrichment
 # Heat adds (a + b kT) kT ln((c + kT³) / aim) to the wavenumber's square.
 HEAT = (1.2, 0.5, 0.02)
@@ -29,6 +28,10 @@ SPACING_STEPS = 8  # to a factor of e, in the element size that radial functions
 
 # A radial function must gain a aim (aim / 1e-3)^b / bonding^c.
 ORBITAL_GAIN = (0.02, 0.3, 0.9)
+# Near neighbours polarise an atom. The gain is divided by the atoms' mean of Σ distance⁻⁶ over a, from 1 up to b.
+NEARNESS = (1.6e-3, 32.0)
+NEARNESS_POWER = 0.3  # that factor to this power multiplies the bonding in the wavenumber
+MAGNETIC = 2.0  # divides the gain too: exchange deforms open shells
 EDGE_PHASE, EDGE_WIDTHS = 7.0, (2.0, 7.0)  # a function's fading edge is this phase wide, within these limits
 # Its radius is up to 1 + a log10(b / gain) edges, at most c of them, and at most LONGEST_RADIUS.
 RADIUS_GROWTH, LONGEST_RADIUS = (0.4, 3e-5, 2.5), 9.0

@@ -59,9 +59,9 @@ class Problem:
 
     def resolve(self, settings: BasisSettings, aim: float) -> BasisSettings:
         """Fill in what `settings` leave open, for an error of `aim` Ha/atom."""
-        bonds = bonding([self.species[symbol] for symbol in self.crystal.symbols], self.crystal.symbols)
+        bonds = bonding([self.species[symbol] for symbol in self.crystal.symbols])
         settings = replace(settings, vacuum=self.box.margin if self.box else None)
-        return resolve(settings, self.crystal.cell, bonds, self.crystal.symbols, self.model.temperature, aim)
+        return resolve(settings, self.crystal, bonds, self.model.temperature, aim)
 
     def on(self, kpoints: KPointRequest, comm: Comm) -> "Problem":
         """The same, on other k-points."""

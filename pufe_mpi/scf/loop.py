@@ -15,16 +15,14 @@ from pufe_mpi.scf.bands import BandSolver
 from pufe_mpi.scf.functional import Hamiltonian, KohnSham
 from pufe_mpi.scf.mixing import PulayMixer, combination
 from pufe_mpi.scf.occupations import Filling, fill
-from pufe_mpi.scf.pilots import Pilots, choose_pilots
+from pufe_mpi.scf.pilots import Pilots, Schedule, choose_pilots
 from pufe_mpi.scf.reduction import Reduction
 from pufe_mpi.timing import Timer
 
 _FIRST_EIGEN_TOLERANCE = 1e-3  # Ha/atom, from atomic densities; a guess gets a hundredth of it
 _EIGEN_SHARE = 0.005  # of the last residual: how well the next step's eigenproblems are solved
-_FIRST_CHECK = 3e-5  # Ha/atom: the residual at which the pilots are first checked against the whole grid
-_NEXT_CHECK = 1e-4  # of the residual that a check found: the next one is due
+_GUESSED_RESIDUAL = 3e-5  # Ha/atom: what a guess is taken to have, until it is known
 _FOR_FORCES = 5
-_MOST_PILOT_STEPS = 12  # between checks
 
 
 @dataclass(frozen=True, eq=False)
@@ -98,19 +96,18 @@ def iterate(
     pilots = _pilots(functional, solver) if targets.shortcuts else None
     allowed = _allowed_reduction(functional, targets)
     all_kpoints = Reduction(solver, pilots.chosen, allowed) if pilots and allowed else solver
-    tolerance, residual = _FIRST_EIGEN_TOLERANCE * atoms / (100 if guessed else 1), _FIRST_CHECK * atoms
-    due, last_check, lasting = _FIRST_CHECK * atoms, 0, bool(pilots and _saving(functional, solver, pilots) > 1.5)
-    pilots = pilots if lasting or not guessed else None
+    tolerance, residual = _FIRST_EIGEN_TOLERANCE * atoms / (100 if guessed else 1), _GUESSED_RESIDUAL * atoms
+    lasting, metal = bool(pilots and _saving(functional, solver, pilots) > 1.5), False
+    length = float(np.linalg.norm(system.layout.anchor.cell, axis=1).max())
+    schedule = Schedule(pilots, lasting, guessed, goal, atoms, length)
     for count in range(1, targets.steps + 1):
         with timer("potential"):
             hamiltonian = functional.hamiltonian(state)
         with timer("assembly"):
             matrices = functional.matrices(hamiltonian)
-        overdue = count in (targets.steps, last_check + _MOST_PILOT_STEPS)
-        every = not pilots or overdue or (residual <= due and (guessed or count > 1))
-        if pilots and every:
-            tolerance = max(_NEXT_CHECK * residual, 0.4 * goal) if lasting else max(0.1 * tolerance, 0.4 * goal)
-        few = None if every else pilots
+        few = schedule.few(count, residual, metal) if count < targets.steps else None
+        checking = None if few else schedule.pilots
+        tolerance = schedule.check_tolerance(residual, tolerance) if checking else tolerance
         with timer("eigensolver"):
             solve = partial(solver.solve, chosen=few.chosen) if few else all_kpoints.solve
             levels = _levels(
@@ -123,16 +120,16 @@ def iterate(
         free_energy = output.energy + hamiltonian.offset
         if not np.isfinite(free_energy + residual):
             raise ArithmeticError("the self-consistent field is not finite")
-        converged = every and system.comm.bcast(solver.error() < 0.5 * goal and residual < goal)
-        if pilots and every and not converged:
+        converged = not few and system.comm.bcast(solver.error() < 0.5 * goal and residual < goal)
+        if checking and not converged:
             with timer("density"):
-                check, earlier = _checked(functional, solver, pilots, output), check
-            mixer.shift_earlier(combination([1, -1], [check.state, earlier.state]) if earlier else check.state)
-            due, last_check, tolerance = max(_NEXT_CHECK * residual, 2 * goal), count, np.inf
-            misled = overdue and earlier  # as near a magnetic instability: corrected pilots have not converged
-            pilots = pilots if lasting and not solver.reduced and not misled else None
+                check, earlier = _checked(functional, solver, checking, output), check
+            change = mixer.shift_earlier(combination([1, -1], [check.state, earlier.state]) if earlier else check.state)
+            schedule.checked(count, residual, change, bool(solver.reduced))
+            tolerance = np.inf
+        metal = filling.gap is None or filling.gap < 0.01
         with timer("mixing"):
-            state = mixer.next_state(filling.gap is None or filling.gap < 0.01)
+            state = mixer.next_state(metal)
         solved = len(few.chosen if few else solver.kpoints)
         yield Step(free_energy, residual / atoms, converged, filling, hamiltonian, output.orbitals, state, solved)
         if converged:

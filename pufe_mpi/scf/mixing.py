@@ -39,7 +39,7 @@ class PulayMixer:
         self._steps.append({name: values + _STEP * residual[name] for name, values in state.items()})
         self._residuals.append(self._measured(residual))
         self._products = np.pad(self._products, (0, 1))
-        self._products[-1] = self._products[:, -1] = self._products_with(self._residuals[-1])
+        self._products[-1] = self._products[:, -1] = self._overlaps(self._residuals[-1], self._residuals)
         self._doubts.append(_NOISE * tolerance + _NONLINEARITY * self._products[-1, -1])
         if self._shifted and self._products[-1, -1] > _STALLED * self._products[-2, -2]:
             self._forget(self._shifted)
@@ -49,15 +49,16 @@ class PulayMixer:
         del self._steps[:count], self._residuals[:count], self._doubts[:count]
         self._products, self._shifted = self._products[count:, count:], max(self._shifted - count, 0)
 
-    def shift_earlier(self, change: State) -> None:
-        """Add `change` to the outputs of all steps but the last."""
-        local, waves = self._measured(change)
+    def shift_earlier(self, change: State) -> float:
+        """Add `change` to the outputs of all steps but the last, and return its energy."""
+        local, waves = measured = self._measured(change)
         self._shifted = len(self._steps) - 1
         self._steps[:-1] = [combination([1, _STEP], [step, change]) for step in self._steps[:-1]]
         self._residuals[:-1] = [(own + local, other + waves) for own, other in self._residuals[:-1]]
-        self._products = products = np.array([self._products_with(residual) for residual in self._residuals])
+        self._products = products = np.array([self._overlaps(each, self._residuals) for each in self._residuals])
         distances = np.diag(products) + products[-1, -1] - 2 * products[-1]
         self._doubts = list(self._doubts + _SHIFT_DOUBT * np.abs(distances))
+        return float(self._overlaps(measured, [measured])[0])
 
     def _measured(self, residual: State) -> tuple[Array, Array]:
         """Only the mixing coefficients come from these, so single precision will do for the first."""
@@ -66,11 +67,11 @@ class PulayMixer:
         waves = self._screening.poisson.analyse(residual[Density.name][0])
         return np.concatenate(scaled, None, dtype=np.float32), waves
 
-    def _products_with(self, residual: tuple[Array, Array]) -> Array:
+    def _overlaps(self, residual: tuple[Array, Array], others: Sequence[tuple[Array, Array]]) -> Array:
         assert self._screening
         poisson, (local, waves) = self._screening.poisson, residual
         coulomb = 4 * np.pi * poisson.inverse_wavenumbers2 * waves
-        row = [np.vdot(coulomb, other) + np.einsum("p,p->", local, own, dtype=float) for own, other in self._residuals]
+        row = [np.vdot(coulomb, other) + np.einsum("p,p->", local, own, dtype=float) for own, other in others]
         return summed(poisson.comm, np.array(row) / 2)
 
     def next_state(self, metal: bool) -> State:

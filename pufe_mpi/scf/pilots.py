@@ -16,6 +16,13 @@ _REACH = 7 * _DECAY
 _MISFIT = 6e-3  # of the pilots' sum against the grid's, over lattice vectors weighted by that decay
 _LEAST_SAVING = 3  # k-points for each pilot
 _MOST_CANDIDATES = 2000
+_FIRST_CHECK = 3e-5  # Ha/atom: the residual at which the pilots are first checked against the whole grid
+# In a metal longer than this, in bohr, the pilots misplace charge far away, and that check comes up to so much sooner.
+_LONG, _MOST_HASTE = 10.0, 300.0
+_NEXT_CHECK = 1e-4  # of the residual that a check found: the next one is due
+_MOST_STEPS = 12  # between checks
+# Pilots are given up if the first check corrects them by more, in Ha/atom, or a later one by this much of the last.
+_WORST_CORRECTION, _LEAST_GAIN = 1e-3, 0.03
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,6 +38,38 @@ class Pilots:
         gathered = np.zeros_like(occupations)
         np.add.at(gathered.swapaxes(0, 1), self.leaders, (occupations * self.weights[:, None]).swapaxes(0, 1))
         return gathered
+
+
+class Schedule:
+    """Which steps solve the whole grid. Residuals and the `goal` are in Ha, for a cell of `atoms` and of this `length`.
+
+    Pilots serve after a check only if they are `lasting`. From a `guessed` state, the first step is a check.
+    """
+
+    def __init__(
+        self, pilots: Pilots | None, lasting: bool, guessed: bool, goal: float, atoms: int, length: float
+    ) -> None:
+        self.pilots, self._lasting, self._goal = pilots if lasting or not guessed else None, lasting, goal
+        self._haste = float(np.clip((length / _LONG) ** 4, 1, _MOST_HASTE))
+        self._due, self._last, self._most_correction = _FIRST_CHECK * atoms, 0, _WORST_CORRECTION * atoms
+        self._guessed = guessed
+
+    def few(self, step: int, residual: float, metal: bool) -> Pilots | None:
+        """The pilots, unless this `step` takes the whole grid."""
+        due = self._due * (self._haste if metal and not self._last else 1)
+        checks = self._guessed if step == 1 else residual <= due or step == self._last + _MOST_STEPS
+        return None if checks else self.pilots
+
+    def check_tolerance(self, residual: float, usual: float) -> float:
+        """The eigensolver's, in a check: it must hold until the next."""
+        return max(_NEXT_CHECK * residual if self._lasting else 0.1 * usual, 0.4 * self._goal)
+
+    def checked(self, step: int, residual: float, correction: float, needless: bool) -> None:
+        """A check has changed the pilots' correction by this energy. They are `needless` if all k-points are cheap."""
+        misled = correction > self._most_correction or (self._last and step == self._last + _MOST_STEPS)
+        self.pilots = self.pilots if self._lasting and not (misled or needless) else None
+        self._due, self._last = max(_NEXT_CHECK * residual, 2 * self._goal), step
+        self._most_correction = max(_LEAST_GAIN * correction, 10 * self._goal)
 
 
 def choose_pilots(kpoints: Array, weights: Array, rotations: Array, cell: Array, groups: int) -> Pilots | None:

@@ -95,7 +95,7 @@ class ElementResidual:
         `potential` applies V to such, `energetic` are the columns of ε ψ, and a is any `weight` on the points.
         """
         element, n = self.element, self.element.polynomials
-        laplacians = sum(_derivative(flux, axis) for axis, flux in enumerate(self._fluxes))
+        laplacians = np.sum([_derivative(flux, axis) for axis, flux in enumerate(self._fluxes)], 0)
         kinetic = self._sums(-laplacians / 2, -self._enriched / 2, LAPLACIANS)
         cubes = np.concatenate([self._cubes, as_cubes(element, energetic)])
         values, scaled = np.split(self._sums(cubes, np.hstack([self._enriched, energetic[n:]]), VALUES), 2)
@@ -104,9 +104,8 @@ class ElementResidual:
             slopes = [along(rule.differentiation, weight, axis) for axis, rule in enumerate(element.rules)]
             gradients = self._sums(np.concatenate(np.tensordot(dual, self._slopes, 1)), self._enriched, GRADIENTS)
             kinetic *= 1 + weight
-            kinetic -= (
-                np.einsum("jc...,j...->c...", np.array(np.split(gradients, 3)), np.tensordot(dual, slopes, 1)) / 2
-            )
+            by_axis = np.array(np.split(gradients, 3))
+            kinetic -= np.einsum("jc...,j...->c...", by_axis, np.tensordot(dual, slopes, 1)) / 2
         kinetic += potential(values)
         kinetic -= scaled
         return kinetic

@@ -68,7 +68,7 @@ def resolve(settings: BasisSettings, crystal: Crystal, bonds: float, temperature
     poisson_order = np.ceil(spacing * (fitted.POISSON[0] + fitted.POISSON[1] * digits)) + fitted.POISSON[2]
     share, by_aim, by_bonding = fitted.ORBITAL_GAIN
     gain = share * aim * (aim / 1e-3) ** by_aim / bonds**by_bonding / near
-    gain /= fitted.MAGNETIC if np.any(crystal.magmoms) else 1
+    gain /= fitted.MAGNETIC if crystal.magmoms is not None and crystal.magmoms.any() else 1
     quadrature = fitted.QUADRATURE_SHARE * aim
     if max(map(atomic_number, set(symbols))) >= fitted.FIRST_HEAVY:
         quadrature = min(quadrature, fitted.HEAVY_QUADRATURE[0] * aim ** fitted.HEAVY_QUADRATURE[1])

@@ -46,7 +46,7 @@ class ReducedBands:
     ) -> tuple[Array, Array]:
         """The levels (spins, k, count), and their coefficients (spins, k, size, count)."""
         levels = self._perturbed(local, couplings, importance, tolerance) if self._first else None
-        if levels is None:
+        if any(self.basis.across.allgather(levels is None)) or levels is None:
             self._diagonalise(local, couplings)
             levels = self._levels[..., : self._mix.shape[3]]
         return levels, self._eigenvectors @ single(self._mix)

@@ -11,7 +11,6 @@ from pufe_mpi.eigensolvers.eigenproblem import Eigenproblem
 from pufe_mpi.matrices.petsc import Action, Factorisation, load, operator, owned
 from pufe_mpi.parallel import Comm, summed
 
-_BLOCK = 32
 _LOBPCG_ITERATIONS = 300
 
 
@@ -113,13 +112,14 @@ def lobpcg(
     with ExitStack() as stack:
         operators = _Operators(problem, stack)
         eps = operators.solver("lobpcg", precondition, "precond")
-        blocks = -(-start.shape[1] // _BLOCK)
-        block = max(1, min(-(-start.shape[1] // blocks), (operators.size - count) // 5))
+        # One block, orthogonalised at once: SLEPc would otherwise multiply S by one vector at a time.
+        block = max(1, min(start.shape[1], (operators.size - count) // 5))
         eps.setLOBPCGBlockSize(block)
+        eps.getBV().setOrthogonalization(block=operators.slepc.BV.OrthogBlockType.CHOL)
         eps.setWhichEigenpairs(operators.slepc.EPS.Which.SMALLEST_REAL)
         eps.setDimensions(count)
         eps.setConvergenceTest(operators.slepc.EPS.Conv.ABS)  # the default divides by |ε|, whose zero is arbitrary
-        eps.setTolerances(residual, _LOBPCG_ITERATIONS * blocks)
+        eps.setTolerances(residual, _LOBPCG_ITERATIONS * -(-count // block))
         eps.setInitialSpace(operators.as_vectors(start[:, : count + block]))  # SLEPc has room for no more
         return operators.run(eps, count)[1], eps.getIterationNumber()
 

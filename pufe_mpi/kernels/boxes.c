@@ -39,10 +39,14 @@ static inline void find_places(const Element *element, const Box *box, int first
     }
     const double *t = places->local, *e = element->edges;
     for (int j = 0; j < 3; j++)
-        EACH(p) places->points[j * n + p] = element->corner[j] + t[p] * e[j] + t[n + p] * e[3 + j] + t[2 * n + p] * e[6 + j];
+        EACH(p)
+            places->points[j * n + p] =
+                element->corner[j] + t[p] * e[j] + t[n + p] * e[3 + j] + t[2 * n + p] * e[6 + j];
 }
 
-static inline int64_t item_size(const Functions *all, const int64_t *item) { return 2 * all->table->shells[3 * item[1]] + 1; }
+static inline int64_t item_size(const Functions *all, const int64_t *item) {
+    return 2 * all->table->shells[3 * item[1]] + 1;
+}
 
 /* Fill in `reached`, `widest` and `stored`. */
 VECTORISED void survey_boxes(const Element *element, Functions *all) {
@@ -71,7 +75,8 @@ void choose_present(const Box *box, Present *present) {
         const int64_t *item = all->items + 3 * i;
         int64_t *own = present->items + 3 * present->count++;
         own[0] = item[0], own[1] = item[1], own[2] = all->hats ? item[2] : present->size;
-        for (int64_t m = 0; !all->hats && m < item_size(all, item); m++) present->members[present->size++] = item[2] + m;
+        for (int64_t m = 0; !all->hats && m < item_size(all, item); m++)
+            present->members[present->size++] = item[2] + m;
     }
     for (; all->hats && present->size < all->size; present->size++) present->members[present->size] = present->size;
     present->width = padded(present->size), present->offset = present->next_offset;
@@ -99,7 +104,8 @@ static inline void find_hats(const Element *element, const Places *places, int n
     }
 }
 
-static inline void tabulate_items(const Present *present, const Places *places, int n, int64_t rows, int kind, double *out) {
+static inline void tabulate_items(const Present *present, const Places *places, int n, int64_t rows, int kind,
+                                  double *out) {
     const Functions *all = present->all;
     memset(out, 0, (kind & GRADIENTS ? 4 : 1) * rows * n * sizeof *out);
     tabulate(all->table, places->points, places->scale, n, all->centres, present->items, present->count, rows, out,
@@ -125,8 +131,9 @@ VECTORISED void tabulate_chunk(const Element *element, const Box *box, int first
     for (int64_t a = 0; a < all->size; a++, out += n) {
         const double(*hat)[CHUNK] = hats[all->hats[2 * a]], *s = shells + all->hats[2 * a + 1] * n;
         if (kind == LAPLACIANS)
-            EACH(p) out[p] = hat[0][p] * s[4 * part + p] + 2 * (hat[4][p] * s[p] + hat[1][p] * s[part + p] +
-                                                                hat[2][p] * s[2 * part + p] + hat[3][p] * s[3 * part + p]);
+            EACH(p)
+                out[p] = hat[0][p] * s[4 * part + p] + 2 * (hat[4][p] * s[p] + hat[1][p] * s[part + p] +
+                                                            hat[2][p] * s[2 * part + p] + hat[3][p] * s[3 * part + p]);
         else
             EACH(p) out[p] = hat[0][p] * s[p];
         for (int j = 1; kind & GRADIENTS && j < 4; j++)

@@ -40,7 +40,8 @@ VECTORISED int NAMED(element_matrices)(const Element *element, Functions *functi
                         NAMED(weigh)(work, element->dual[3 * j + d], weight, f[1 + j], width, work->g, add++);
                 NAMED(moments)(work, work->g, width, d, d > 0);
             }
-            for (int64_t i = 0; i < n; i++) NAMED(scatter)(work->mixed + i * width, matrix + i * size + n, own, own->size);
+            for (int64_t i = 0; i < n; i++)
+                NAMED(scatter)(work->mixed + i * width, matrix + i * size + n, own, own->size);
             for (int64_t a = 0; a < own->size; a++)
                 NAMED(scatter)(work->square + a * width, matrix + (n + own->members[a]) * size + n, own, a + 1);
         }
@@ -53,7 +54,8 @@ VECTORISED int NAMED(element_matrices)(const Element *element, Functions *functi
 static inline void NAMED(take_matrix)(Work *work, const double *matrix, int half) {
     const Present *own = &work->own;
     const int64_t n = work->element->polynomials, size = n + own->all->size;
-    for (int64_t i = 0; i < n; i++) NAMED(gather)(work->mixed + i * own->width, matrix + i * size + n, 1, own, own->size);
+    for (int64_t i = 0; i < n; i++)
+        NAMED(gather)(work->mixed + i * own->width, matrix + i * size + n, 1, own, own->size);
     for (int64_t a = 0; a < own->size; a++) {
         Real *row = work->square + a * own->width;
         NAMED(gather)(row, matrix + (n + own->members[a]) * size + n, 1, own, half ? a + 1 : own->size);
@@ -93,7 +95,8 @@ VECTORISED int NAMED(element_fields)(const Element *element, Functions *function
                     NAMED(multiply)(count, own->size - a, least(PANEL, width - a), f[c] + a, width, 1,
                                     work->square + a * width + a, width, partner + a, width, 1);
                 for (int p = 0; p < count; p++)
-                    out[t * points + work->box.index[p]] += 2 * NAMED(dot)(partner + p * width, f[c] + p * width, width);
+                    out[t * points + work->box.index[p]] +=
+                        2 * NAMED(dot)(partner + p * width, f[c] + p * width, width);
             }
         }
     }
@@ -146,8 +149,8 @@ VECTORISED int NAMED(element_derivatives)(const Element *element, Functions *fun
                 Real *partner = work->g + c * PART;
                 for (int p = 0; c && p < count; p++)
                     for (int j = 0; j < 3; j++)
-                        virial[3 * (c - 1) + j] -=
-                            2 * weight[work->box.index[p]] * NAMED(dot)(partner + p * width, f[1 + j] + p * width, width);
+                        virial[3 * (c - 1) + j] -= 2 * weight[work->box.index[p]] *
+                                                   NAMED(dot)(partner + p * width, f[1 + j] + p * width, width);
                 NAMED(multiply)(count, own->size, width, f[c], width, 1, work->square, width, partner, width, 1);
                 NAMED(weigh)(work, 2, weight, partner, width, work->h + c * PART, t > (c ? plain : 0));
             }
@@ -158,7 +161,8 @@ VECTORISED int NAMED(element_derivatives)(const Element *element, Functions *fun
 }
 
 /* matrix (size, the others' size) += the overlaps with other functions. */
-VECTORISED int NAMED(element_overlaps)(const Element *element, Functions *functions, Functions *others, double *matrix) {
+VECTORISED int NAMED(element_overlaps)(const Element *element, Functions *functions, Functions *others,
+                                       double *matrix) {
     const int64_t n = element->polynomials;
     Work space, *work = &space;
     if (!NAMED(open)(work, element, functions, others, 0)) return 1;
@@ -169,7 +173,8 @@ VECTORISED int NAMED(element_overlaps)(const Element *element, Functions *functi
         NAMED(load)(work, own, VALUES, work->f, f), NAMED(load)(work, other, VALUES, work->g, g);
         NAMED(moments)(work, g[0], width, -1, 0);
         NAMED(multiply)(own->size, work->box.points, width, f[0], 1, own->width, g[0], width, work->square, width, 0);
-        for (int64_t i = 0; i < n; i++) NAMED(scatter)(work->mixed + i * width, matrix + i * others->size, other, other->size);
+        for (int64_t i = 0; i < n; i++)
+            NAMED(scatter)(work->mixed + i * width, matrix + i * others->size, other, other->size);
         for (int64_t a = 0; a < own->size; a++)
             NAMED(scatter)(work->square + a * width, matrix + (n + own->members[a]) * others->size, other, other->size);
     }
@@ -178,7 +183,8 @@ VECTORISED int NAMED(element_overlaps)(const Element *element, Functions *functi
 
 /* Add the derivatives of the sum of `matrix` times those overlaps: by the sites of both sets, and to one virial. */
 VECTORISED int NAMED(overlap_derivatives)(const Element *element, Functions *functions, Functions *others,
-                                          const double *matrix, double *by_site, double *by_other_site, double *virial) {
+                                          const double *matrix, double *by_site, double *by_other_site,
+                                          double *virial) {
     const int64_t n = element->polynomials, columns = others->size;
     Work space, *work = &space;
     if (!NAMED(open)(work, element, functions, others, 0)) return 1;
@@ -187,15 +193,18 @@ VECTORISED int NAMED(overlap_derivatives)(const Element *element, Functions *fun
         const Real *f[4], *g[4];
         if (!other->size) continue;
         NAMED(load)(work, own, VALUES, work->f, f), NAMED(load)(work, other, VALUES, work->g, g);
-        for (int64_t i = 0; i < n; i++) NAMED(gather)(work->mixed + i * width, matrix + i * columns, 1, other, other->size);
+        for (int64_t i = 0; i < n; i++)
+            NAMED(gather)(work->mixed + i * width, matrix + i * columns, 1, other, other->size);
         for (int64_t a = 0; a < own->size; a++)
             NAMED(gather)(work->square + a * width, matrix + (n + own->members[a]) * columns, 1, other, other->size);
         NAMED(expand)(work, work->h, width, -1);
         NAMED(multiply)(count, own->size, width, f[0], own->width, 1, work->square, width, work->h, width, 1);
         NAMED(pull)(work, other, VALUES, work->h, by_other_site, virial);
         for (int64_t b = 0; b < other->size; b++)
-            NAMED(gather)(work->square + b * own->width, matrix + n * columns + other->members[b], columns, own, own->size);
-        NAMED(multiply)(count, other->size, own->width, g[0], width, 1, work->square, own->width, work->h, own->width, 0);
+            NAMED(gather)(work->square + b * own->width, matrix + n * columns + other->members[b], columns, own,
+                          own->size);
+        NAMED(multiply)(count, other->size, own->width, g[0], width, 1, work->square, own->width, work->h,
+                        own->width, 0);
         NAMED(pull)(work, own, VALUES, work->h, by_site, virial);
     }
     return 0;
@@ -216,7 +225,8 @@ VECTORISED int NAMED(element_sums)(const Element *element, Functions *functions,
                 work->square[a * width + c] = c < columns ? coefficients[own->members[a] * columns + c] : 0;
         for (int part = 0; part < (kind == GRADIENTS ? 3 : 1); part++) {
             const Real *table = f[part + (kind == GRADIENTS)];
-            NAMED(multiply)(work->box.points, own->size, width, table, own->width, 1, work->square, width, work->g, width, 0);
+            NAMED(multiply)(work->box.points, own->size, width, table, own->width, 1, work->square, width, work->g,
+                            width, 0);
             for (int64_t c = 0; c < columns; c++)
                 for (int p = 0; p < work->box.points; p++)
                     out[(part * columns + c) * points + work->box.index[p]] += work->g[p * width + c];

@@ -53,7 +53,8 @@ static inline void transfer(const Stages *stages, int i, int other_i, double fac
 VECTORISED void polynomial_products(const Element *element, int d, int e, double factor, const double *weights,
                                     double *matrix, int64_t row_length, double *work) {
     const Stages s = make_stages(element, d, e, work);
-    const int64_t nx = element->points[0], ny = element->points[1], nz = element->points[2], pairs = s.shapes * s.shapes;
+    const int64_t nx = element->points[0], ny = element->points[1], nz = element->points[2],
+                  pairs = s.shapes * s.shapes;
     for (int i = 0; i < s.shapes; i++) {
         const int64_t used = shapes_within(element->order - degree(i)) * s.shapes;
         multiply(i + 1, nx, ny * nz, s.pairs[0] + i * s.shapes, 1, pairs, weights, ny * nz, s.planes, ny * nz, 0);
@@ -68,7 +69,8 @@ VECTORISED void polynomial_products(const Element *element, int d, int e, double
 VECTORISED void polynomial_form(const Element *element, int d, int e, double factor, const double *matrix,
                                 int64_t row_length, double *out, double *work) {
     const Stages s = make_stages(element, d, e, work);
-    const int64_t nx = element->points[0], ny = element->points[1], nz = element->points[2], pairs = s.shapes * s.shapes;
+    const int64_t nx = element->points[0], ny = element->points[1], nz = element->points[2],
+                  pairs = s.shapes * s.shapes;
     double *by_pair = s.cubes + pairs * pairs;
     for (int64_t z = 0; z < nz; z++)
         for (int64_t q = 0; q < pairs; q++) by_pair[q * nz + z] = s.pairs[2][z * pairs + q];

@@ -172,7 +172,8 @@ VECTORISED void differentiate(const Table *table, const double *points, const do
             for (; item < end && item[0] == index; item += 3) {
                 const int64_t *shell = table->shells + 3 * item[1], offset = item[2] * size + start;
                 if (!reaches(table, item[1], distance2)) continue;
-                if (site.order < 0) locate(&site, points + start, size, n, centres + 3 * index), memset(pull, 0, sizeof pull);
+                if (site.order < 0)
+                    locate(&site, points + start, size, n, centres + 3 * index), memset(pull, 0, sizeof pull);
                 raise_order(&site, table, n, shell[0]);
                 pull_of_shell(table, shell, &site, n, a + offset, b ? b + offset : 0, size, rows, pull);
             }

@@ -20,18 +20,22 @@ VECTORISED void bloch_unfold(int64_t count, const int32_t *slots, const int32_t 
     }
 }
 
-/* Between an element's matrix (rows, columns) and the entries. Group g has the entries places[g], where a negative place
- * stands for none, and its lanes are the rows members[g], likewise. Both directions multiply by row and column scales. */
-VECTORISED void add_element(Four *values, const int32_t *places, const int32_t *members, int64_t groups, int64_t columns,
-                            const double *row_scale, const double *column_scale, const double *matrix) {
+/* Between an element's matrix (rows, columns) and the entries. Group g has the entries places[g], where a negative
+ * place stands for none, and its lanes are the rows members[g], likewise. Both directions multiply by row and column
+ * scales. */
+VECTORISED void add_element(Four *values, const int32_t *places, const int32_t *members, int64_t groups,
+                            int64_t columns, const double *row_scale, const double *column_scale,
+                            const double *matrix) {
     for (int64_t g = 0; g < groups; g++, places += columns, members += 4) {
         const double *row[4];
         Four scale;
         for (int i = 0; i < 4; i++)
-            row[i] = matrix + (members[i] < 0 ? 0 : members[i]) * columns, scale[i] = members[i] < 0 ? 0 : row_scale[members[i]];
+            row[i] = matrix + (members[i] < 0 ? 0 : members[i]) * columns,
+            scale[i] = members[i] < 0 ? 0 : row_scale[members[i]];
         for (int64_t j = 0; j < columns; j++) {
             if (g + 1 < groups) __builtin_prefetch(values + places[columns + j], 1, 2);
-            if (places[j] >= 0) values[places[j]] += scale * column_scale[j] * (Four){row[0][j], row[1][j], row[2][j], row[3][j]};
+            if (places[j] >= 0)
+                values[places[j]] += scale * column_scale[j] * (Four){row[0][j], row[1][j], row[2][j], row[3][j]};
         }
     }
 }
@@ -44,7 +48,8 @@ VECTORISED void take_element(const Four *values, const int32_t *places, const in
         double *row[4];
         Four scale;
         for (int i = 0; i < 4; i++)
-            row[i] = matrix + (members[i] < 0 ? spare : members[i]) * columns, scale[i] = members[i] < 0 ? 0 : row_scale[members[i]];
+            row[i] = matrix + (members[i] < 0 ? spare : members[i]) * columns,
+            scale[i] = members[i] < 0 ? 0 : row_scale[members[i]];
         for (int64_t j = 0; j < columns; j++) {
             if (g + 1 < groups) __builtin_prefetch(values + places[columns + j], 0, 2);
             Four own = {0};

@@ -18,7 +18,8 @@ typedef struct {
 /* `other` may be null. Tables get room for at least `columns`. */
 static inline int NAMED(open)(Work *work, const Element *element, Functions *own, Functions *other, int64_t columns) {
     const int64_t shapes = element->order + 1, least_width = other ? other->widest : padded(columns);
-    *work = (Work){.element = element, .box.number = -1, .widest = own->widest > least_width ? own->widest : least_width};
+    *work =
+        (Work){.element = element, .box.number = -1, .widest = own->widest > least_width ? own->widest : least_width};
     for (Room room = {0};; room.used = 0) {
         const size_t row = work->widest * sizeof(Real);
         work->own = make_present(own, &room), work->other = other ? make_present(other, &room) : work->other;
@@ -67,7 +68,8 @@ static inline void NAMED(load)(Work *work, const Present *present, int kind, Rea
                     UNROLLED for (int i = 0; i < 4; i++) v[i] = *(Four *)(work->chunk + (c * width + a + i) * n + p);
                     transpose(v);
                     Real *to = room + c * PART + (start + p) * width + a;
-                    UNROLLED for (int i = 0; i < 4; i++) *(Quad *)(to + i * width) = __builtin_convertvector(v[i], Quad);
+                    UNROLLED for (int i = 0; i < 4; i++)
+                        *(Quad *)(to + i * width) = __builtin_convertvector(v[i], Quad);
                 }
     }
     for (int c = first; c < end; c++) {
@@ -83,7 +85,7 @@ static inline void NAMED(load)(Work *work, const Present *present, int kind, Rea
     }
 }
 
-/* Add the derivatives of the sum of `factors` times the functions and, with GRADIENTS, of three more parts times those. */
+/* Add the derivatives of `factors` times the functions and, with GRADIENTS, of three more parts times those. */
 static inline void NAMED(pull)(Work *work, const Present *present, int kind, const Real *factors, double *by_site,
                                double *virial) {
     const int64_t width = present->width, last = work->box.points - 1;
@@ -155,8 +157,8 @@ static inline void NAMED(expand_gradients)(Work *work, Real *table, int64_t widt
 }
 
 /* out = or += factor times the `weights` on the element's points times a table. */
-static inline void NAMED(weigh)(const Work *work, double factor, const double *weights, const Real *table, int64_t width,
-                                Real *out, int add) {
+static inline void NAMED(weigh)(const Work *work, double factor, const double *weights, const Real *table,
+                                int64_t width, Real *out, int add) {
     for (int p = 0; p < work->box.points; p++, table += width, out += width) {
         const Real weight = factor * weights[work->box.index[p]];
         for (int64_t a = 0; a < width; a += LANES)
@@ -170,12 +172,14 @@ static inline void NAMED(weigh)(const Work *work, double factor, const double *w
 static inline double NAMED(dot)(const Real *first, const Real *second, int64_t count) {
     Vector sum = {0};
     for (int64_t a = 0; a < count; a += LANES) sum += *(const Vector *)(first + a) * *(const Vector *)(second + a);
-    UNROLLED for (int half = LANES / 2; half; half /= 2) UNROLLED for (int i = 0; i < half; i++) sum[i] += sum[i + half];
+    UNROLLED for (int half = LANES / 2; half; half /= 2)
+        UNROLLED for (int i = 0; i < half; i++) sum[i] += sum[i + half];
     return sum[0];
 }
 
 /* One row of a matrix: row = its entries, `step` apart, at the first `count` of the present functions; then zeros. */
-static inline void NAMED(gather)(Real *row, const double *entries, int64_t step, const Present *present, int64_t count) {
+static inline void NAMED(gather)(Real *row, const double *entries, int64_t step, const Present *present,
+                                 int64_t count) {
     for (int64_t a = 0; a < count; a++) row[a] = entries[step * present->members[a]];
     memset(row + count, 0, (present->width - count) * sizeof *row);
 }

@@ -19,6 +19,8 @@ from pufe_mpi.structures.atoms import standard_masses
 from pufe_mpi.units import ANGSTROM_PER_BOHR, EV_PER_HARTREE
 
 CM1_PER_THZ = 1e12 / 29979245800
+# The quadrature's ripple is slight but short, and so stiff: force constants take a finer one than energies do.
+_QUADRATURE_SHARE, _LOOSEST = 2e-4, 1e-5  # of the accuracy; and in Ha
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,6 +41,8 @@ def compute_forces(calculation: Calculation, size: Array, runs: Runs, comm: Comm
     calculation = runs.with_fixed_kpoints(calculation)
     scaled, origins, moves = on_root(comm, lambda: _displacements(calculation, size))
     large = in_supercell(calculation, size, scaled, origins)
+    quadrature = large.basis.quadrature_tolerance or min(_QUADRATURE_SHARE * large.basis.accuracy, _LOOSEST)
+    large = replace(large, basis=replace(large.basis, quadrature_tolerance=quadrature))
     crystal, moved = large.model.crystal, {}
     for number, (atom, move) in enumerate(moves, 1):
         positions = scaled.copy()

@@ -5,13 +5,14 @@ Shirley, Phys. Rev. B 54, 16464 (1996), has the idea for planewaves.
 """
 
 from collections.abc import Iterable, Iterator, Mapping
-from itertools import islice, pairwise
+from itertools import islice
 
 import numpy as np
 
 from pufe_mpi.arrays import Array, is_single, single
 from pufe_mpi.matrices.rows import TILE
 from pufe_mpi.matrices.tiles import Tiles
+from pufe_mpi.parallel import summed
 
 BATCH = 32  # k-points whose matrices are summed at once
 
@@ -25,7 +26,10 @@ def principal_directions(tiles: Tiles, metric: Array, samples: Array) -> tuple[A
 
 
 class ReducedBasis:
-    """`columns` are U (rows, size). M(-R) is M(R) transposed, so only half of the lattice vectors are worked on."""
+    """`columns` are U (rows, size). M(-R) is M(R) transposed, so only half of the lattice vectors are worked on.
+
+    The k-point groups share those, so all must ask for a projection or a sum of outer products at once.
+    """
 
     def __init__(self, tiles: Tiles, columns: Array) -> None:
         pairs, self.columns, self.size = tiles.pairs, np.ascontiguousarray(columns), columns.shape[1]
@@ -33,10 +37,12 @@ class ReducedBasis:
         entries = np.flatnonzero(pairs.shifts >= middle)
         entries = entries[np.argsort(pairs.shifts[entries], kind="stable")]
         shifts, starts = np.unique(pairs.shifts[entries], return_index=True)
-        self._vectors, self._blocks = pairs.lattice_vectors[shifts], []
-        for own in (entries[start:end] for start, end in pairwise([*starts, len(entries)])):
+        self._vectors, self.across, self._blocks = pairs.lattice_vectors[shifts], pairs.teams.across, {}
+        runs = np.split(entries, starts[1:])
+        for index in np.argsort(list(map(len, runs)))[self.across.rank :: self.across.size]:
+            own = runs[index]
             tiled, touched = (np.unique(numbers[own], return_inverse=True) for numbers in (pairs.tiles, pairs.columns))
-            self._blocks.append((own, tiled, touched))
+            self._blocks[index] = own, tiled, touched
 
         def keys(tile: Array, column: Array, shift: Array) -> Array:
             return (tile.astype(np.int64) * (tiles.rows.size + TILE) + column) * len(pairs.lattice_vectors) + shift
@@ -52,14 +58,14 @@ class ReducedBasis:
         """(R, size²): Uᴴ M(R) U, halved at R = 0, in the precision of the pair `values`."""
         basis = single(self.columns) if is_single(values) else self.columns
         adjoint = self._rows.by_tile(basis.conj())
-        projected = np.empty((len(self._blocks), self.size, self.size), basis.dtype)
-        for out, (entries, (tiles, by_tile), (columns, by_column)) in zip(projected, self._blocks, strict=True):
+        projected = np.zeros((len(self._vectors), self.size, self.size), basis.dtype)
+        for index, (entries, (tiles, by_tile), (columns, by_column)) in self._blocks.items():
             block = np.zeros((len(tiles), TILE, len(columns)), values.dtype)
             block[by_tile, :, by_column] = values[entries]
             images = (block.reshape(-1, len(columns)) @ basis[columns].view(values.dtype)).view(basis.dtype)
-            np.matmul(adjoint[tiles].reshape(-1, self.size).T, images, out=out)
+            np.matmul(adjoint[tiles].reshape(-1, self.size).T, images, out=projected[index])
         projected[0] /= 2
-        return projected.reshape(len(projected), -1)
+        return summed(self.across, projected.reshape(len(projected), -1))
 
     def matrices(self, projected: Array, kpoints: Array) -> Array:
         """(k, size, size): the Bloch sums of a `projected` matrix."""
@@ -68,14 +74,14 @@ class ReducedBasis:
 
     def add_outers(self, values: Array, factors: Iterable[tuple[Array, Array, Array]]) -> None:
         """Tiles.add_outer for each (k-point, left, right), given by their coefficients; in single precision."""
-        sums, factors = np.zeros((len(self._blocks), self.size**2), np.complex64), iter(factors)
+        sums, factors = np.zeros((len(self._vectors), self.size**2), np.complex64), iter(factors)
         while batch := list(islice(factors, BATCH)):
             outers = np.array([(single(left).conj() @ single(right).T).ravel() for _, left, right in batch])
             sums += single(self._phases(np.array([kpoint for kpoint, _, _ in batch]))).T @ outers
         basis, added = single(self.columns), np.zeros_like(values)
-        adjoint = self._rows.by_tile(basis.conj())
-        for own, (entries, (tiles, by_tile), (columns, by_column)) in zip(sums, self._blocks, strict=True):
-            images = (adjoint[tiles].reshape(-1, self.size) @ own.reshape(self.size, -1)).conj()
+        adjoint, sums = self._rows.by_tile(basis.conj()), summed(self.across, sums)
+        for index, (entries, (tiles, by_tile), (columns, by_column)) in self._blocks.items():
+            images = (adjoint[tiles].reshape(-1, self.size) @ sums[index].reshape(self.size, -1)).conj()
             block = images.view(np.float32) @ basis[columns].view(np.float32).T
             added[entries] = block.reshape(len(tiles), TILE, -1)[by_tile, :, by_column]
         added[self._mirrored] = added.ravel()[self._mirrors]

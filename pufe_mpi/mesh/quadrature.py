@@ -17,6 +17,8 @@ MAX_POINTS = 52  # along one axis of an element; the trial rule can judge no mor
 _BACKGROUND = 12.0  # 1/bohr: the wavenumber to be resolved far from atoms
 _FOCUS = 16.0  # a focus is this over the highest wavenumber wide
 _SHAPE_TOLERANCE = 1e-2  # relative, in products of the highest degree, whose coefficients are small
+# The trial rules are too noisy to judge a lower tolerance. Each further digit adds this share of points along an axis.
+_LEAST_JUDGED, _GROWTH = 1e-7, 0.14
 _MOST_SLACK = 0.3  # bohr
 _POSITION_STEPS = 48  # to an element's edge
 
@@ -49,7 +51,8 @@ class RuleMaker:
         reach: float | None,
     ) -> None:
         self.mesh, crystal = rounded_geometry(mesh, crystal)
-        self.tolerance, self.closed = tolerance, closed
+        self.tolerance, self.closed = max(tolerance, _LEAST_JUDGED), closed
+        self._growth, tolerance = 1 + _GROWTH * np.log10(self.tolerance / tolerance), self.tolerance
         # Far from any nucleus, the polynomials need order + 1 points, and the enrichments' tails one more a digit.
         self.fewest = order + int(np.clip(int(0.1 - np.log10(tolerance)) - 1, 2, 8))
         self.probes = ShellSet(self.mesh, crystal, {symbol: [_sum(own)] for symbol, own in probes.items()})
@@ -106,7 +109,7 @@ class RuleMaker:
         series = np.maximum(series, _envelope(product, trial[axis]) / _SHAPE_TOLERANCE)
         size = np.count_nonzero(series[::2] > 1)
         size += size > self.fewest and self.tolerance < 1e-6  # the probes are spherical, and d and f lobes are not
-        return int(np.clip(size, self.fewest, MAX_POINTS)) + self.closed
+        return int(min(np.ceil(max(size, self.fewest) * self._growth), MAX_POINTS)) + self.closed
 
 
 def _envelope(values: Array, rule: Rule) -> Array:

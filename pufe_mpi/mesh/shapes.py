@@ -86,10 +86,11 @@ class Serendipity:
     def stiffness(self, matrices: list[Array], metric: Array) -> Array:
         """Σ metric_de ∫ ∂_d N ∂_e N, from each axis's matrices in the form of `matrices_1d`."""
         spread = [m.take(index, 2).take(index, 3) for m, index in zip(matrices, self.indices.T, strict=True)]
-        return sum(
+        terms = [
             metric[d, e] * np.prod([m[int(a == d), int(a == e)] for a, m in enumerate(spread)], 0)
             for d, e in np.argwhere(np.abs(metric) > 1e-14)
-        )
+        ]
+        return np.sum(terms, 0)
 
 
 @cache

@@ -99,7 +99,6 @@ def test_the_request_is_met_and_the_result_is_that_of_the_chosen_grid(symbol, ac
 
 @pytest.mark.mpi
 @pytest.mark.parametrize("groups", [{}, {"kpoint_groups": 1}])
-@pytest.mark.xfail(reason="known fault: the grid chosen can differ by one step with the number of ranks", strict=False)
 def test_ranks_choose_as_one_does(groups):
     calculation = case(bulk("Al"), 1e-3, solver=groups | {"tolerance": 1e-8})
     alone, shared = ground_state(calculation), ground_state(calculation, MPI.COMM_WORLD)

@@ -2,12 +2,13 @@
 
 import numpy as np
 import pytest
-from crystals import Parts, alloy, ground_state
+from crystals import GENERAL_K, Parts, alloy, ground_state
 from derivatives import assert_derivatives_match
 from mpi4py import MPI
 
+from pufe_mpi.eigensolvers.real_form import RealForm
 from pufe_mpi.ground_state.solver import GroundStateSolver, Observer
-from pufe_mpi.scf.pilots import choose_pilots
+from pufe_mpi.scf.pilots import Schedule, choose_pilots
 
 TETRAGONAL = {"cell": np.diag([5, 5, 5.6]), "scaled_positions": [[0, 0, 0], [0.5, 0.5, 0.43]]}
 CENTRED = TETRAGONAL | {"scaled_positions": [[0, 0, 0], [0.5, 0.5, 0.5]]}
@@ -93,3 +94,43 @@ def test_elements_that_symmetry_makes_equal_are_integrated_once(structure):
     np.testing.assert_allclose(fast.forces, plain.forces, atol=1e-5)
     np.testing.assert_allclose(fast.stress, plain.stress, atol=2e-7)
     assert_derivatives_match(posed(True), symmetric=True)
+
+
+INVERTED = {
+    "cell": [[5, 0, 0], [0, 4.6, 0], [-0.5, 0, 5.4]],
+    "symbols": ["Li", "Li", "Si"],
+    "scaled_positions": [[0.2, 0, 0.17], [0.8, 0, 0.83], [0.5, 0.5, 0.5]],
+}
+
+
+def test_a_centre_of_inversion_makes_the_overlap_real():
+    parts = Parts(alloy(structure=INVERTED, kpoints={"grid": [3, 3, 1]}, basis={"mesh": [3, 2, 2], "order": 4}))
+    rows, space = parts.basis.rows, parts.basis.space
+    numbers, signs = space.inverted(parts.basis.inversion)
+    phases = np.exp(2j * np.pi * space.centres() @ GENERAL_K)
+    form = RealForm(rows.of[numbers[rows.numbers]], signs[rows.numbers], phases[rows.numbers])
+    turn, overlap = form.to_complex(np.eye(rows.size)), parts.matrix(parts.basis.overlap, GENERAL_K)
+    np.testing.assert_allclose(turn.conj().T @ turn, np.eye(rows.size), atol=1e-14)
+    assert np.abs(overlap.imag).max() > 0.01 and np.abs((turn.conj().T @ overlap @ turn).imag).max() < 1e-12
+
+
+@pytest.mark.parametrize("spin", [{}, {"magmoms": [0.5, 0.5, 1]}])
+def test_and_leaves_the_levels_as_lapack_finds_them(spin):
+    changes = {"structure": INVERTED | spin, "kpoints": {"grid": [3, 3, 1]}, "basis": {"mesh": [3, 2, 2], "order": 4}}
+    real, dense = (Parts(alloy(**changes, solver={"eigensolver": name})) for name in ("auto", "dense"))
+    assert real.basis.inversion is not None and real.plan.strategy.method == "sweeps"
+    np.testing.assert_allclose(real.levels(), dense.levels(), atol=1e-8)
+
+
+@pytest.mark.parametrize(("corrections", "kept"), [((1e-5, 1e-8), True), ((1e-2,), False), ((1e-4, 5e-5), False)])
+def test_pilots_are_given_up_if_their_corrections_are_large_or_do_not_settle(corrections, kept):
+    schedule = Schedule(object(), lasting=True, guessed=False, goal=1e-9, atoms=1, length=8.0)
+    for step, correction in enumerate(corrections, 5):
+        schedule.checked(step, correction, correction, needless=False)
+    assert (schedule.few(8, 1.0, metal=True) is not None) == kept
+
+
+@pytest.mark.parametrize(("length", "metal", "checks"), [(40, True, True), (40, False, False), (8, True, False)])
+def test_a_long_metal_checks_its_pilots_early(length, metal, checks):
+    schedule = Schedule(object(), lasting=True, guessed=False, goal=1e-9, atoms=1, length=length)
+    assert (schedule.few(3, 1e-3, metal) is None) == checks

@@ -15,6 +15,7 @@ from pufe_mpi.cache import cached
 from pufe_mpi.kernels.spline import RadialSpline, knots
 from pufe_mpi.mesh.shapes import serendipity
 from pufe_mpi.model.crystal import Crystal
+from pufe_mpi.model.grid_ladder import repeating_axes
 from pufe_mpi.model.lattice import atoms_near
 from pufe_mpi.model.limits import MAX_POISSON_ORDER
 from pufe_mpi.model.settings import BasisSettings, Model, Radii
@@ -67,7 +68,8 @@ def resolve(settings: BasisSettings, crystal: Crystal, bonds: float, temperature
     spacing, digits = float(np.max(lengths / mesh)), np.log10(1e-3 / aim)
     poisson_order = np.ceil(spacing * (fitted.POISSON[0] + fitted.POISSON[1] * digits)) + fitted.POISSON[2]
     share, by_aim, by_bonding = fitted.ORBITAL_GAIN
-    gain = share * aim * (aim / 1e-3) ** by_aim / bonds**by_bonding / near
+    gain = share * aim * (aim / 1e-3) ** by_aim / bonds**by_bonding
+    gain /= near if repeating_axes(crystal).all() else max(near, fitted.SURFACE)
     gain /= fitted.MAGNETIC if crystal.magmoms is not None and crystal.magmoms.any() else 1
     quadrature = fitted.QUADRATURE_SHARE * aim
     if max(map(atomic_number, set(symbols))) >= fitted.FIRST_HEAVY:

@@ -31,6 +31,7 @@ ORBITAL_GAIN = (0.02, 0.3, 0.9)
 # Near neighbours polarise an atom. The gain is divided by the atoms' mean of Σ distance⁻⁶ over a, from 1 up to b.
 NEARNESS = (1.6e-3, 32.0)
 NEARNESS_POWER = 0.5  # that factor to this power multiplies the bonding in the wavenumber
+SURFACE = 2.0  # the least such divisor if there is vacuum: a surface polarises its atoms
 MAGNETIC = 2.0  # divides the gain too: exchange deforms open shells
 EDGE_PHASE, EDGE_WIDTHS = 7.0, (2.0, 7.0)  # a function's fading edge is this phase wide, within these limits
 # Its radius is up to 1 + a log10(b / gain) edges, at most c of them, and at most LONGEST_RADIUS.

@@ -133,10 +133,10 @@ class Reduction:
 
 
 def _farthest_first(solver: BandSolver, first: Array, count: int) -> Array:
-    """`first`, and then each time the k-point farthest from all before it."""
-    order, everywhere = list(first), np.arange(len(solver.kpoints))
+    """`first`, and then each time the k-point farthest from all before it; the groups take turns."""
+    order, everywhere, groups = list(first), np.arange(len(solver.kpoints)), solver.basis.teams.across.size
     distances = np.min([solver.distances(k, everywhere) for k in order], 0)
     while len(order) < min(count, _MOST_SAMPLES):
-        order.append(int(np.argmax(np.round(distances, 9))))
+        order.append(int(np.argmax(np.round(distances, 9) * (everywhere % groups == len(order) % groups))))
         distances = np.minimum(distances, solver.distances(order[-1], everywhere))
     return np.array(order)

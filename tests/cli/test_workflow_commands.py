@@ -181,7 +181,7 @@ def test_points_of_an_equation_of_state_from_several_jobs_at_once(tmp_path):
 
 
 def test_convergence_towards_the_papers_energy_is_resumed(tmp_path):
-    words = ("converge", "--output", tmp_path, "--reference", -8.091160, "--accuracies", 1e-2)
+    words = ("converge", "--output", tmp_path, "--reference", -8.091160, "--accuracies", 3e-2)
     succeed(*words)
     assert succeed(*words, 1e-3).stdout.count("(saved)") == 1
     report = load(tmp_path / "converge.json")

@@ -100,7 +100,8 @@ def test_the_request_is_met_and_the_result_is_that_of_the_chosen_grid(symbol, ac
 @pytest.mark.mpi
 @pytest.mark.parametrize("groups", [{}, {"kpoint_groups": 1}])
 def test_ranks_choose_as_one_does(groups):
-    calculation = case(bulk("Al"), 1e-3, solver=groups | {"tolerance": 1e-8})
+    """The request is a tenth or more from the estimates of the nearest grids, which vary by less with the ranks."""
+    calculation = case(bulk("Al"), 1.2e-3, solver=groups | {"tolerance": 1e-8})
     alone, shared = ground_state(calculation), ground_state(calculation, MPI.COMM_WORLD)
     assert grid(shared) == grid(alone) and shared.free_energy == pytest.approx(alone.free_energy, abs=1e-5)
 

@@ -71,7 +71,8 @@ def resolve(settings: BasisSettings, crystal: Crystal, bonds: float, temperature
     gain = share * aim * (aim / 1e-3) ** by_aim / bonds**by_bonding
     gain /= near if repeating_axes(crystal).all() else max(near, fitted.SURFACE)
     gain /= fitted.MAGNETIC if crystal.magmoms is not None and crystal.magmoms.any() else 1
-    quadrature = fitted.QUADRATURE_SHARE * aim
+    plateau, least_share = fitted.QUADRATURE_FOR_FORCES
+    quadrature = min(fitted.QUADRATURE_SHARE * aim, max(plateau, least_share * aim))
     if max(map(atomic_number, set(symbols))) >= fitted.FIRST_HEAVY:
         quadrature = min(quadrature, fitted.HEAVY_QUADRATURE[0] * aim ** fitted.HEAVY_QUADRATURE[1])
     quadrature = float(np.clip(quadrature, *fitted.QUADRATURE_LIMITS))

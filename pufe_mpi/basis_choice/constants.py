@@ -39,6 +39,8 @@ RADIUS_GROWTH, LONGEST_RADIUS = (0.4, 3e-5, 2.5), 9.0
 SUPPORT = (1.4, 1.1)  # r_e is a + b elements: past those in which the orbitals vary fast
 
 QUADRATURE_SHARE, QUADRATURE_LIMITS = 0.009, (1e-7, 1e-5)  # of the aim
+# Forces feel the quadrature more than the energy does: the tolerance stays at a, until b of the aim is more.
+QUADRATURE_FOR_FORCES = (1e-6, 1e-3)
 # From caesium on, semicore shells are sharper than the quadrature's trial functions: its tolerance is a aim^b at most.
 FIRST_HEAVY, HEAVY_QUADRATURE = 55, (0.3, 1.5)
 POISSON = (3.2, 0.6, 2)  # the order is (a + b log10(1e-3 / aim)) a bohr of an element, plus c

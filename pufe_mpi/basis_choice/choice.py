@@ -70,7 +70,8 @@ def resolve(settings: BasisSettings, crystal: Crystal, bonds: float, temperature
     share, by_aim, by_bonding = fitted.ORBITAL_GAIN
     gain = share * aim * (aim / 1e-3) ** by_aim / bonds**by_bonding
     gain /= near if repeating_axes(crystal).all() else max(near, fitted.SURFACE)
-    gain /= fitted.MAGNETIC if crystal.magmoms is not None and crystal.magmoms.any() else 1
+    if crystal.magmoms is not None and crystal.magmoms.any() and aim < fitted.MAGNETIC[1]:
+        gain /= fitted.MAGNETIC[0]
     plateau, least_share = fitted.QUADRATURE_FOR_FORCES
     quadrature = min(fitted.QUADRATURE_SHARE * aim, max(plateau, least_share * aim))
     if max(map(atomic_number, set(symbols))) >= fitted.FIRST_HEAVY:

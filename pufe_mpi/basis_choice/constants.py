@@ -32,7 +32,7 @@ ORBITAL_GAIN = (0.02, 0.3, 0.9)
 NEARNESS = (1.6e-3, 32.0)
 NEARNESS_POWER = 0.5  # that factor to this power multiplies the bonding in the wavenumber
 SURFACE = 2.0  # the least such divisor if there is vacuum: a surface polarises its atoms
-MAGNETIC = 2.0  # divides the gain too: exchange deforms open shells
+MAGNETIC = (2.0, 3e-4)  # a divides the gain too, for aims under b: exchange deforms open shells
 EDGE_PHASE, EDGE_WIDTHS = 7.0, (2.0, 7.0)  # a function's fading edge is this phase wide, within these limits
 # Its radius is up to 1 + a log10(b / gain) edges, at most c of them, and at most LONGEST_RADIUS.
 RADIUS_GROWTH, LONGEST_RADIUS = (0.4, 3e-5, 2.5), 9.0

@@ -16,7 +16,7 @@ from pufe_mpi.kernels.spline import RadialSpline, knots
 from pufe_mpi.mesh.shapes import serendipity
 from pufe_mpi.model.crystal import Crystal
 from pufe_mpi.model.grid_ladder import repeating_axes
-from pufe_mpi.model.lattice import atoms_near
+from pufe_mpi.model.lattice import neighbour_pairs
 from pufe_mpi.model.limits import MAX_POISSON_ORDER
 from pufe_mpi.model.settings import BasisSettings, Model, Radii
 from pufe_mpi.parallel import Comm, share_out
@@ -47,11 +47,11 @@ def bonding(atoms: Sequence[Species]) -> float:
 
 
 def nearness(crystal: Crystal) -> float:
-    """From 1, in most solids, to about 20 in water. It is rounded, so that small moves and strains seldom change it."""
+    """From 1, in most solids, to 32 in water. It is rounded, so that small moves and strains seldom change it."""
     usual, most = fitted.NEARNESS
-    vectors = atoms_near(crystal.cell, crystal.scaled_positions, crystal.scaled_positions, _NEIGHBOURS)[2]
+    vectors = neighbour_pairs(crystal.cell, crystal.scaled_positions, _NEIGHBOURS)[2]
     distances = np.linalg.norm(vectors, axis=1) * _rounding(crystal.cell)
-    mean = np.sum(distances[distances > 0.1] ** -6.0) / len(crystal.symbols)
+    mean = np.sum(distances**-6.0) / len(crystal.symbols)
     return float(2 ** np.round(np.log2(np.clip(mean / usual, 1, most))))
 
 
@@ -70,7 +70,7 @@ def resolve(settings: BasisSettings, crystal: Crystal, bonds: float, temperature
     share, by_aim, by_bonding = fitted.ORBITAL_GAIN
     gain = share * aim * (aim / 1e-3) ** by_aim / bonds**by_bonding
     gain /= near if repeating_axes(crystal).all() else max(near, fitted.SURFACE)
-    if crystal.magmoms is not None and crystal.magmoms.any() and aim < fitted.MAGNETIC[1]:
+    if crystal.moment_vectors.any() and aim < fitted.MAGNETIC[1]:
         gain /= fitted.MAGNETIC[0]
     plateau, least_share = fitted.QUADRATURE_FOR_FORCES
     quadrature = min(fitted.QUADRATURE_SHARE * aim, max(plateau, least_share * aim))

@@ -41,8 +41,8 @@ class SweepSolver:
         rest, form = (importance, goal, limit, problem.tiles.rows.comm, self.rough), problem.real_form
         if form is None:
             return sweep(problem.apply, precondition, start, *rest)
-        apply, improve = partial(form.apply, problem.apply), partial(form.apply, lambda block: [precondition(block)])
-        found = sweep(apply, lambda block: improve(block)[0], form.spanning(start), *rest)
+        apply, improve = partial(form.apply, problem.apply), partial(form.precondition, precondition)
+        found = sweep(apply, improve, form.spanning(start), *rest)
         return replace(found, vectors=form.to_complex(found.vectors))
 
     def _preconditioner(self, problem: Eigenproblem) -> Precondition:

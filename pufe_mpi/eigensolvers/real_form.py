@@ -42,6 +42,9 @@ class RealForm:
         images = operators(self.to_complex(even.view(np.result_type(vectors, np.complex64))))
         return [np.ascontiguousarray(self._mixed(self._back, each).view(vectors.dtype)[:, :count]) for each in images]
 
+    def precondition(self, inverse: Callable[[Array], Array], residuals: Array) -> Array:
+        return self.apply(lambda block: [inverse(block)], residuals)[0]
+
     def _mixed(self, factors: Array, vectors: Array) -> Array:
         own, other = single(factors) if is_single(vectors) else factors
         mixed = other * vectors.take(self._partners, 0)

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from pufe_mpi.arrays import Array
+from pufe_mpi.basis_choice.constants import QUADRATURE_LIMITS
 from pufe_mpi.errors import PufeWarning
 from pufe_mpi.inputs.schema import Table
 from pufe_mpi.lattice_response.displacements import choose_displacements
@@ -20,7 +21,7 @@ from pufe_mpi.units import ANGSTROM_PER_BOHR, EV_PER_HARTREE
 
 CM1_PER_THZ = 1e12 / 29979245800
 # The quadrature's ripple is slight but short, and so stiff: force constants take a finer one than energies do.
-_QUADRATURE_SHARE, _LOOSEST = 2e-4, 1e-5  # of the accuracy; and in Ha
+_QUADRATURE_SHARE = 2e-4  # of the accuracy
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,7 +42,7 @@ def compute_forces(calculation: Calculation, size: Array, runs: Runs, comm: Comm
     calculation = runs.with_fixed_kpoints(calculation)
     scaled, origins, moves = on_root(comm, lambda: _displacements(calculation, size))
     large = in_supercell(calculation, size, scaled, origins)
-    quadrature = large.basis.quadrature_tolerance or min(_QUADRATURE_SHARE * large.basis.accuracy, _LOOSEST)
+    quadrature = large.basis.quadrature_tolerance or min(_QUADRATURE_SHARE * large.basis.accuracy, QUADRATURE_LIMITS[1])
     large = replace(large, basis=replace(large.basis, quadrature_tolerance=quadrature))
     crystal, moved = large.model.crystal, {}
     for number, (atom, move) in enumerate(moves, 1):

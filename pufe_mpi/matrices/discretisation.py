@@ -45,8 +45,9 @@ class Discretisation:
         self.elements = [
             Element(space, number, rules, rough) for number, rules in zip(grid.elements, grid.rules, strict=True)
         ]
-        self.images = Images(self.elements, grid.elements, orbits or Orbits())
-        self.inversion = orbits.inversion if orbits else None  # which every matrix then has exactly
+        orbits = orbits or Orbits()
+        self.images = Images(self.elements, grid.elements, orbits)
+        self.inversion = orbits.inversion  # which every matrix then has exactly
         self._keep(VALUES)
         self.functions = [(rows.of[e.functions.numbers], e.functions.shifts) for e in self.elements]
         blocks = [(own, own, element.pattern()) for own, element in zip(self.functions, self.elements, strict=True)]

@@ -52,9 +52,9 @@ class RuleMaker:
     ) -> None:
         self.mesh, crystal = rounded_geometry(mesh, crystal)
         self.tolerance, self.closed = max(tolerance, _LEAST_JUDGED), closed
-        self._growth, tolerance = 1 + _GROWTH * np.log10(self.tolerance / tolerance), self.tolerance
+        self._growth = 1 + _GROWTH * np.log10(self.tolerance / tolerance)
         # Far from any nucleus, the polynomials need order + 1 points, and the enrichments' tails one more a digit.
-        self.fewest = order + int(np.clip(int(0.1 - np.log10(tolerance)) - 1, 2, 8))
+        self.fewest = order + max(int(0.1 - np.log10(self.tolerance)) - 1, 2)
         self.probes = ShellSet(self.mesh, crystal, {symbol: [_sum(own)] for symbol, own in probes.items()})
         highest = {symbol: _highest_wavenumber(own, max(10 * tolerance, 1e-4)) for symbol, own in probes.items()}
         self.wavenumbers = np.array([highest[symbol] for symbol in crystal.symbols])

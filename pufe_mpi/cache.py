@@ -18,6 +18,7 @@ _SOURCES = (
     "basis_choice/radial_fit.py",
     "mesh/symbol.py",
     "kernels/*.py",
+    "kernels/pbe.c",
 )
 _in_memory: dict[str, object] = {}
 

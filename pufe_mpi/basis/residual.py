@@ -11,7 +11,7 @@ import numpy as np
 
 from pufe_mpi.arrays import Array
 from pufe_mpi.basis.element import Element
-from pufe_mpi.kernels.element import GRADIENTS, LAPLACIANS, VALUES
+from pufe_mpi.kernels.shells import GRADIENTS, LAPLACIANS, VALUES
 from pufe_mpi.mesh.grid import along, outer
 from pufe_mpi.mesh.mesh import CORNERS
 from pufe_mpi.mesh.shapes import gauss, shapes_1d

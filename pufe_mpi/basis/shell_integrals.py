@@ -7,7 +7,8 @@ import numpy as np
 from pufe_mpi.arrays import Array
 from pufe_mpi.basis.element import Element
 from pufe_mpi.basis.residual import as_cubes, on_points
-from pufe_mpi.kernels.element import VALUES, Tabulation
+from pufe_mpi.kernels.element import Tabulation
+from pufe_mpi.kernels.shells import VALUES
 from pufe_mpi.mesh.grid import outer
 from pufe_mpi.mesh.mesh import CORNERS
 from pufe_mpi.mesh.placement import Derivatives, Placement

@@ -11,6 +11,7 @@ import numpy as np
 
 from pufe_mpi.arrays import Array
 from pufe_mpi.coulomb.axis import Axis, decay_rates
+from pufe_mpi.kernels.cubes import CubeMaps
 from pufe_mpi.mesh.grid import Grid, along, contract
 from pufe_mpi.mesh.rule import Rule
 from pufe_mpi.mesh.shapes import shapes_1d
@@ -43,7 +44,7 @@ class PoissonSpace:
         self._oblique = np.abs(np.triu(self._metric, 1)).max() > 1e-12 * self._metric.max()
         table = cache(self._table)  # the elements in vacuum share one rule
         self.tables = [[table(rule) for rule in rules] for rules in grid.rules]
-        origins = grid.mesh.origins[grid.elements]
+        self._to_points, origins = CubeMaps(self.tables), grid.mesh.origins[grid.elements]
         planes = self.x.numbers[origins[:, 0]].ravel()
         self._router = Router(self.comm, np.searchsorted(self._x_bounds, planes, "right") - 1)
         plane, j, k = self._router.forward(np.column_stack([planes, np.repeat(origins[:, 1:], order + 1, 0)])).T
@@ -77,10 +78,7 @@ class PoissonSpace:
 
     def analyse(self, field: Array) -> Array:
         """The coefficients of a field's projection."""
-        moments = np.empty((len(self.tables), *(self.order + 1,) * 3))
-        for out, cube, tables in zip(moments, self.grid.cubes(field), self.tables, strict=True):
-            out[:] = contract(cube, *tables)
-        return self.from_moments(moments)
+        return self.from_moments(self._to_points.apply(field, transposed=True))
 
     def from_moments(self, moments: Array) -> Array:
         """The same from integrals with each own element's shapes, in mesh coordinates; `tables` give them by axis."""
@@ -95,11 +93,9 @@ class PoissonSpace:
         turned = along(self.x.modes, coefficients, 1) * np.sqrt(self.grid.mesh.element_volume)
         slab = transpose(self.comm, turned, self._y_bounds, self._x_bounds)
         slab = along(self.y.modes, along(self.z.modes, slab, 2), 1)
-        cubes = self._router.backward(slab.ravel()[self._places]).reshape(-1, *(self.order + 1,) * 3)
-        field = np.empty(self.grid.size)
-        for out, cube, tables in zip(self.grid.cubes(field), cubes, self.tables, strict=True):
-            out[:] = contract(cube, *(table.T for table in tables))
-        return field / self.grid.weights
+        field = self._to_points.apply(self._router.backward(slab.ravel()[self._places]))
+        field /= self.grid.weights
+        return field
 
     def sample(self, coefficients: Array, x: Array, y: Array, z: Array) -> Array:
         """The values (nx, ny, nz) on a tensor product of mesh coordinates, on every rank."""

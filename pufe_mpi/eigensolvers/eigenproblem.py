@@ -33,6 +33,7 @@ class Eigenproblem:
     """H = Σ_c σ_c local_c + Σ F D Fᴴ, on vectors (own rows × `spinor_size`, m) of one collinear `spin` or of spinors.
 
     `local` (1 or 4 Pauli components) and `overlap` are pair values; `low_rank` lists F and D.
+    Of a `draft`, a solver may give vectors in single precision, and levels that are off by 1e-6 Ha.
     """
 
     tiles: Tiles
@@ -43,6 +44,7 @@ class Eigenproblem:
     spin: int = 0
     spinor_size: int = 1
     real_form: RealForm | None = None
+    draft: bool = False
     _rough: dict[int, Array] = field(default_factory=dict, init=False)
 
     @property
@@ -64,7 +66,7 @@ class Eigenproblem:
         return {(0, 0): up, (1, 1): down, (0, 1): to_planes(x - 1j * y), (1, 0): to_planes(x + 1j * y)}
 
     def apply(self, vectors: Array) -> tuple[Array, Array]:
-        """H and S times `vectors`, in their precision. Single precision must follow a call in double."""
+        """H and S times `vectors`, in their precision."""
         x = side_by_side(vectors, self.spinor_size)
         h, s = self._products(0, self.local[0], self.overlap, x)
         if len(self.local) > 1:
@@ -76,7 +78,10 @@ class Eigenproblem:
 
     def _products(self, index: int, first: Array, second: Array, x: Array) -> list[Array]:
         if is_single(x):
+            if index not in self._rough:
+                self._rough[index] = self.tiles.rough_sums(first, second, self.kpoint)
             return self.tiles.multiply_roughly(self._rough[index], x)
+        self._rough.pop(index, None)
         images, self._rough[index] = self.tiles.multiply_sums(first, second, self.kpoint, x)
         return images
 
@@ -118,7 +123,8 @@ class Eigenproblem:
     def as_own_scalars(self, vectors: Array) -> Array:
         """Vectors of this problem's scalar type that span complex `vectors`."""
         if self.scalar is complex or not np.iscomplexobj(vectors):
-            return np.ascontiguousarray(vectors, self.scalar)
+            least = np.complex64 if self.scalar is complex else np.float32
+            return np.ascontiguousarray(vectors, np.result_type(vectors.dtype, least))
         imaginary = summed(self.tiles.rows.comm, (vectors.imag**2).sum(0))
         real = summed(self.tiles.rows.comm, (vectors.real**2).sum(0))
         return np.hstack([vectors.real[:, real > 1e-20 * imaginary], vectors.imag[:, imaginary > 1e-20 * real]])

@@ -29,16 +29,19 @@ class SweepSolver:
     from_atoms: bool = False  # whether a cold start is from the enrichments
 
     def solve(self, problem: Eigenproblem, start: Array, importance: Array, tolerance: float) -> Eigenpairs:
-        return self._sweep(problem, start, importance, tolerance, _SWEEP_LIMIT)
+        found = self._sweep(problem, start, importance, tolerance, _SWEEP_LIMIT, problem.draft)
+        return replace(found, error=max(found.error, tolerance)) if problem.draft else found
 
-    def _sweep(self, problem: Eigenproblem, start: Array, importance: Array, goal: float, limit: int) -> Eigenpairs:
+    def _sweep(
+        self, problem: Eigenproblem, start: Array, importance: Array, goal: float, limit: int, draft: bool = False
+    ) -> Eigenpairs:
         """With no iterations, this orders the vectors and measures their error."""
         start, precondition = problem.as_own_scalars(start), self._preconditioner(problem)
         if self.from_atoms and problem.spinor_size == 1 and not start.shape[1]:
             start = atomic_start(problem, precondition, len(importance))
         if (missing := len(importance) - start.shape[1]) > 0:
             start = np.hstack([start, precondition(problem.apply_overlap(problem.noise(start.shape[1], missing)))])
-        rest, form = (importance, goal, limit, problem.tiles.rows.comm, self.rough), problem.real_form
+        rest, form = (importance, goal, limit, problem.tiles.rows.comm, self.rough, draft), problem.real_form
         if form is None:
             return sweep(problem.apply, precondition, start, *rest)
         apply, improve = partial(form.apply, problem.apply), partial(form.precondition, precondition)

@@ -20,7 +20,7 @@ from pufe_mpi.matrices.petsc import Factorisation
 from pufe_mpi.matrices.tiles import DenseColumns
 from pufe_mpi.mesh.grid import along
 from pufe_mpi.mesh.symbol import screened_kinetic, stencil, symbol
-from pufe_mpi.parallel import even_bounds, summed, transpose
+from pufe_mpi.parallel import exchange, summed
 
 SHIFT = 1.0  # σ in Ha: a typical kinetic energy of the orbitals
 MOST_REMAINDERS = 300  # beyond this many enrichments, it costs less to take them atom by atom
@@ -92,19 +92,22 @@ class _PolynomialInverse:
         self._rough_factors = list(map(single, self._factors))
 
     def __call__(self, loads: Array) -> Array:
-        mesh, slots, comm, count = self._mesh, self.symbols.shape[1], self._rows.comm, loads.shape[1]
+        mesh, slots, comm, (rows, count) = self._mesh, self.symbols.shape[1], self._rows.comm, loads.shape
         unscale, inverses, *waves = self._rough_factors if is_single(loads) else self._factors
-        packed = unscale * loads
-        if not np.iscomplexobj(loads):  # two real vectors make a complex one
-            packed = np.hstack([packed, packed[:, : count % 2]]).view(inverses.dtype)
-        bounds = slots * self._rows.element_bounds, even_bounds(packed.shape[1], comm.size)
-        nodes = transpose(comm, packed, *bounds).T
-        if width := nodes.shape[1]:
-            nodes = self._transform(nodes.reshape(mesh.size, -1)[mesh.places_on_curve], waves)
+        paired = 1 if np.iscomplexobj(loads) else 2  # two real vectors make a complex one
+        width = max(-(-count // (paired * comm.size)), 1)
+        padded = np.empty((rows, comm.size * width * paired), loads.dtype)
+        padded[:, :count], padded[:, count:] = loads, 0
+        by_rank = np.multiply(padded.reshape(rows, comm.size, width * paired).swapaxes(0, 1), unscale, order="C")
+        counts = np.full(comm.size, rows), slots * np.diff(self._rows.element_bounds)
+        nodes = exchange(comm, by_rank.reshape(-1, width * paired), *counts).view(inverses.dtype)
+        if comm.rank * width * paired < count:
+            nodes = self._transform(nodes.reshape(mesh.size, -1).take(mesh.places_on_curve, 0), waves)
             nodes = inverses @ nodes.reshape(mesh.size, slots, width)
-            nodes = self._transform(nodes, [wave.conj().T for wave in waves])[mesh.curve].reshape(-1, width)
-        solved = unscale * np.ascontiguousarray(transpose(comm, nodes.T, *bounds[::-1]))
-        return solved.view(loads.dtype)[:, :count]
+            nodes = self._transform(nodes, [wave.conj().T for wave in waves]).take(mesh.curve, 0).reshape(-1, width)
+        by_rank = exchange(comm, nodes.view(loads.dtype), *counts[::-1]).reshape(by_rank.shape)
+        np.multiply(by_rank.swapaxes(0, 1), unscale[:, None], out=padded.reshape(rows, comm.size, width * paired))
+        return padded[:, :count]
 
     def root(self) -> Precondition:
         """G, for loads on all the unscaled polynomials by number: bᴴ P⁻¹ b = |G b|². Real loads need half the waves."""
@@ -175,8 +178,8 @@ class _ByAtom:
         self._mixes = [(place, mixes[c]) for place, c in enumerate(tiles.held.tolist()) if c in mixes]
 
     def __call__(self, residuals: Array) -> Array:
-        polynomial, corrections = self._polynomial, np.zeros_like(residuals)
-        corrections[polynomial] = self._inverse(residuals[polynomial])
+        polynomial, corrections = self._polynomial, np.empty_like(residuals)
+        corrections[polynomial], corrections[self._enriched] = self._inverse(residuals.take(polynomial, 0)), 0
         amplitudes = self._mixed.adjoint(corrections)
         amplitudes[self._places] += residuals[self._enriched]
         amplitudes = self._mixed.total(amplitudes)
@@ -185,7 +188,7 @@ class _ByAtom:
             own[:] = mix @ (mix.conj().T @ own)
         corrections[:] = residuals
         self._mixed.add(corrections, amplitudes)
-        corrections[polynomial] = self._inverse(corrections[polynomial])
+        corrections[polynomial] = self._inverse(corrections.take(polynomial, 0))
         corrections[self._enriched] = amplitudes[self._places]
         return corrections
 

@@ -8,12 +8,13 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from pufe_mpi.arrays import Array
+from pufe_mpi.arrays import Array, double, single
 from pufe_mpi.eigensolvers.slepc import eigh_by_rows
 from pufe_mpi.parallel import Comm, Router, summed, transpose
 
 _PANEL = 128  # the most rows of a spread matrix that a rank has at a time, beyond its own
 _DEPENDENT_START = 1e-12
+_LARGE = 350  # rows of a small matrix, from which SciPy saves more time than its import takes
 
 
 class Step(NamedTuple):
@@ -43,10 +44,13 @@ class Ritz(Protocol):
 
 
 class WholeRitz:
-    """Every rank has the small matrices, and one solves them: eigenvectors computed twice could differ in sign."""
+    """Every rank has the small matrices, and one solves them: eigenvectors computed twice could differ in sign.
 
-    def __init__(self, comm: Comm) -> None:
-        self._comm = comm
+    For a `draft`, large ones are diagonalised in single precision.
+    """
+
+    def __init__(self, comm: Comm, draft: bool = False) -> None:
+        self._comm, self._draft = comm, draft
 
     def own(self, count: int) -> slice:
         return slice(count)
@@ -56,18 +60,18 @@ class WholeRitz:
         return (block @ small for block in blocks)
 
     def first(self, start: Array, images: Sequence[Array], count: int) -> tuple[Array, Array]:
-        h, s = summed(self._comm, np.stack([start.conj().T @ image for image in images]))
-        energies, mix = self._from_root(lambda: _first_ritz(h, s, count))
+        h, s = double(summed(self._comm, np.stack([start.conj().T @ image for image in images])))
+        energies, mix = self._from_root(lambda: _first_ritz(h, s, count, self._draft))
         self._known = np.diag(energies), np.eye(count)  # H and S over X and P, on the root
         return energies, mix
 
     def next(self, x: Sequence[Array], p: Sequence[Array], w: Sequence[Array], active: Array, dependent: float) -> Step:
         adjoint = w[0].conj().T
         grams = np.hstack([adjoint @ block for block in (x[1], p[1], w[1], x[2], p[2], w[2])])
-        grams = _double(summed(self._comm, grams))
+        grams = double(summed(self._comm, grams))
 
         def solve() -> tuple[Array, ...]:
-            energies, kept, added, h, s = _next_ritz(*self._known, grams, len(x[0]), active, dependent)
+            energies, kept, added, h, s = _next_ritz(*self._known, grams, len(x[0]), active, dependent, self._draft)
             self._known = h, s
             return energies, kept, *np.split(added.astype(adjoint.dtype), [p[0].shape[1]])
 
@@ -141,7 +145,7 @@ class SpreadRitz:
         gram = np.empty((np.diff(self._bounds(left.shape[1]))[self._comm.rank], width), right.dtype)
         for panel, own, counts in self._panels(left.shape[1] if width else 0):
             self._comm.Reduce_scatter(left[:, panel].conj().T @ right, gram[own], (counts * width).tolist())
-        return _double(gram)
+        return double(gram)
 
     def _adjoint(self, small: Array, count: int) -> Array:
         return transpose(self._comm, small, self._bounds(count), self._bounds(small.shape[1])).conj()
@@ -171,10 +175,6 @@ class SpreadRitz:
         return scale[own, None] * vectors[:, values > dependent] / np.sqrt(values[values > dependent])
 
 
-def _double(array: Array) -> Array:
-    return array.astype(np.result_type(array, float), copy=False)
-
-
 def _check_span(whiten: Array, count: int) -> None:
     if whiten.shape[1] < count:
         raise ArithmeticError("the eigensolver's starting vectors are linearly dependent")
@@ -185,7 +185,7 @@ def _whitening(gram: Array, norms2: Array, dependent: float) -> Array:
     scale = 1 / np.sqrt(np.maximum(norms2, 1e-300))
     scaled = scale[:, None] * gram * scale
     try:
-        whiten = np.linalg.inv(np.linalg.cholesky(scaled)).conj().T
+        whiten = _inverse_of_lower(np.linalg.cholesky(scaled)).conj().T
         if np.vdot(whiten, whiten).real * dependent < 3:
             return scale[:, None] * whiten
     except np.linalg.LinAlgError:
@@ -194,15 +194,33 @@ def _whitening(gram: Array, norms2: Array, dependent: float) -> Array:
     return scale[:, None] * vectors[:, values > dependent] / np.sqrt(values[values > dependent])
 
 
-def _first_ritz(h: Array, s: Array, count: int) -> tuple[Array, Array]:
+def _inverse_of_lower(factor: Array) -> Array:
+    if len(factor) < _LARGE:
+        return np.linalg.inv(factor)
+    from scipy.linalg import get_lapack_funcs
+
+    return get_lapack_funcs("trtri", [factor])(factor.T)[0].T
+
+
+def _eigh(matrix: Array, draft: bool) -> tuple[Array, Array]:
+    """From the lower triangle. NumPy would take a matrix of single precision in double."""
+    if not draft or len(matrix) < _LARGE:
+        return np.linalg.eigh(matrix)
+    from scipy.linalg import eigh
+
+    values, vectors = eigh(single(matrix), driver="evd", overwrite_a=True, check_finite=False)
+    return double(values), double(vectors)
+
+
+def _first_ritz(h: Array, s: Array, count: int, draft: bool) -> tuple[Array, Array]:
     whiten = _whitening(s, np.diag(s).real, _DEPENDENT_START)
     _check_span(whiten, count)
-    energies, vectors = np.linalg.eigh(whiten.conj().T @ h @ whiten)
+    energies, vectors = _eigh(whiten.conj().T @ h @ whiten, draft)
     return energies[:count], whiten @ vectors[:, :count]
 
 
 def _next_ritz(
-    known_h: Array, known_s: Array, grams: Array, n: int, active: Array, dependent: float
+    known_h: Array, known_s: Array, grams: Array, n: int, active: Array, dependent: float, draft: bool
 ) -> tuple[Array, ...]:
     """Rayleigh-Ritz over `n` Ritz vectors X and the last steps P, where H and S are known, and new steps W.
 
@@ -217,7 +235,7 @@ def _next_ritz(
     matrix = np.zeros((n + whiten.shape[1],) * 2, h.dtype)
     matrix[:n, :n], matrix[n:, :n] = np.diag(energies), (images := h @ outside)[:n].conj().T
     matrix[n:, n:] = outside.conj().T @ images
-    energies, vectors = np.linalg.eigh(matrix)
+    energies, vectors = _eigh(matrix, draft)
     bands = outside @ vectors[n:, :n]
     bands[:n] += vectors[:n, :n]
     steps = bands[n:, active]

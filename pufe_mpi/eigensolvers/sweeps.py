@@ -2,13 +2,15 @@
 
 This is Knyazev's locally optimal method. It keeps residuals and steps in place of vectors and their images, so rounding
 is relative to the steps' size: they are found in single precision, and the vectors still converge in double.
+
+A *draft*, for an early SCF step, has its vectors in single precision too, and does not check its last iteration.
 """
 
 from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from pufe_mpi.arrays import Array, single
+from pufe_mpi.arrays import Array, double, single
 from pufe_mpi.eigensolvers.eigenproblem import Eigenpairs, Precondition
 from pufe_mpi.eigensolvers.ritz import Ritz, SpreadRitz, WholeRitz
 from pufe_mpi.eigensolvers.slepc import has_scalapack
@@ -23,6 +25,7 @@ _MOST_GAIN = 1e-6  # the factor by which the error may fall before the residuals
 _MOST_CANCELLATION = 2e4  # 1/Ha: a step whose coefficients² exceed its energy by more needs double precision
 _FINEST_ROUGH = 5e-11  # Ha a band: the least tolerance for single precision
 _MOST_FALL = 100  # times the estimated error: if the energy falls by more, single precision may be misleading
+_LEAST_LEFT = 0.2  # of the error: what a draft expects an iteration to leave, at the least
 SPREAD_BANDS, SPREAD_RANKS = 200, 8  # from so many of both, no rank has a whole matrix of bands × bands
 
 
@@ -35,6 +38,7 @@ def sweep(
     limit: int,
     comm: Comm,
     rough: bool = True,
+    draft: bool = False,
 ) -> Eigenpairs:
     """The lowest len(importance) pairs, from at least as many vectors `start`, after at most `limit` iterations.
 
@@ -42,12 +46,14 @@ def sweep(
     """
     iterations, rough = 0, rough and tolerance > _FINEST_ROUGH * len(importance)
     while True:
+        # Only an earlier draft's own vectors are surely independent enough for single precision.
+        start = start if draft and rough and start.shape[1] == len(importance) else double(start)
         found, trusted, rough = _round(
-            apply, precondition, start, importance, tolerance, limit - iterations, comm, rough
+            apply, precondition, start, importance, tolerance, limit - iterations, comm, rough, draft
         )
         iterations, start = iterations + found.iterations, found.vectors
         if trusted and (found.error < tolerance or iterations == limit):
-            return Eigenpairs(found.energies, start, found.error, iterations)
+            return Eigenpairs(found.energies, single(start) if draft and rough else start, found.error, iterations)
 
 
 def is_spread(count: int, comm: Comm) -> bool:
@@ -63,23 +69,24 @@ def _round(
     limit: int,
     comm: Comm,
     rough: bool,
+    draft: bool,
 ) -> tuple[Eigenpairs, bool, bool]:
     """Iterate from exact residuals. Also returns whether the error can be trusted, and whether to stay `rough`."""
     count, cast, (hx, sx) = len(importance), single if rough else np.asarray, apply(start)
-    ritz: Ritz = SpreadRitz(comm) if is_spread(count, comm) else WholeRitz(comm)
+    ritz: Ritz = SpreadRitz(comm) if is_spread(count, comm) else WholeRitz(comm, draft and rough)
     energies, mix = ritz.first(start, (hx, sx), count)
     hx, sx = ritz.times(mix, hx, sx)
-    hx -= sx * energies
+    hx -= sx * energies.astype(sx.real.dtype)
     residuals, sx, moved = cast(hx), cast(sx), None  # the bands are start @ mix + moved
     del hx
-    errors, active = np.zeros(count), np.arange(count)
+    errors, active, error = np.zeros(count), np.arange(count), np.inf
     previous, first, trusted = [residuals[:, :0]] * 3, None, True
     for iteration in range(limit + 1):
         own = _columns(residuals, active)
         steps = precondition(own)
         gains, sizes = summed(comm, np.stack([_dots(own, steps), _dots(steps, steps)]))
         errors[active] = importance[active] * np.abs(gains)
-        error = float(errors.sum())
+        error, earlier_error = float(errors.sum()), error
         first = first or error
         trusted = max(error, tolerance) >= _MOST_GAIN * first
         if error < max(tolerance, _MOST_GAIN * first) or iteration == limit:
@@ -94,6 +101,13 @@ def _round(
         if rough and importance @ (energies - found.energies) > _MOST_FALL * error:
             rough = False
             break
+        (mix,) = ritz.times(found.kept, mix)
+        expected = error * max(error / earlier_error, _LEAST_LEFT)
+        if draft and expected < tolerance:
+            parts = (found.new, fresh[0]), (found.old, previous[0]), (found.kept, moved)
+            moved = _add(*(each for part in parts[: 3 if iteration else 1] for each in ritz.times(*part)))
+            energies, error, iteration = found.energies, expected, iteration + 1
+            break
         step, h_step, s_step = moves = list(ritz.times(found.new, *fresh))
         del fresh, steps, own
         for move, earlier in zip(moves, ritz.times(found.old, *previous) if iteration else (), strict=False):
@@ -103,7 +117,6 @@ def _round(
         turned = iter(ritz.times(found.kept, residuals, sx, *([] if moved is None else [moved])))
         residuals = _add(next(turned), *ritz.times(shifts, sx), h_step, s_step * -energies.astype(sx.real.dtype))
         sx, moved = _add(next(turned), s_step), step if moved is None else _add(next(turned), step)
-        (mix,) = ritz.times(found.kept, mix)
     (vectors,) = ritz.times(mix, start)
     if moved is not None:
         vectors += moved

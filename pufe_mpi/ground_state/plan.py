@@ -12,7 +12,7 @@ from pufe_mpi.basis.layout import Layout, make_layout
 from pufe_mpi.basis.space import Space
 from pufe_mpi.basis_choice.choice import make_recipe
 from pufe_mpi.errors import InputError
-from pufe_mpi.kernels.element import GRADIENTS, VALUES
+from pufe_mpi.kernels.shells import GRADIENTS, VALUES
 from pufe_mpi.kohn_sham.problem import Problem
 from pufe_mpi.kohn_sham.system import System
 from pufe_mpi.matrices import petsc

@@ -13,7 +13,7 @@ int next_box(const Element *element, Box *box) {
         box->start[axis] = place * n / count, box->shape[axis] = (place + 1) * n / count - box->start[axis];
         rest /= count;
     }
-    box->points = 0;
+    box->points = box->placed = 0;
     for (int x = box->start[0]; x < box->start[0] + box->shape[0]; x++)
         for (int y = box->start[1]; y < box->start[1] + box->shape[1]; y++)
             for (int z = box->start[2]; z < box->start[2] + box->shape[2]; z++)
@@ -21,27 +21,39 @@ int next_box(const Element *element, Box *box) {
     return !rest;
 }
 
-/* Cartesian and the element's own coordinates, each (3, n), and the roots of the weights. */
-typedef struct {
-    double points[3 * MOST_POINTS], local[3 * MOST_POINTS], scale[MOST_POINTS];
-} Places;
-
-/* Points past the box's last have no weight. */
-static inline void find_places(const Element *element, const Box *box, int first, int n, Places *places) {
-    int at[3] = {first / box->shape[2] / box->shape[1], first / box->shape[2] % box->shape[1], first % box->shape[2]};
-    EACH(p) {
-        places->scale[p] = first + p < box->points;
-        for (int axis = 0; axis < 3; axis++) {
-            places->local[axis * n + p] = element->nodes[axis][box->start[axis] + at[axis]];
-            places->scale[p] *= element->roots[axis][box->start[axis] + at[axis]];
+static inline void place_points(const Element *element, Box *box) {
+    const double *edges = element->edges, *const *nodes = element->nodes, *const *roots = element->roots;
+    Chunk *chunk = box->chunks;
+    int p = 0;
+    if (box->placed++) return;
+    for (int x = box->start[0]; x < box->start[0] + box->shape[0]; x++)
+        for (int y = box->start[1]; y < box->start[1] + box->shape[1]; y++) {
+            double line[3], scale = roots[0][x] * roots[1][y];
+            for (int j = 0; j < 3; j++) line[j] = element->corner[j] + nodes[0][x] * edges[j] + nodes[1][y] * edges[3 + j];
+            for (int z = box->start[2]; z < box->start[2] + box->shape[2]; z++, p++) {
+                if (p == CHUNK) chunk++->count = CHUNK, p = 0;
+                const double t = nodes[2][z];
+                for (int j = 0; j < 3; j++) chunk->points[j][p] = line[j] + t * edges[6 + j];
+                chunk->scale[p] = scale * roots[2][z];
+            }
         }
-        for (int axis = 2; axis >= 0 && ++at[axis] == box->shape[axis]; axis--) at[axis] = 0;
+    for (chunk->count = padded(p); p < chunk->count; chunk->scale[p++] = 0)
+        for (int j = 0; j < 3; j++) chunk->points[j][p] = chunk->points[j][0];
+}
+
+/* The least squared distance from `centre` to the points. */
+static inline double nearest2(const Box *box, const double *centre) {
+    double nearest = 1e300;
+    for (const Chunk *chunk = box->chunks; (chunk - box->chunks) * CHUNK < box->points; chunk++) {
+        const int n = chunk->count;
+#pragma omp simd reduction(min : nearest)
+        EACH(p) {
+            const double x = chunk->points[0][p] - centre[0], y = chunk->points[1][p] - centre[1];
+            const double z = chunk->points[2][p] - centre[2], r2 = x * x + y * y + z * z;
+            nearest = r2 < nearest ? r2 : nearest;
+        }
     }
-    const double *t = places->local, *e = element->edges;
-    for (int j = 0; j < 3; j++)
-        EACH(p)
-            places->points[j * n + p] =
-                element->corner[j] + t[p] * e[j] + t[n + p] * e[3 + j] + t[2 * n + p] * e[6 + j];
+    return nearest;
 }
 
 static inline int64_t item_size(const Functions *all, const int64_t *item) {
@@ -50,15 +62,13 @@ static inline int64_t item_size(const Functions *all, const int64_t *item) {
 
 /* Fill in `reached`, `widest` and `stored`. */
 VECTORISED void survey_boxes(const Element *element, Functions *all) {
-    Places places;
     for (Box box = {.number = -1}; next_box(element, &box);) {
         int64_t size = 0;
         double distance2 = 0;
-        find_places(element, &box, 0, box.points, &places);
+        place_points(element, &box);
         for (int64_t i = 0; i < all->count; i++) {
             const int64_t *item = all->items + 3 * i;
-            if (!i || item[0] != item[-3])
-                distance2 = nearest2(places.points, box.points, box.points, all->centres + 3 * item[0]);
+            if (!i || item[0] != item[-3]) distance2 = nearest2(&box, all->centres + 3 * item[0]);
             const int reached = all->reached[box.number * all->count + i] = reaches(all->table, item[1], distance2);
             size += reached * item_size(all, item);
         }
@@ -84,14 +94,22 @@ void choose_present(const Box *box, Present *present) {
 }
 
 /* For each corner: the hat, its Cartesian gradient, and half its Laplacian. */
-static inline void find_hats(const Element *element, const Places *places, int n, double hats[8][5][CHUNK]) {
+typedef double Hats[8][5][CHUNK];
+
+/* On the chunk from point `first` of the box. */
+static inline void find_hats(const Element *element, const Box *box, int first, Hats hats) {
     const double *dual = element->dual;
+    const int n = least(CHUNK, box->points - first);
+    double local[3][CHUNK];
+    EACH(p)
+        for (int a = 2, rest = box->index[first + p]; a >= 0; rest /= element->points[a--])
+            local[a][p] = element->nodes[a][rest % element->points[a]];
     memset(hats, 0, 8 * sizeof hats[0]);
     for (int corner = 0; corner < 8; corner++) EACH(p) {
         double value[3], slope[3];
         for (int a = 0; a < 3; a++) {
             slope[a] = corner >> (2 - a) & 1 ? 1 : -1;
-            value[a] = slope[a] * places->local[a * n + p] + (slope[a] < 0);
+            value[a] = slope[a] * local[a][p] + (slope[a] < 0);
         }
         hats[corner][0][p] = value[0] * value[1] * value[2];
         for (int a = 0; a < 3; a++) {
@@ -104,67 +122,5 @@ static inline void find_hats(const Element *element, const Places *places, int n
     }
 }
 
-static inline void tabulate_items(const Present *present, const Places *places, int n, int64_t rows, int kind,
-                                  double *out) {
-    const Functions *all = present->all;
-    memset(out, 0, (kind & GRADIENTS ? 4 : 1) * rows * n * sizeof *out);
-    tabulate(all->table, places->points, places->scale, n, all->centres, present->items, present->count, rows, out,
-             kind & GRADIENTS ? out + rows * n : 0, kind == LAPLACIANS);
-}
-
-VECTORISED void tabulate_chunk(const Element *element, const Box *box, int first, const Present *present, int kind,
-                               double *out) {
-    const Functions *all = present->all;
-    const int n = chunk_size(box, first);
-    Places places;
-    find_places(element, box, first, n, &places);
-    if (!all->hats) {
-        tabulate_items(present, &places, n, present->width, kind, out);
-        return;
-    }
-    const int64_t part = all->rows * n, out_part = present->width * n;
-    double hats[8][5][CHUNK], *shells = present->scratch;
-    find_hats(element, &places, n, hats);
-    tabulate_items(present, &places, n, all->rows, kind == VALUES ? VALUES : GRADIENTS, shells);
-    if (kind == LAPLACIANS) tabulate_items(present, &places, n, all->rows, kind, shells + 4 * part);
-    memset(out, 0, (kind & GRADIENTS ? 4 : 1) * out_part * sizeof *out);
-    for (int64_t a = 0; a < all->size; a++, out += n) {
-        const double(*hat)[CHUNK] = hats[all->hats[2 * a]], *s = shells + all->hats[2 * a + 1] * n;
-        if (kind == LAPLACIANS)
-            EACH(p)
-                out[p] = hat[0][p] * s[4 * part + p] + 2 * (hat[4][p] * s[p] + hat[1][p] * s[part + p] +
-                                                            hat[2][p] * s[2 * part + p] + hat[3][p] * s[3 * part + p]);
-        else
-            EACH(p) out[p] = hat[0][p] * s[p];
-        for (int j = 1; kind & GRADIENTS && j < 4; j++)
-            EACH(p) out[j * out_part + p] = hat[0][p] * s[j * part + p] + hat[j][p] * s[p];
-    }
-}
-
-VECTORISED void differentiate_chunk(const Element *element, const Box *box, int first, const Present *present, int kind,
-                                    const double *factors, double *by_site, double *virial) {
-    const Functions *all = present->all;
-    const int n = chunk_size(box, first);
-    const int64_t rows = all->hats ? all->rows : present->width, part = rows * n, in_part = present->width * n;
-    Places places;
-    find_places(element, box, first, n, &places);
-    if (all->hats) {
-        double hats[8][5][CHUNK], *of_shells = present->scratch, *shells = of_shells + 4 * part;
-        find_hats(element, &places, n, hats);
-        tabulate_items(present, &places, n, rows, VALUES, shells);
-        memset(of_shells, 0, 4 * part * sizeof *of_shells);
-        for (int64_t a = 0; a < all->size; a++, factors += n) {
-            const double(*hat)[CHUNK] = hats[all->hats[2 * a]], *s = shells + all->hats[2 * a + 1] * n;
-            double *to = of_shells + all->hats[2 * a + 1] * n;
-            EACH(p) to[p] += hat[0][p] * factors[p];
-            for (int j = 1; kind & GRADIENTS && j < 4; j++) EACH(p) {
-                const double b = factors[j * in_part + p];
-                to[p] += hat[j][p] * b, to[j * part + p] += hat[0][p] * b;
-                for (int i = 0; i < 3; i++) virial[3 * i + j - 1] -= hat[1 + i][p] * s[p] * b;
-            }
-        }
-        factors = of_shells;
-    }
-    differentiate(all->table, places.points, places.scale, n, all->centres, present->items, present->count, rows,
-                  factors, kind & GRADIENTS ? factors + part : 0, by_site, virial);
-}
+#define TEMPLATE "box_tables.h"
+#include "precisions.h"

@@ -27,8 +27,9 @@ typedef struct {
 
 typedef struct {
     int64_t number;
-    int start[3], shape[3], points;
-    int32_t index[MOST_POINTS]; /* of each point in the element */
+    int start[3], shape[3], points, placed;
+    int32_t index[MOST_POINTS];        /* of each point in the element */
+    Chunk chunks[MOST_POINTS / CHUNK]; /* once they are `placed`; their scale is the root of the weights */
 } Box;
 
 /* Those of `all` that reach a box. `width` is `size`, padded; `offset` counts what earlier boxes have stored. */
@@ -37,8 +38,6 @@ typedef struct {
     int64_t *items, *members, count, size, width, offset, next_offset;
     double *scratch;
 } Present;
-
-enum { VALUES = 1, GRADIENTS = 2, LAPLACIANS = 4 };
 
 static inline int64_t padded(int64_t count) { return (count + 7) / 8 * 8; }
 static inline int64_t all_points(const Element *e) { return e->points[0] * e->points[1] * e->points[2]; }
@@ -51,12 +50,17 @@ static inline int shapes_within(int degrees) { return (degrees > 1 ? degrees : 1
 int next_box(const Element *element, Box *box);
 void choose_present(const Box *box, Present *present);
 
-/* On the box's points from `first`, as many as `chunk_size` says: out is (1 or with GRADIENTS 4, width, points). */
-static inline int chunk_size(const Box *box, int first) { return (least(CHUNK, box->points - first) + 3) / 4 * 4; }
-void tabulate_chunk(const Element *element, const Box *box, int first, const Present *present, int kind, double *out);
-/* The adjoint, for `factors` in the form of `out`; by_site and virial are as `differentiate` has them. */
-void differentiate_chunk(const Element *element, const Box *box, int first, const Present *present, int kind,
-                         const double *factors, double *by_site, double *virial);
+/* Fill the parts of `table` that `kind` asks for, `part` apart: the values or Laplacians, then the gradients.
+ * `work` has room for (4, width, CHUNK). */
+void tabulate_box(const Element *element, Box *box, const Present *present, int kind, double *work, double *table,
+                  int64_t part);
+void rough_tabulate_box(const Element *element, Box *box, const Present *present, int kind, float *work, float *table,
+                        int64_t part);
+/* The adjoint, for factors in such a table; by_site and virial are as `differentiate_chunk` has them. */
+void differentiate_box(const Element *element, Box *box, const Present *present, int kind, double *work, double *table,
+                       int64_t part, double *by_site, double *virial);
+void rough_differentiate_box(const Element *element, Box *box, const Present *present, int kind, float *work,
+                             float *table, int64_t part, double *by_site, double *virial);
 
 /* Add to the lower triangle of `matrix` the integrals of factor weights N_i N_j, with the slope of N_i along mesh axis
  * d and that of N_j along e; -1 is for no slope. `work` has room for `polynomial_room`. */

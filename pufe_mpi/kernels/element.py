@@ -7,11 +7,10 @@ import numpy as np
 
 from pufe_mpi.arrays import Array
 from pufe_mpi.kernels.library import call
-from pufe_mpi.kernels.shells import PlacedShells
-
-VALUES, GRADIENTS, LAPLACIANS = 1, 2, 4  # as in boxes.h, where the two structures are explained
+from pufe_mpi.kernels.shells import GRADIENTS, PlacedShells
 
 
+# boxes.h explains the two structures.
 class _Element(ctypes.Structure):
     _fields_ = [("sizes", ctypes.c_int64 * 5), ("arrays", ctypes.c_void_p * 12)]
 

@@ -42,18 +42,5 @@ static inline void mirror(double *matrix, int64_t polynomials, int64_t size) {
                     matrix[j * size + i] = matrix[i * size + j];
 }
 
-#define Real double
-#define Vector Four
-#define Quad Four
-#define NAMED(name) name
-#include "integrals.h"
-#undef Real
-#undef Vector
-#undef Quad
-#undef NAMED
-
-#define Real float
-#define Vector Eight
-#define Quad FourFloats
-#define NAMED(name) rough_##name
-#include "integrals.h"
+#define TEMPLATE "integrals.h"
+#include "precisions.h"

@@ -1,37 +1,47 @@
-/* Atom-centred functions on batches of points; shells.c has the details. */
+/* Atom-centred functions on chunks of points; shell_chunks.h has the details. */
 #pragma once
 #include "vectors.h"
 
-#define CHUNK 72 /* points at a time: a multiple of four */
+#define CHUNK 72 /* points at a time: a multiple of eight */
+
+enum { VALUES = 1, GRADIENTS = 2, LAPLACIANS = 4 };
 
 typedef struct {
-    double step;              /* knot spacing of every spline */
-    const double *cubics;     /* four coefficients an interval */
-    const int64_t *shells;    /* l, first interval, intervals; a zero interval follows each spline */
-    const int64_t *term_ends; /* the harmonic terms of order l are term_ends[l - 1] .. term_ends[l] */
-    const int64_t *terms;     /* lm, axis, lm of order l - 1 */
+    double step;               /* knot spacing of every spline */
+    const double *cubics;      /* four coefficients an interval */
+    const float *rough_cubics; /* the same */
+    const int64_t *shells;     /* l, first interval, intervals; a zero interval follows each spline */
+    const int64_t *terms;      /* (lm, axis, 2): the two harmonics of order l - 1 in each derivative */
     const double *factors;
 } Table;
 
-/* The least squared distance from `centre` to n points (3, stride). */
-static inline double nearest2(const double *points, int64_t stride, int n, const double *centre) {
-    double least = 1e300;
-#pragma omp simd reduction(min : least)
-    for (int p = 0; p < n; p++) {
-        const double x = points[p] - centre[0], y = points[stride + p] - centre[1];
-        const double z = points[2 * stride + p] - centre[2], r2 = x * x + y * y + z * z;
-        least = r2 < least ? r2 : least;
-    }
-    return least;
-}
+/* Each item is (site, shell, first row); those of one site are adjacent. */
+typedef struct {
+    const Table *table;
+    const double *centres;
+    const int64_t *items;
+    int64_t count, rows;
+} Shells;
+
+/* `count` is padded to a multiple of eight, by points whose `scale` is zero. */
+typedef struct {
+    double points[3][CHUNK], scale[CHUNK];
+    int count;
+} Chunk;
 
 static inline int reaches(const Table *table, int64_t shell, double distance2) {
     const double radius = table->shells[3 * shell + 2] * table->step;
     return distance2 < radius * radius;
 }
 
-void tabulate(const Table *table, const double *points, const double *scale, int64_t size, const double *centres,
-              const int64_t *items, int64_t count, int64_t rows, double *values, double *gradients, int64_t laplacian);
-void differentiate(const Table *table, const double *points, const double *scale, int64_t size, const double *centres,
-                   const int64_t *items, int64_t count, int64_t rows, const double *a, const double *b, double *by_site,
-                   double *virial);
+/* out (1 or with GRADIENTS 4, rows, CHUNK) = or += the items of one `kind` times the scale. Without `add`, no two may
+ * share a row, and other rows are left alone. */
+void tabulate_chunk(const Shells *shells, const Chunk *chunk, int kind, int add, double *out);
+void rough_tabulate_chunk(const Shells *shells, const Chunk *chunk, int kind, int add, float *out);
+
+/* The adjoint. With L = sum of `factors` times what that gives, and d = point - centre, add dL/dd_i, summed over the
+ * points, to by_site (sites, 3), and d_j dL/dd_i to virial (3, 3). */
+void differentiate_chunk(const Shells *shells, const Chunk *chunk, int kind, const double *factors, double *by_site,
+                         double *virial);
+void rough_differentiate_chunk(const Shells *shells, const Chunk *chunk, int kind, const float *factors,
+                               double *by_site, double *virial);

@@ -11,6 +11,9 @@ from pufe_mpi.kernels.harmonics import gradient_terms
 from pufe_mpi.kernels.library import call
 from pufe_mpi.kernels.spline import STEP, RadialSpline
 
+VALUES, GRADIENTS, LAPLACIANS = 1, 2, 4  # as in shells.h
+_CHUNK = 72
+
 
 class _Table(ctypes.Structure):
     _fields_ = [("step", ctypes.c_double), ("arrays", ctypes.c_void_p * 5)]
@@ -25,7 +28,8 @@ class ShellTable:
         lengths = np.array([len(spline.cubics) for spline in splines], np.int64)
         shells = np.stack([self.sizes // 2, np.cumsum(lengths) - lengths, lengths - 1], 1)
         cubics = np.concatenate([np.zeros((0, 4)), *(spline.cubics for spline in splines)])
-        self._arrays = (cubics, shells, *gradient_terms())
+        rough = np.pad(cubics.astype(np.float32), ((1, 1), (0, 0)))[1:]  # the kernels read one row beyond either end
+        self._arrays = (cubics, rough, shells, *gradient_terms())
         self._table = _Table(STEP, tuple(array.ctypes.data for array in self._arrays))
         self.pointer = ctypes.c_void_p(ctypes.addressof(self._table))
 
@@ -44,21 +48,22 @@ class PlacedShells:
 
     def values(self, points: Array, scale: Array, laplacian: bool = False) -> Array:
         """(rows, n): the functions, or their Laplacians."""
-        values = np.zeros((self.rows, len(scale)))
-        call("tabulate", *self._arguments(points, scale), values, None, int(laplacian))
-        return values
+        return self._tabulated(points, scale, LAPLACIANS if laplacian else VALUES, 1)[0]
 
     def values_and_gradients(self, points: Array, scale: Array) -> Array:
         """(4, rows, n): the values, then the Cartesian gradients."""
-        both = np.zeros((4, self.rows, len(scale)))
-        call("tabulate", *self._arguments(points, scale), both[0], both[1:], 0)
-        return both
+        return self._tabulated(points, scale, VALUES | GRADIENTS, 4)
+
+    def _tabulated(self, points: Array, scale: Array, kind: int, parts: int) -> Array:
+        out, work = np.empty((parts, self.rows, len(scale))), np.empty((parts, self.rows, _CHUNK))
+        call("tabulate", *self._arguments(points, scale), kind, out, work)
+        return out
 
     def differentiate(self, points: Array, scale: Array, a: Array, b: Array | None) -> tuple[Array, Array]:
         """For L = Σ a values + b · gradients and d = point - centre: Σ ∂L/∂d by site, and Σ ∂L/∂d ⊗ d."""
         by_site, virial = np.zeros((len(self.centres), 3)), np.zeros((3, 3))
-        b = None if b is None else np.ascontiguousarray(b)
-        call("differentiate", *self._arguments(points, scale), np.ascontiguousarray(a), b, by_site, virial)
+        b, work = None if b is None else np.ascontiguousarray(b), np.zeros((4, self.rows, _CHUNK))
+        call("differentiate", *self._arguments(points, scale), np.ascontiguousarray(a), b, by_site, virial, work)
         return by_site, virial
 
     def _arguments(self, points: Array, scale: Array) -> tuple[Array | int | ctypes.c_void_p, ...]:

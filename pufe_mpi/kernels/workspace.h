@@ -1,7 +1,6 @@
 /* What the integrals do on one box, for one Real. Tables are (points, width): the functions lie along the vectors. */
 #define Work NAMED(Work)
 #define PART (MOST_POINTS * work->widest)
-#define LANES ((int)(sizeof(Vector) / sizeof(Real)))
 
 typedef struct {
     const Element *element;
@@ -9,8 +8,8 @@ typedef struct {
     Present own, other;
     int64_t widest;
     char *memory;
-    double *chunk, *polynomial;
-    Real *shapes[3], *planes, *lines;
+    double *polynomial;
+    Real *chunk, *shapes[3], *planes, *lines;
     Real *f, *g, *h;      /* tables, each with room for four parts */
     Real *square, *mixed; /* (width, width) and (polynomials, width) */
 } Work;
@@ -23,7 +22,7 @@ static inline int NAMED(open)(Work *work, const Element *element, Functions *own
     for (Room room = {0};; room.used = 0) {
         const size_t row = work->widest * sizeof(Real);
         work->own = make_present(own, &room), work->other = other ? make_present(other, &room) : work->other;
-        work->chunk = take(&room, 8 * 4 * CHUNK * work->widest);
+        work->chunk = take(&room, 4 * CHUNK * row);
         work->polynomial = take(&room, 8 * (polynomial_room(element) + all_points(element)));
         for (int a = 0; a < 3; a++) work->shapes[a] = take(&room, 2 * element->points[a] * shapes * sizeof(Real));
         work->planes = take(&room, shapes * EDGE * EDGE * row), work->lines = take(&room, shapes * EDGE * row);
@@ -32,7 +31,7 @@ static inline int NAMED(open)(Work *work, const Element *element, Functions *own
         work->h = take(&room, 4 * MOST_POINTS * row);
         if (room.start) break;
         if (!(work->memory = malloc(room.used + 64))) return 0;
-        room.start = work->memory + -(uintptr_t)work->memory % 64;
+        room.start = aligned(work->memory);
     }
     for (int a = 0; a < 3; a++)
         for (int64_t i = 0; i < 2 * element->points[a] * shapes; i++) work->shapes[a][i] = element->tables[a][i];
@@ -58,20 +57,7 @@ static inline void NAMED(load)(Work *work, const Present *present, int kind, Rea
     const int64_t width = present->width, size = work->box.points * width;
     const int first = kind == GRADIENTS, end = kind & GRADIENTS ? 4 : 1, rough = sizeof(Real) == sizeof(float);
     const int known = all->filled[0] * VALUES + all->filled[1] * rough * GRADIENTS;
-    for (int start = 0; kind & ~known && start < work->box.points; start += CHUNK) {
-        const int n = chunk_size(&work->box, start);
-        tabulate_chunk(work->element, &work->box, start, present, kind, work->chunk);
-        for (int c = first; c < end; c++)
-            for (int64_t a = 0; a < width; a += 4)
-                for (int p = 0; p < n; p += 4) {
-                    Four v[4];
-                    UNROLLED for (int i = 0; i < 4; i++) v[i] = *(Four *)(work->chunk + (c * width + a + i) * n + p);
-                    transpose(v);
-                    Real *to = room + c * PART + (start + p) * width + a;
-                    UNROLLED for (int i = 0; i < 4; i++)
-                        *(Quad *)(to + i * width) = __builtin_convertvector(v[i], Quad);
-                }
-    }
+    if (kind & ~known) NAMED(tabulate_box)(work->element, &work->box, present, kind, work->chunk, room, PART);
     for (int c = first; c < end; c++) {
         Real *own = room + c * PART;
         float *kept = all->kept[c > 0] ? all->kept[c > 0] + (c ? c - 1 : 0) * all->stored + present->offset : 0;
@@ -86,24 +72,9 @@ static inline void NAMED(load)(Work *work, const Present *present, int kind, Rea
 }
 
 /* Add the derivatives of `factors` times the functions and, with GRADIENTS, of three more parts times those. */
-static inline void NAMED(pull)(Work *work, const Present *present, int kind, const Real *factors, double *by_site,
+static inline void NAMED(pull)(Work *work, const Present *present, int kind, Real *factors, double *by_site,
                                double *virial) {
-    const int64_t width = present->width, last = work->box.points - 1;
-    for (int start = 0; start <= last; start += CHUNK) {
-        const int n = chunk_size(&work->box, start);
-        for (int c = 0; c < (kind & GRADIENTS ? 4 : 1); c++)
-            for (int64_t a = 0; a < width; a += 4)
-                for (int p = 0; p < n; p += 4) {
-                    Four v[4];
-                    UNROLLED for (int i = 0; i < 4; i++) {
-                        const Real *from = factors + c * PART + least(start + p + i, last) * width + a;
-                        v[i] = __builtin_convertvector(*(const Quad *)from, Four) * (double)(start + p + i <= last);
-                    }
-                    transpose(v);
-                    UNROLLED for (int i = 0; i < 4; i++) *(Four *)(work->chunk + (c * width + a + i) * n + p) = v[i];
-                }
-        differentiate_chunk(work->element, &work->box, start, present, kind, work->chunk, by_site, virial);
-    }
+    NAMED(differentiate_box)(work->element, &work->box, present, kind, work->chunk, factors, PART, by_site, virial);
 }
 
 /* The box's rows of the 1D shapes along `a`, or of their slopes if that is `axis`. */
@@ -172,9 +143,7 @@ static inline void NAMED(weigh)(const Work *work, double factor, const double *w
 static inline double NAMED(dot)(const Real *first, const Real *second, int64_t count) {
     Vector sum = {0};
     for (int64_t a = 0; a < count; a += LANES) sum += *(const Vector *)(first + a) * *(const Vector *)(second + a);
-    UNROLLED for (int half = LANES / 2; half; half /= 2)
-        UNROLLED for (int i = 0; i < half; i++) sum[i] += sum[i + half];
-    return sum[0];
+    return NAMED(sum_of_lanes)(&sum);
 }
 
 /* One row of a matrix: row = its entries, `step` apart, at the first `count` of the present functions; then zeros. */

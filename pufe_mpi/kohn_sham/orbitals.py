@@ -50,7 +50,9 @@ class Orbitals:
     @cached_property
     def density_matrices(self) -> Array:
         """(components, pair values): this group's part of Σ weight x_iᴴ σ_c x_j e^(ik·R)."""
-        matrices = np.array([self._outer_sum(partial(self._factors, c)) for c in range(self.components)])
+        matrices = np.zeros((self.components, self.basis.pairs.size, TILE))
+        for component, matrix in enumerate(matrices):
+            self._add_outers(matrix, partial(self._factors, component))
         if self.components == 2:
             matrices[0] += matrices[1]
             matrices[1] = matrices[0] - 2 * matrices[1]
@@ -70,18 +72,20 @@ class Orbitals:
 
     def energy_density_matrix(self) -> Array:
         """The first density matrix, with each level's energy as a factor."""
-        return self._outer_sum(lambda block: (block.vectors * (block.weights * block.energies), block.vectors))
+        matrix = np.zeros((self.basis.pairs.size, TILE))
+        self._add_outers(matrix, lambda block: (block.vectors * (block.weights * block.energies), block.vectors))
+        return matrix
 
     def _factors(self, component: int, block: BlochBlock) -> tuple[Array, Array] | None:
         """Of one collinear spin, or of one Pauli component of spinors."""
         vectors = block.vectors
         if self.components == 4 and component:
             turned = PAULI[component] @ vectors.reshape(len(vectors), 2, len(block.weights) // 2)
-            return vectors * block.weights, turned.reshape(vectors.shape)
+            return vectors * block.weights, turned.reshape(vectors.shape).astype(vectors.dtype, copy=False)
         return (vectors * block.weights, vectors) if block.spin == component else None
 
-    def _outer_sum(self, factors: Callable[[BlochBlock], tuple[Array, Array] | None]) -> Array:
-        matrix, reduced = np.zeros((self.basis.pairs.size, TILE)), self.vectors
+    def _add_outers(self, matrix: Array, factors: Callable[[BlochBlock], tuple[Array, Array] | None]) -> None:
+        reduced = self.vectors
         own = replace(self, vectors=reduced.coefficients) if isinstance(reduced, ReducedVectors) else self
         products = ((block.kpoint, *pair) for block in own.blocks() if (pair := factors(block)))
         if isinstance(reduced, ReducedVectors):
@@ -89,4 +93,3 @@ class Orbitals:
         else:
             for product in products:
                 self.basis.tiles.add_outer(matrix, *product)
-        return matrix

@@ -18,6 +18,7 @@ from pufe_mpi.model.box import Box
 from pufe_mpi.model.settings import Model
 
 State = dict[str, Array]  # by the part's name
+_FAINT = 1e-3  # electrons/bohr³: such tails of a first density may be interpolated, where others cover them
 
 
 class Part(ABC):
@@ -82,7 +83,7 @@ class Density(Part):
         """A better start than the reference density, whose atoms are squeezed."""
         system = self.system
         shells = {symbol: [kind.free_density] for symbol, kind in system.species.items()}
-        density = Superposition(system.grid, system.crystal, shells).values()
+        density = Superposition(system.grid, system.crystal, shells, 0.0 if system.has_vacuum else _FAINT).values()
         return density * system.model.electrons / system.grid.integrate(density)
 
     def measure(self, orbitals: Orbitals) -> Array:

@@ -8,7 +8,7 @@ from pufe_mpi.arrays import Array
 from pufe_mpi.basis.element import Element
 from pufe_mpi.basis.images import Images
 from pufe_mpi.basis.space import Space
-from pufe_mpi.kernels.element import GRADIENTS, VALUES
+from pufe_mpi.kernels.shells import GRADIENTS, VALUES
 from pufe_mpi.matrices.pairs import PairList
 from pufe_mpi.matrices.rows import TILE, Rows
 from pufe_mpi.matrices.tiles import Tiles

@@ -16,7 +16,10 @@ _IMAGES = 256  # more than the cells along an axis from which functions reach on
 
 
 class _Element(NamedTuple):
-    """The rows `members[g]` are the lanes of the local entries `places[g]`; -1 stands for no row, or no entry."""
+    """The rows `members[g]` are the lanes of the entries `places[g]`; -1 stands for no row, or no entry.
+
+    A place p under -1 is an entry of another rank's, number ~p among the ghosts, which count from 1.
+    """
 
     rows: Array
     columns: Array
@@ -62,49 +65,53 @@ class PairList:
         local, places = number_keys(joined)
         del joined
         order = np.argsort(local)
-        local, rank = local[order], np.empty(len(local), np.int32)
-        rank[order] = np.arange(len(local))
+        distinct, own_places = self._share(local[order], rows.tile_owners(local[order] // (columns * side**3)))
+        rank = np.empty(len(local), np.int32)
+        rank[order] = own_places
         for element, own in zip(self._elements, np.split(places, ends)[1:], strict=False):
             element.places[element.places == 0] = rank[own]
-        self._local_size = len(local)
-        self._router = Router(teams.group, rows.tile_owners(local // (columns * side**3)))
-        arrived = teams.across.allgather(self._router.forward(local))
-        distinct = np.sort(np.concatenate(arrived), kind="stable")  # which merges sorted runs
-        distinct = distinct[np.diff(distinct, prepend=-1) > 0]
-        self._arrivals = np.searchsorted(distinct, arrived[teams.across.rank]).astype(np.int32)
         entries, shifts = np.divmod(distinct, side**3)
         tiles, own_columns = np.divmod(entries, columns)
         self.size, self.tiles = len(distinct), (tiles - rows.first_tile).astype(np.int32)
         self.columns, self.shifts = own_columns.astype(np.int32), shifts.astype(np.int32)
 
+    def _share(self, keys: Array, owners: Array) -> tuple[Array, Array]:
+        """From the sorted `keys` of the own elements: those of the own rows, and the place of each of the former."""
+        teams = self.teams
+        own = owners == teams.group.rank
+        self._router, self._ghosts = Router(teams.group, owners[~own]), 1 + np.count_nonzero(~own)
+        arrived = self._router.forward(keys[~own])
+        distinct = np.concatenate(teams.across.allgather(np.concatenate([keys[own], arrived])))
+        distinct.sort(kind="stable")  # which merges sorted runs
+        distinct = distinct[np.diff(distinct, prepend=-1) > 0]
+        self._arrivals, places = np.searchsorted(distinct, arrived).astype(np.int32), np.empty(len(keys), np.int32)
+        places[own], places[~own] = np.searchsorted(distinct, keys[own]), ~np.arange(1, self._ghosts)
+        return distinct, places
+
     def assemble(self, count: int, matrices: Iterable[Sequence[Array]]) -> Array:
         """(count, pair values): the sums of `count` matrices for each own element."""
-        local = np.zeros((count, self._local_size, TILE))
+        values, ghosts = np.zeros((count, self.size, TILE)), np.zeros((count, self._ghosts, TILE))
         for several, element in zip(matrices, self._elements, strict=True):
-            for sums, matrix in zip(local, several, strict=True):
-                self._transfer("add_element", sums, element, np.ascontiguousarray(matrix))
-        if self.teams.world.size == 1:
-            return local
-        values = np.zeros((count, self.size, TILE))
-        for sums, own in zip(values, local, strict=True):
-            add_rows(sums, self._arrivals, self._router.forward(own))
+            for sums, others, matrix in zip(values, ghosts, several, strict=True):
+                self._transfer("add_element", sums, others, element, np.ascontiguousarray(matrix))
+        for sums, others in zip(values, ghosts, strict=True):
+            add_rows(sums, self._arrivals, self._router.forward(others[1:]))
         return summed(self.teams.across, values)
 
     def distribute(self, values: Array) -> Iterator[Array]:
         """The adjoint of `assemble`: each own element's matrix, from the sum of the groups' `values`."""
-        if self.teams.world.size > 1:
-            of_all_groups = summed(self.teams.across, values.copy()) if self.teams.across.size > 1 else values
-            values = self._router.backward(of_all_groups.take(self._arrivals, 0))
-        return (self._taken(values, element) for element in self._elements)
+        values = summed(self.teams.across, values.copy()) if self.teams.across.size > 1 else values
+        ghosts = np.vstack([np.zeros(TILE), self._router.backward(values.take(self._arrivals, 0))])
+        return (self._taken(values, ghosts, element) for element in self._elements)
 
-    def _taken(self, values: Array, element: _Element) -> Array:
+    def _taken(self, values: Array, ghosts: Array, element: _Element) -> Array:
         matrix = np.empty((len(element.rows) + 1, len(element.columns)))
-        self._transfer("take_element", values, element, matrix, len(element.rows))
+        self._transfer("take_element", values, ghosts, element, matrix, len(element.rows))
         return matrix[:-1]
 
-    def _transfer(self, kernel: str, values: Array, element: _Element, *matrix: Array | int) -> None:
+    def _transfer(self, kernel: str, values: Array, ghosts: Array, element: _Element, *matrix: Array | int) -> None:
         scales = self.scales[0][element.rows], self.scales[1][element.columns]
-        call(kernel, values, element.places, element.members, *element.places.shape, *scales, *matrix)
+        call(kernel, values, ghosts, element.places, element.members, *element.places.shape, *scales, *matrix)
 
     def bloch_sum(self, values: Array, kpoint: Array, slots: Array, size: int) -> Array:
         """(planes, size, TILE): Σ_R e^(2πi k·R) values, each entry added to its slot.

@@ -5,13 +5,13 @@ A matrix is an array (planes, slots, TILE): its real part, then its imaginary pa
 
 import numpy as np
 
-from pufe_mpi.arrays import Array
+from pufe_mpi.arrays import Array, is_single
 from pufe_mpi.kernels.library import call
 from pufe_mpi.matrices.pairs import PairList, is_real
 from pufe_mpi.matrices.rows import TILE, Rows
 from pufe_mpi.parallel import Router
 
-_NARROWEST = 12  # real columns that the kernel needs
+_BAND_TILES, _STRIP_BYTES = 8, 96  # as in kernels/sparse_products.c
 
 
 class Halo:
@@ -52,43 +52,51 @@ class Tiles:
 
     def multiply(self, matrices: list[Array], vectors: Array) -> list[Array]:
         """Each matrix times `vectors` (own rows, m), which are complex if any matrix is."""
-        x, width = self._as_real_columns(vectors)
-        images = [np.empty((self.rows.count, x.shape[1])) for _ in matrices]
-        pattern = self.rows.count, self.starts, self.columns
+        x, pattern = self._operand(vectors), (self.rows.count, self.starts, self.columns)
+        images = [np.empty(vectors.shape, vectors.dtype) for _ in matrices]
         if list(map(len, matrices)) == [1, 1]:
-            call("tile_product", *pattern, *matrices, x, x.shape[1], *images)
+            call("tile_product", *pattern, *matrices, *x, *images)
         else:
             for matrix, image in zip(matrices, images, strict=True):
-                call("tile_product", *pattern, *[*matrix, None][:2], x, x.shape[1], image, None)
-        return [np.ascontiguousarray(image[:, :width]).view(vectors.dtype) for image in images]
+                call("tile_product", *pattern, *[*matrix, None][:2], *x, image, None)
+        return images
 
     def multiply_sums(self, first: Array, second: Array, kpoint: Array, vectors: Array) -> tuple[list[Array], Array]:
         """The Bloch sums of two matrices of pair values times `vectors`; and the two, for `multiply_roughly`."""
-        (x, width), is_complex = self._as_real_columns(vectors), int(not is_real(kpoint))
-        images = np.empty((2, self.rows.count, x.shape[1]))
+        images = [np.empty(vectors.shape, vectors.dtype) for _ in range(2)]
+        return images, self._sums(first, second, kpoint, *self._operand(vectors), *images)
+
+    def rough_sums(self, first: Array, second: Array, kpoint: Array) -> Array:
+        """Only the two."""
+        return self._sums(first, second, kpoint, None, 0, 0, None, None, None)
+
+    def _sums(self, first: Array, second: Array, kpoint: Array, *products: Array | int | None) -> Array:
+        is_complex = int(not is_real(kpoint))
         both = np.empty((len(self.columns), 2 + 2 * is_complex, TILE), np.float32)
-        work = np.empty((np.diff(self.starts).max(initial=0), *both.shape[1:]))
+        work = np.empty((_BAND_TILES * np.diff(self.starts).max(initial=0), *both.shape[1:]))
         pattern = self.starts, self.columns, self._pair_starts, self.pairs.shifts, self.pairs.phases(kpoint), is_complex
-        call("bloch_product", self.rows.count, *pattern, first, second, x, x.shape[1], *images, both, work)
-        return [np.ascontiguousarray(image[:, :width]).view(vectors.dtype) for image in images], both
+        call("bloch_product", self.rows.count, *pattern, first, second, *products, both, work)
+        return both
 
     def multiply_roughly(self, both: Array, vectors: Array) -> list[Array]:
         """Two matrices that `multiply_sums` has left, times `vectors` of single precision."""
-        x, width = self._as_real_columns(vectors)
-        images, is_complex = np.empty((2, self.rows.count, x.shape[1]), np.float32), int(both.shape[1] == 4)
-        call("rough_product", self.rows.count, self.starts, self.columns, both, is_complex, x, x.shape[1], *images)
-        return [np.ascontiguousarray(image[:, :width]).view(vectors.dtype) for image in images]
+        images, matrices = [np.empty(vectors.shape, vectors.dtype) for _ in range(2)], (both, int(both.shape[1] == 4))
+        call("rough_product", self.rows.count, self.starts, self.columns, *matrices, *self._operand(vectors), *images)
+        return images
 
-    def _as_real_columns(self, vectors: Array) -> tuple[Array, int]:
-        """Extended by the halo and padded for the kernels; and the width without the padding."""
+    def _operand(self, vectors: Array) -> tuple[Array, int, int, Array]:
+        """As the kernels take it: real columns extended by the halo, their shape, and room for a copy."""
         x = self.halo.extend(vectors).view(vectors.real.dtype)
-        missing = _NARROWEST - x.shape[1]
-        return (np.hstack([x, np.zeros((len(x), missing), x.dtype)]) if missing > 0 else x), x.shape[1]
+        room = np.empty(len(x) * -(-x.itemsize * x.shape[1] // _STRIP_BYTES) * _STRIP_BYTES + 64, np.uint8)
+        return x, len(x), x.shape[1], room
 
     def add_outer(self, values: Array, kpoint: Array, left: Array, right: Array) -> None:
         """values[i, j, R] += Re Σ_n conj(left_in) right_jn e^(ik·R)."""
-        planes = outer_planes(self.rows.count, self.starts, self.columns, left, self.halo.extend(right))
-        self.pairs.bloch_unfold(values, kpoint, self._slots, planes)
+        factors = self.rows.count, self.starts, self.columns, left, self.halo.extend(right)
+        if self.pairs.gamma_only and not np.iscomplexobj(right):
+            outer_planes(*factors, values[None])
+        else:
+            self.pairs.bloch_unfold(values, kpoint, self._slots, outer_planes(*factors))
 
     def dense_rows(self, matrix: Array, first: int, last: int) -> Array:
         """The own rows from `first` up to `last`, in full: (rows, extended rows)."""
@@ -124,11 +132,16 @@ class DenseColumns:
         self._pairs.bloch_unfold(values, kpoint, self._slots, planes)
 
 
-def outer_planes(rows: int, starts: Array, columns: Array, left: Array, right: Array) -> Array:
-    """Σ_n conj(left_in) right_jn on the slots of some tiles."""
-    x, y = (np.ascontiguousarray(each).view(float) for each in (left, right))
-    planes, work = np.empty((1 + np.iscomplexobj(right), len(columns), TILE)), np.empty((2 * x.shape[1], TILE))
-    call("tile_outer", rows, starts, columns, x, y, x.shape[1], work, *[*planes, None][:2])
+def outer_planes(
+    rows: int, starts: Array, columns: Array, left: Array, right: Array, earlier: Array | None = None
+) -> Array:
+    """Σ_n conj(left_in) right_jn on the slots of some tiles, in the precision of `right`; added to `earlier` planes."""
+    x, y = (np.ascontiguousarray(each, right.dtype).view(right.real.dtype) for each in (left, right))
+    if is_single(y) and y.shape[1] % 2:
+        x, y = (np.pad(each, ((0, 0), (0, 1))) for each in (x, y))
+    planes = np.empty((1 + np.iscomplexobj(right), len(columns), TILE)) if earlier is None else earlier
+    kernel, work = "rough_" * is_single(y) + "tile_outer", np.empty((2 * x.shape[1], TILE))
+    call(kernel, rows, starts, columns, x, y, x.shape[1], work, earlier is not None, *[*planes, None][:2])
     return planes
 
 

@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from pufe_mpi.arrays import Array
+from pufe_mpi.kernels.cubes import CubeMaps
 from pufe_mpi.mesh.mesh import Mesh
 from pufe_mpi.mesh.rule import Rule
 from pufe_mpi.parallel import Comm
@@ -65,17 +66,12 @@ class Grid:
 
     def gradient(self, field: Array) -> Array:
         """(3, points): the Cartesian gradient of each element's interpolant."""
-        slopes = np.empty((3, self.size))
-        for rules, cube, out in zip(self.rules, self.cubes(field), self.cubes(slopes), strict=True):
-            for axis, rule in enumerate(rules):
-                out[axis] = along(rule.differentiation, cube, axis)
-        return self.mesh.dual @ slopes
+        return self._slopes.gradient(self.mesh.dual, field)
 
     def gradient_adjoint(self, flux: Array) -> Array:
         """The field v with ∫ v f = ∫ flux · gradient(f) for every f."""
-        result = np.zeros(self.size)
-        weighted = self.mesh.dual.T @ flux * self.weights
-        for rules, cube, out in zip(self.rules, self.cubes(weighted), self.cubes(result), strict=True):
-            for axis, rule in enumerate(rules):
-                out += along(rule.differentiation.T, cube[axis], axis)
-        return result / self.weights
+        return self._slopes.gradient_adjoint(self.mesh.dual, flux, self.weights)
+
+    @cached_property
+    def _slopes(self) -> CubeMaps:
+        return CubeMaps([[rule.differentiation for rule in rules] for rules in self.rules])

@@ -25,6 +25,7 @@ from pufe_mpi.scf.strategy import Strategy
 _EMPTY_IMPORTANCE, _SPARE_IMPORTANCE = 2e-3, 2e-6  # beside the 2 electrons of a full band
 _SPARE_NOISE = 0.5
 _FASTEST = 1.2  # Ha bohr: the slope of a steep band
+_FINEST_DRAFT = 1e-9  # Ha a band
 _ROUNDS = 12  # of an eigensolver's own limit on iterations, in a fixed potential
 _ITERATIVE = {"sweeps": SweepSolver, "lobpcg": LobpcgSolver, "shift-invert": ShiftInvertSolver}
 
@@ -91,13 +92,18 @@ class BandSolver:
             self.found = {key: Eigenpairs(np.zeros(0), block, np.inf) for key, block in vectors.items()}
 
     def solve(
-        self, matrices: Matrices, occupations: Array | None, tolerance: float, chosen: Array | None = None
+        self,
+        matrices: Matrices,
+        occupations: Array | None,
+        tolerance: float,
+        chosen: Array | None = None,
+        draft: bool = False,
     ) -> None:
         """Work until the band energy of every k-point, or of the `chosen` ones, is within `tolerance`.
 
-        `occupations` are the last known.
+        `occupations` are the last known. The error of a `draft` may count as all of `tolerance`.
         """
-        self.reduced = None
+        self.reduced, draft = None, draft and tolerance > _FINEST_DRAFT * self.bands
         basis, local = self.basis, [for_spin(matrices.local, spin) for spin in range(self.spins)]
         for k, neighbour, distance in self._tour([k for k in self.own if chosen is None or k in chosen]):
             kpoint, solver = self.kpoints[k], self._solvers.get(k) or self._new_solver(self.kpoints[k])
@@ -108,7 +114,7 @@ class BandSolver:
             for spin in range(self.spins):
                 importance = self.importance(occupations, spin, k)
                 problem = Eigenproblem(
-                    basis.tiles, kpoint, local[spin], basis.overlap, low_rank, spin, self.spinor_size, form
+                    basis.tiles, kpoint, local[spin], basis.overlap, low_rank, spin, self.spinor_size, form, draft
                 )
                 start = self._start(spin, k, neighbour, distance, importance)
                 self.found[spin, k] = solver.solve(problem, start, importance, tolerance)

@@ -110,9 +110,9 @@ def iterate(
         tolerance = schedule.check_tolerance(residual, tolerance) if checking else tolerance
         with timer("eigensolver"):
             solve = partial(solver.solve, chosen=few.chosen) if few else all_kpoints.solve
-            levels = _levels(
-                functional, solver, partial(solve, matrices, tolerance=tolerance), filling, targets.empty, few, check
-            )
+            solve = partial(solve, matrices, tolerance=tolerance, draft=system.rough and tolerance > goal)
+            levels = _levels(functional, solver, solve, filling, targets.empty, few, check)
+            del matrices, solve  # before the density matrix takes its memory
         with timer("density"):
             output = _output(functional, solver, levels, few, check)
         with timer("mixing"):

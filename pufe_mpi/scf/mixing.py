@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from pufe_mpi.arrays import Array
+from pufe_mpi.arrays import Array, single
 from pufe_mpi.kohn_sham.state import Density, Part, State
 from pufe_mpi.parallel import summed
 from pufe_mpi.scf.screening import Kerker, screening_for
@@ -18,13 +18,19 @@ _STALLED = 0.5  # of the last residual: if so much is left, the steps that were 
 
 
 class PulayMixer:
-    """A residual is measured by its energy: the density's ½ (R|R), plus each part's ½ stiffness R·R."""
+    """A residual is measured by its energy: the density's ½ (R|R), plus each part's ½ stiffness R·R.
+
+    Each step proposes its input plus a share of its residual. The last proposal is kept whole, and the others as the
+    differences between neighbours, for which single precision will do.
+    """
 
     def __init__(self, parts: Mapping[str, Part]) -> None:
-        self._parts, self._system = parts, parts[Density.name].system
+        self._system = parts[Density.name].system
+        self._roots = {name: single(np.sqrt(part.stiffness * part.weights)) for name, part in parts.items()}
         self._screening: Kerker | None = None
         self._input: State = {}
-        self._steps: list[State] = []
+        self._proposal: State = {}
+        self._differences: list[State] = []
         self._residuals: list[tuple[Array, Array]] = []
         self._doubts: list[float] = []  # how far each residual may be off, as an energy
         self._products, self._shifted = np.zeros((0, 0)), 0
@@ -32,11 +38,14 @@ class PulayMixer:
     def add(self, state: State, output: State, tolerance: float) -> float:
         """Take in one step's input, output and eigensolver's tolerance, and return its residual's energy."""
         self._screening = self._screening or screening_for(self._system, output[Density.name][0])
-        if len(self._steps) == _HISTORY:
+        if len(self._residuals) == _HISTORY:
             self._forget(1)
         self._input = state
         residual = {name: output[name] - values for name, values in state.items()}
-        self._steps.append({name: values + _STEP * residual[name] for name, values in state.items()})
+        proposal = {name: values + _STEP * residual[name] for name, values in state.items()}
+        if self._proposal:
+            self._differences.append({name: single(self._proposal[name] - proposal[name]) for name in state})
+        self._proposal = proposal
         self._residuals.append(self._measured(residual))
         self._products = np.pad(self._products, (0, 1))
         self._products[-1] = self._products[:, -1] = self._overlaps(self._residuals[-1], self._residuals)
@@ -46,14 +55,14 @@ class PulayMixer:
         return float(self._products[-1, -1])
 
     def _forget(self, count: int) -> None:
-        del self._steps[:count], self._residuals[:count], self._doubts[:count]
+        del self._differences[:count], self._residuals[:count], self._doubts[:count]
         self._products, self._shifted = self._products[count:, count:], max(self._shifted - count, 0)
 
     def shift_earlier(self, change: State) -> float:
         """Add `change` to the outputs of all steps but the last, and return its energy."""
         local, waves = measured = self._measured(change)
-        self._shifted = len(self._steps) - 1
-        self._steps[:-1] = [combination([1, _STEP], [step, change]) for step in self._steps[:-1]]
+        self._shifted = len(self._differences)
+        self._differences[-1:] = [combination([1, _STEP], [last, change]) for last in self._differences[-1:]]
         self._residuals[:-1] = [(own + local, other + waves) for own, other in self._residuals[:-1]]
         self._products = products = np.array([self._overlaps(each, self._residuals) for each in self._residuals])
         distances = np.diag(products) + products[-1, -1] - 2 * products[-1]
@@ -63,7 +72,7 @@ class PulayMixer:
     def _measured(self, residual: State) -> tuple[Array, Array]:
         """Only the mixing coefficients come from these, so single precision will do for the first."""
         assert self._screening
-        scaled = [residual[name] * np.sqrt(part.stiffness * part.weights) for name, part in self._parts.items()]
+        scaled = [single(residual[name]) * root for name, root in self._roots.items()]
         waves = self._screening.poisson.analyse(residual[Density.name][0])
         return np.concatenate(scaled, None, dtype=np.float32), waves
 
@@ -71,7 +80,7 @@ class PulayMixer:
         assert self._screening
         poisson, (local, waves) = self._screening.poisson, residual
         coulomb = 4 * np.pi * poisson.inverse_wavenumbers2 * waves
-        row = [np.vdot(coulomb, other) + np.einsum("p,p->", local, own, dtype=float) for own, other in others]
+        row = [np.vdot(coulomb, other) + float(local @ own) for own, other in others]
         return summed(poisson.comm, np.array(row) / 2)
 
     def next_state(self, metal: bool) -> State:
@@ -79,11 +88,16 @@ class PulayMixer:
         scale = 1 / np.sqrt(np.diag(products) + 1e-300)
         shares = scale * np.linalg.solve(scale[:, None] * products * scale + 1e-9 * np.eye(len(scale)), scale)
         shares /= shares.sum()
-        state = combination(shares, self._steps)
-        waves = np.tensordot(shares, [residual[1] for residual in self._residuals], 1)
+        state = {name: values.copy() for name, values in self._proposal.items()}
+        if self._differences:
+            for name, change in combination(np.cumsum(shares)[:-1].tolist(), self._differences).items():
+                state[name] += change
+        waves = np.zeros_like(self._residuals[0][1])
+        for share, (_, own) in zip(shares, self._residuals, strict=True):
+            waves += share * own
         assert self._screening
         state[Density.name] -= _STEP * (1 - self._screening.long_wave_share[metal]) * self._screening.charge(waves)
-        if len(self._steps) == 1 and self._products[0, 0] > _FAR * self._system.problem.atoms:
+        if len(self._residuals) == 1 and self._products[0, 0] > _FAR * self._system.problem.atoms:
             state = combination([_FIRST_STEP, 1 - _FIRST_STEP], [state, self._input])
         return state
 

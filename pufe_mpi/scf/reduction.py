@@ -43,7 +43,7 @@ class Reduction:
         self._count = 0
         self._hopeless = solver.basis.rows.comm.size > 1 or len(solver.kpoints) < _LEAST_SAVING * (_SAMPLES + _TRIALS)
 
-    def solve(self, matrices: Matrices, occupations: Array | None, tolerance: float) -> None:
+    def solve(self, matrices: Matrices, occupations: Array | None, tolerance: float, draft: bool = False) -> None:
         solver = self._solver
         for renew in () if self._hopeless else (self._count != solver.count, True):
             solver.solve(matrices, occupations, max(tolerance, 0.1 * self._allowed), self._pilots)
@@ -57,7 +57,7 @@ class Reduction:
                 solver.reduced = self._bands.basis, dict(solved)
                 return
         self._hopeless = True
-        solver.solve(matrices, occupations, tolerance)
+        solver.solve(matrices, occupations, tolerance, draft=draft)
 
     def new_basis(self, matrices: Matrices, occupations: Array | None) -> ReducedBasis | None:
         solver, basis, across = self._solver, self._solver.basis, self._solver.basis.teams.across

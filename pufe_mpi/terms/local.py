@@ -26,6 +26,8 @@ from pufe_mpi.mesh.placement import Derivatives, Superposition
 from pufe_mpi.model.crystal import Crystal
 from pufe_mpi.model.lattice import neighbour_pairs
 
+_FAINT = 5e-6  # Ha: tables go on to 10 bohr with smooth tails under this
+
 
 class LocalPseudopotential(Term):
     name = "electrostatic"
@@ -33,7 +35,7 @@ class LocalPseudopotential(Term):
     def __init__(self, system: System) -> None:
         super().__init__(system)
         shells = {symbol: [kind.neutral_potential] for symbol, kind in system.species.items()}
-        self._atoms = Superposition(system.grid, system.crystal, shells)
+        self._atoms = Superposition(system.grid, system.crystal, shells, _FAINT * system.rough)
         shift = planewave_shift(system.crystal, system.species) if system.problem.box is None else 0.0
         self._operator = Local(self._atoms.values() + shift)
         self._ion_energy, self._ion_derivatives = _ion_terms(system.crystal, system.species)

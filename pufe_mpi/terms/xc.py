@@ -22,8 +22,10 @@ from pufe_mpi.model.symmetry import common_axis
 from pufe_mpi.xc.functional import get_functional
 from pufe_mpi.xc.noncollinear import local_moment
 
-# From (n, m) to (up, down); its transpose takes derivatives back.
-_TO_SPINS = {1: np.ones((1, 1)), 2: np.array([[1.0, 1.0], [1.0, -1.0]]) / 2}
+
+def _mixed_spins(values: Array) -> Array:
+    """From (n, m) to (up, down), and from derivatives by those back to derivatives by (n, m)."""
+    return values if len(values) == 1 else np.array([values[0] + values[1], values[0] - values[1]]) / 2
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,9 +56,9 @@ class ExchangeCorrelation(Term):
             nothing = spherical(np.zeros(2))
             shells = {symbol: (kind.core or nothing, kind.density) for symbol, kind in system.species.items()}
             self._atoms = Superposition(system.grid, system.crystal, shells)
-            self._core = self._atoms.values()[0]
+            self._core = self._atoms.values()[0].copy()
             if self._functional.is_gga:
-                self._atomic_gradient = self._atoms.gradients().sum(1)
+                self._atomic_gradient = self._atoms.gradients()
         if self._functional.needs_tau:
             valence = Tau(system)
             self.parts = [valence, SpinTau(valence)][: model.spin_components]
@@ -74,50 +76,52 @@ class ExchangeCorrelation(Term):
             density = np.stack([density[0], size])
         tau = None
         if self.parts:
-            tau = _TO_SPINS[len(density)] @ np.vstack([state[part.name] for part in self.parts])
+            tau = _mixed_spins(np.vstack([state[part.name] for part in self.parts]))
             tau += self._core_tau / len(density)
-        energy, direct, flux, by_tau = self._functional.evaluate(*self._by_spin(density), tau)
-        back = _TO_SPINS[len(density)].T
-        direct, flux = back @ direct, None if flux is None else np.tensordot(back, flux, 1)
-        potential = direct if flux is None else direct + [grid.gradient_adjoint(part) for part in flux]
+        energy, direct, flux, by_tau = self._functional.evaluate(*self._with_core(density), tau)
+        direct, flux = _mixed_spins(direct), None if flux is None else _mixed_spins(flux)
+        potential = direct if flux is None else direct.copy()
+        for own, part in zip(potential, () if flux is None else flux, strict=False):
+            own += grid.gradient_adjoint(part)
         potentials = {"density": potential[:1]}
         if len(density) > 1:
             potentials["magnetisation"] = direction * potential[1:]
         if by_tau is not None:
-            potentials |= {part.name: row[None] for part, row in zip(self.parts, back @ by_tau, strict=True)}
+            potentials |= {part.name: row[None] for part, row in zip(self.parts, _mixed_spins(by_tau), strict=True)}
         fields = _Fields(density, potential, direct, flux, direction, tau)
         return Contribution(grid.integrate(energy), potentials, details=fields)
 
-    def _by_spin(self, density: Array) -> tuple[Array, Array | None]:
-        """The densities that the functional sees, with the core, and their gradients."""
-        to_spins = _TO_SPINS[len(density)]
-        by_spin = to_spins @ density + self._core / len(density)
+    def _with_core(self, density: Array) -> tuple[Array, Array | None]:
+        """The densities by spin that the functional sees, and their gradients."""
+        total = density.copy()
+        total[0] += self._core
         if not self._functional.is_gga:
-            return by_spin, None
+            return _mixed_spins(total), None
         gradient = self._rest_gradient(density)
         gradient[0] += self._atomic_gradient
-        return by_spin, np.tensordot(to_spins, gradient, 1)
+        return _mixed_spins(total), _mixed_spins(gradient)
 
     def _rest_gradient(self, density: Array) -> Array:
-        return np.array([self.system.grid.gradient(x) for x in (density[0] - self.system.reference, *density[1:])])
+        first, *others = (self.system.grid.gradient(x) for x in (density[0] - self.system.reference, *density[1:]))
+        return np.array([first, *others]) if others else first[None]
 
     def add_derivatives(self, derivatives: Derivatives, contribution: Contribution, orbitals: Orbitals) -> None:
         fields: _Fields = contribution.details
         if self._atoms is not None:
             by_value = np.stack([fields.direct[0], fields.direct[0] - fields.potential[0]])
-            by_gradient = None if fields.flux is None else np.stack([fields.flux[0]] * 2, 1)
-            self._atoms.add_derivatives(derivatives, by_value, by_gradient)
+            self._atoms.add_derivatives(derivatives, by_value, None if fields.flux is None else fields.flux[0])
         if self.parts:
             self._tau_cores.add_derivatives(derivatives, contribution.potentials[Tau.name])
         if fields.flux is not None:
-            gradient = self._rest_gradient(fields.density).transpose(0, 2, 1)
-            derivatives.strain -= ((fields.flux * self.system.grid.weights) @ gradient).sum(0)
+            gradient = self._rest_gradient(fields.density)
+            gradient *= self.system.grid.weights
+            derivatives.strain -= (fields.flux @ gradient.transpose(0, 2, 1)).sum(0)
         derivatives.strain += contribution.energy * np.eye(3) / self.system.comm.size
 
     def entropy_term(self, contribution: Contribution) -> float:
         if not self._functional.is_thermal:
             return 0.0
-        by_spin = self._by_spin(contribution.details.density)
+        by_spin = self._with_core(contribution.details.density)
         return self.system.grid.integrate(self._functional.entropy_density(*by_spin, contribution.details.tau))
 
     def face_terms(self, contribution: Contribution) -> Array | float:

@@ -19,7 +19,7 @@ Term = Callable[[Array, Array, Array], tuple[Array, Array, Array | float, Array 
 
 _VACUUM = 1e-11  # electrons / bohr³; above the densities at which Libxc cuts its functionals off
 _MINORITY = 1e-6  # least share of one spin: the PBE potential of an empty spin channel is infinite
-_CHUNK = 4096  # points whose temporaries fit the cache
+_CHUNK = 8192  # points whose temporaries fit the cache
 _WARMING = 1e-4  # relative step in temperature: truncation and rounding both stay below 1e-8 of the derivative
 _UNUSED = np.empty(0)
 

@@ -8,7 +8,7 @@ from mpi4py import MPI
 from pufe_mpi.basis.element import Element
 from pufe_mpi.basis.residual import ElementResidual
 from pufe_mpi.ground_state.solver import plan_only
-from pufe_mpi.kernels.element import GRADIENTS, VALUES
+from pufe_mpi.kernels.shells import GRADIENTS, VALUES
 from pufe_mpi.mesh.grid import outer
 from pufe_mpi.mesh.mesh import CORNERS
 from pufe_mpi.mesh.rule import Grading, Rule

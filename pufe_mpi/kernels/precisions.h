@@ -1,0 +1,19 @@
+/* Includes the file TEMPLATE for double precision, and for single, where its names begin with "rough_". */
+#define LANES ((int)(sizeof(Vector) / sizeof(Real)))
+
+#define Real double
+#define Vector Four
+#define NAMED(name) name
+#include TEMPLATE
+#undef Real
+#undef Vector
+#undef NAMED
+
+#define Real float
+#define Vector Eight
+#define NAMED(name) rough_##name
+#include TEMPLATE
+#undef Real
+#undef Vector
+#undef NAMED
+#undef TEMPLATE

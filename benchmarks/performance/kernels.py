@@ -26,7 +26,7 @@ def _fractions(name: str) -> list[str]:
     vectors = basis.rows.noise(0, plan.bands)
     peak = _rate(2e9, lambda: square @ square)
     rates = (
-        _rate(flops, lambda: basis.potential_matrices(potential[None])),
+        _rate(flops, lambda: basis.hamiltonian_matrices(potential[None])),
         _rate(flops, lambda: basis.densities(basis.overlap[None])),
         _rate(4 * overlap.size * plan.bands, lambda: basis.tiles.multiply([overlap, overlap], vectors)),
     )

@@ -26,10 +26,14 @@ class PolynomialInverse:
             for k, n in zip(kpoint, mesh.shape, strict=True)
         ]
         self._factors = [np.concatenate([*waves, *(wave.conj().T for wave in waves)], None), inverses]
-        self._rough_factors = list(map(single, self._factors))
+
+    def keep_single(self) -> None:
+        """From now on, loads are in single precision."""
+        self._factors = list(map(single, self._factors))
 
     def add(self, images: Array, loads: Array) -> None:
         """images += P⁻¹ loads, on the polynomials' rows of both (own rows, m). Two real vectors make a complex one."""
+        assert is_single(loads) == is_single(images) == is_single(self._factors[0])
         comm, prefix, real = self._comm, "rough_" * is_single(loads), loads.real.dtype
         loads, images = np.ascontiguousarray(loads).view(real), images.view(real)
         count, lanes = loads.shape[1], 32 // real.itemsize
@@ -40,6 +44,5 @@ class PolynomialInverse:
         whole = exchange(comm, by_rank, counts, self._counts)
         if comm.rank * width < count:
             work = np.empty((2 * len(self._nodes[2]) + self._slots, width), real)
-            factors = self._rough_factors if prefix else self._factors
-            call(prefix + "solve_on_lattice", *self._nodes, *factors, width, whole, work)
+            call(prefix + "solve_on_lattice", *self._nodes, *self._factors, width, whole, work)
         call(prefix + "add_columns", *layout, images, exchange(comm, whole, self._counts, counts))

@@ -100,13 +100,14 @@ class _WithRemainders:
         self._inverse.add(remainders, -columns)
         gram = summed(rows.comm, columns.conj().T @ remainders)
         self._remainders, self._mix = single(remainders), single(_orthonormalising(gram))
+        self._inverse.keep_single()
 
     def __call__(self, residuals: Array) -> Array:
         remainders, mix, rough = self._remainders, self._mix, single(residuals)
         amplitudes = mix @ (mix.T @ summed(self._comm, remainders.T @ rough.view(remainders.dtype).conj())).conj()
-        corrections = (remainders @ amplitudes).view(rough.dtype).astype(residuals.dtype, copy=False)
-        self._inverse.add(corrections, residuals)
-        return corrections
+        corrections = (remainders @ amplitudes).view(rough.dtype)
+        self._inverse.add(corrections, rough)
+        return corrections.astype(residuals.dtype, copy=False)
 
 
 class _ByAtom:
@@ -129,6 +130,7 @@ class _ByAtom:
             grams = self._take_out_polynomials(tiles, planes, bounds, blocks)
             self._mixes += [(places[c], single(_orthonormalising(gram))) for c, gram in grams if c in places]
         self._remainders = SparseColumns(tiles, single(planes))
+        self._inverse.keep_single()
 
     def _take_out_polynomials(
         self, tiles: ColumnTiles, planes: Array, bounds: list[int], blocks: Mapping[int, Array]
@@ -156,9 +158,8 @@ class _ByAtom:
             own[:] = mix @ (mix.conj().T @ own)
         remainders.add(corrections := np.zeros_like(rough), amplitudes)
         corrections[self._enriched] = amplitudes[self._places]
-        corrections = corrections.astype(residuals.dtype, copy=False)
-        self._inverse.add(corrections, residuals)
-        return corrections
+        self._inverse.add(corrections, rough)
+        return corrections.astype(residuals.dtype, copy=False)
 
 
 def _own_blocks(basis: Discretisation, kpoint: Array) -> dict[int, Array]:

@@ -75,7 +75,8 @@ def _round(
     count, cast, (hx, sx) = len(importance), single if rough else np.asarray, apply(start)
     ritz: Ritz = SpreadRitz(comm) if is_spread(count, comm) else WholeRitz(comm, draft and rough)
     energies, mix = ritz.first(start, (hx, sx), count)
-    hx, sx = ritz.times(mix, hx, sx)
+    (hx,) = ritz.times(mix, hx)
+    (sx,) = ritz.times(mix, sx)
     hx -= sx * energies.astype(sx.real.dtype)
     residuals, sx, moved = cast(hx), cast(sx), None  # the bands are start @ mix + moved
     del hx
@@ -108,15 +109,19 @@ def _round(
             moved = _add(*(each for part in parts[: 3 if iteration else 1] for each in ritz.times(*part)))
             energies, error, iteration = found.energies, expected, iteration + 1
             break
+        del own, steps
         step, h_step, s_step = moves = list(ritz.times(found.new, *fresh))
-        del fresh, steps, own
-        for move, earlier in zip(moves, ritz.times(found.old, *previous) if iteration else (), strict=False):
-            move += earlier
-        previous = [_columns(block, active) for block in moves]
+        del fresh
+        for index in range(3 if iteration else 0):
+            _add(moves[index], *ritz.times(found.old, previous[index]))
         shifts, energies = (energies[ritz.own(count), None] - found.energies) * found.kept, found.energies
-        turned = iter(ritz.times(found.kept, residuals, sx, *([] if moved is None else [moved])))
-        residuals = _add(next(turned), *ritz.times(shifts, sx), h_step, s_step * -energies.astype(sx.real.dtype))
-        sx, moved = _add(next(turned), s_step), step if moved is None else _add(next(turned), step)
+        previous = [_columns(block, active) for block in moves]
+        (residuals,) = ritz.times(found.kept, residuals)
+        _add(residuals, *ritz.times(shifts, sx), h_step, s_step * -energies.astype(sx.real.dtype))
+        sx = _add(*ritz.times(found.kept, sx), s_step)
+        moved = step if moved is None else _add(*ritz.times(found.kept, moved), step)
+        del moves, step, h_step, s_step
+    del residuals, sx, previous
     (vectors,) = ritz.times(mix, start)
     if moved is not None:
         vectors += moved

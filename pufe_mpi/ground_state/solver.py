@@ -175,6 +175,7 @@ class GroundStateSolver:
             grid = GridChoice(replace(problem.model.kpoints, accuracy=None), None)
         with solver:
             steps = iterate(functional, solver, state, start is not None, plan.targets, timer)
+            del state
             run, ready = self._follow(steps, plan, functional, solver, earlier, grid)
             if not ready:
                 return run
@@ -186,7 +187,7 @@ class GroundStateSolver:
             if np.array_equal(problem.kpoints, plan.problem.kpoints) and functional.system.can_resample(problem):
                 functional.system.resample(problem)
                 run = replace(run, plan=replace(plan, problem=problem), grid=grid)
-                if run.step.converged or run.iterations - earlier == plan.targets.steps:
+                if run.step.is_last:
                     return run
                 return self._follow(steps, run.plan, functional, solver, run.iterations, grid)[0]
         with timer("kpoints"):
@@ -214,14 +215,16 @@ class GroundStateSolver:
         grid: GridChoice | None,
     ) -> tuple[_Run, bool]:
         """Up to the last step or a stop; or, and then with True, until the grid is to be chosen."""
-        for count, step in enumerate(steps, 1):
+        count = 0
+        while True:
+            step, count = next(steps), count + 1
             choosing = plan.problem.is_provisional and self.comm.bcast(is_ready(step, count))
             run = _Run(plan, functional, step, earlier + count, solver.method, solver.iterations, grid)
             if self.observer.stepped(run.iterations, step, run.snapshot):
                 return (replace(run, step=replace(step, converged=False)) if choosing else run), False
-            if choosing:
-                return run, True
-        return run, False
+            if choosing or step.is_last:
+                return run, choosing
+            del run, step  # before the next takes its memory
 
 
 def _settled(calculation: Calculation, earlier: GridChoice | None) -> GridChoice | None:

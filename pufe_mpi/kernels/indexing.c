@@ -5,18 +5,30 @@ VECTORISED void add_rows(Four *matrix, const int32_t *rows, int64_t count, const
     for (int64_t i = 0; i < count; i++) matrix[rows[i]] += part[i];
 }
 
-/* Number the distinct keys in order of first appearance, and return how many there are.
- * `buckets` is zeroed and has 2^bits > count entries. */
-int64_t number_keys(int64_t count, const int64_t *keys, int64_t bits, int32_t *buckets, int64_t *distinct,
-                    int32_t *numbers) {
-    const uint64_t mask = ((uint64_t)1 << bits) - 1;
-    int32_t found = 0;
-    for (int64_t t = 0; t < count; t++) {
-        /* Runs of eight keys stay together, which keeps most look-ups in the cache. */
-        uint64_t at = (((((uint64_t)keys[t] >> 3) * 0x9E3779B97F4A7C15u) >> (64 - bits)) + (keys[t] & 7)) & mask;
-        while (buckets[at] && distinct[buckets[at] - 1] != keys[t]) at = (at + 1) & mask;
-        if (!buckets[at]) distinct[found] = keys[t], buckets[at] = ++found;
-        numbers[t] = buckets[at] - 1;
+/* Number the distinct keys in rising order, and return how many there are. A run is (major, offset, first minor, first
+ * place, count), and stands for the keys major span + offset + minors[first minor + j]. Runs are sorted by major.
+ * A key counts if its place is not negative; that becomes its number. `marks` and `before` have span / 64 + 1 entries. */
+VECTORISED int64_t number_keys(int64_t count, const int64_t (*runs)[5], const int64_t *minors, int64_t span,
+                               uint64_t *marks, int32_t *before, int32_t *places, int64_t *distinct) {
+    int64_t found = 0;
+    for (int64_t first = 0, end; first < count; first = end) {
+        memset(marks, 0, (span / 64 + 1) * sizeof *marks);
+        for (end = first; end < count && runs[end][0] == runs[first][0]; end++)
+            for (int64_t j = 0; j < runs[end][4]; j++) {
+                const uint64_t key = runs[end][1] + minors[runs[end][2] + j];
+                marks[key / 64] |= (uint64_t)(places[runs[end][3] + j] >= 0) << key % 64;
+            }
+        for (int64_t word = 0; word <= span / 64; word++) {
+            before[word] = found;
+            for (uint64_t bits = marks[word]; bits; bits &= bits - 1)
+                distinct[found++] = runs[first][0] * span + 64 * word + __builtin_ctzll(bits);
+        }
+        for (const int64_t(*run)[5] = runs + first; run < runs + end; run++)
+            for (int64_t j = 0; j < (*run)[4]; j++) {
+                const uint64_t key = (*run)[1] + minors[(*run)[2] + j], lower = ((uint64_t)1 << key % 64) - 1;
+                int32_t *place = places + (*run)[3] + j;
+                if (*place >= 0) *place = before[key / 64] + __builtin_popcountll(marks[key / 64] & lower);
+            }
     }
     return found;
 }

@@ -1,5 +1,6 @@
 """Indexed operations that NumPy does slowly."""
 
+from collections.abc import Sequence
 from functools import cached_property
 
 import numpy as np
@@ -13,12 +14,22 @@ def add_rows(matrix: Array, rows: Array, part: Array) -> None:
     call("add_rows", matrix, rows, len(rows), part)
 
 
-def number_keys(keys: Array) -> tuple[Array, Array]:
-    """The distinct int64 keys in order of first appearance, and each key's place among them."""
-    bits = max(4, int(1.3 * len(keys)).bit_length())
-    distinct, numbers = np.empty(len(keys), np.int64), np.empty(len(keys), np.int32)
-    found = call("number_keys", len(keys), keys, bits, np.zeros(1 << bits, np.int32), distinct, numbers)
-    return distinct[:found].copy(), numbers
+def number_keys(tables: Sequence[tuple[Array, Array, Array]], wanted: Array, span: int) -> tuple[Array, Array]:
+    """The distinct keys in rising order, and each key's place among them, or -1 if it is not `wanted`.
+
+    Each of `tables` has majors, offsets and minors, and the keys major_i × `span` + offset_i + minor_j in C order.
+    The last two add up to less than `span`.
+    """
+    runs, minors, first = [np.zeros((0, 5), np.int64)], [np.zeros(0, np.int64)], np.zeros(2, int)
+    for majors, offsets, own in tables:
+        places = first[1] + len(own) * np.arange(len(majors))
+        runs.append(np.stack(np.broadcast_arrays(majors, offsets, first[0], places, len(own)), 1))
+        minors.append(own)
+        first += len(own), len(own) * len(majors)
+    joined, places, distinct = np.concatenate(runs), wanted - np.int32(1), np.empty(wanted.sum(), np.int64)
+    keys = len(joined), joined[np.argsort(joined[:, 0], kind="stable")], np.concatenate(minors), span
+    room = np.empty(span // 64 + 1, np.uint64), np.empty(span // 64 + 1, np.int32)
+    return distinct[: call("number_keys", *keys, *room, places, distinct)], places
 
 
 class SparseMap:

@@ -2,6 +2,11 @@
  * A complex matrix is two planes of entries, real and imaginary; complex vectors are (real, imaginary) pairs. */
 #include "vectors.h"
 
+VECTORISED void rescale(int64_t count, const int32_t *tiles, const int32_t *columns, const Four *row_factors,
+                        const double *column_factors, Four *values) {
+    for (int64_t t = 0; t < count; t++) values[t] *= row_factors[tiles[t]] * column_factors[columns[t]];
+}
+
 /* planes[slot] += phase[shift] value. */
 VECTORISED void bloch_sum(int64_t count, const int32_t *slots, const int32_t *shifts, const Four *values,
                           const double *phases, Four *real, Four *imaginary) {

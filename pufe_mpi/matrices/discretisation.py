@@ -40,7 +40,8 @@ class Discretisation:
         orbits: Orbits | None = None,
     ) -> None:
         self.space, self.grid, self.teams = space, grid, teams
-        self.rough, self._first = rough and not space.recipe.has_hats, dict[int, tuple[Array, Array]]()
+        self.rough = rough and not space.recipe.has_hats
+        self._last: tuple[Array, Array] | None = None
         self.rows = rows = Rows(space, teams.group)
         self.elements = [
             Element(space, number, rules, rough) for number, rules in zip(grid.elements, grid.rules, strict=True)
@@ -57,12 +58,11 @@ class Discretisation:
         self.overlap, self.kinetic = pairs.assemble(2, self._fixed_matrices(norms2))
         self.scale = 1 / np.sqrt(summed(teams.world, norms2) + 1e-30)
         pairs.scales = self.scale, self.scale
-        factors = rows.by_tile(self.scale[rows.start : rows.stop])[pairs.tiles] * self.scale[pairs.columns, None]
         lanes = pairs.columns - rows.start - TILE * pairs.tiles
         diagonal = (lanes >= 0) & (lanes < TILE) & (pairs.columns < rows.stop)
-        diagonal &= pairs.shifts == len(pairs.lattice_vectors) // 2
+        diagonal = np.flatnonzero(diagonal & (pairs.shifts == len(pairs.lattice_vectors) // 2))
         for matrix, floor in ((self.overlap, _OVERLAP_FLOOR), (self.kinetic, _KINETIC_FLOOR)):
-            matrix *= factors
+            pairs.rescale(matrix, rows.by_tile(self.scale[rows.start : rows.stop]), self.scale)
             matrix[diagonal, lanes[diagonal]] += floor
 
     def _fixed_matrices(self, norms2: Array) -> Iterator[Sequence[Array]]:
@@ -78,26 +78,27 @@ class Discretisation:
             if (kept := kept + enrichments.bytes_of(kind)) < KEPT_BYTES[kind]:
                 enrichments.keep(kind)
 
-    def potential_matrices(self, potentials: Array) -> Array:
-        """∫ φ_i V φ_j, for each V of `potentials` (components, points)."""
-        return self._matrices(Element.potential_matrices, potentials, VALUES)
+    def hamiltonian_matrices(self, potentials: Array, slope_weights: Array | None = None) -> Array:
+        """By component, ∫ φ_i V φ_j + ½ ∫ a ∇φ_i · ∇φ_j for fields (components, points), and in the first also T.
 
-    def slope_matrices(self, weights: Array) -> Array:
-        """½ ∫ a ∇φ_i · ∇φ_j, for each a of `weights` (components, points)."""
-        self._keep(GRADIENTS)
-        return self._matrices(Element.slope_matrices, weights, GRADIENTS)
+        If rough, only the change since the last call is integrated, in single precision; so the result is read-only.
+        """
+        count, fields = len(potentials), np.vstack([potentials, *([] if slope_weights is None else [slope_weights])])
+        last = self._last if self._last and (len(self._last[0]), len(self._last[1])) == (len(fields), count) else None
+        cubes = list(self.grid.cubes(fields - last[0] if last else fields))
+        if slope_weights is not None:
+            self._keep(GRADIENTS)
 
-    def _matrices(self, integrate: Callable[[Element, Array, bool], Array], fields: Array, kind: int) -> Array:
-        """If rough, only the change since the first fields of this `kind` is integrated, in single precision."""
-        first, images = self._first.get(kind), self.images
-        first = first if first and len(first[0]) == len(fields) else None
-        cubes = list(self.grid.cubes(fields - first[0] if first else fields))
-        parts = images.matrices(lambda i: list(integrate(self.elements[i], images.mean(cubes, i), bool(first))))
-        matrices = self.pairs.assemble(len(fields), parts)
-        if first:
-            matrices += first[1]
-        elif self.rough:
-            self._first[kind] = fields.copy(), matrices.copy()
+        def integrate(index: int) -> list[Array]:
+            element, (values, weights) = self.elements[index], np.split(self.images.mean(cubes, index), [count])
+            matrices = element.potential_matrices(values, bool(last))
+            if len(weights):
+                matrices += element.slope_matrices(weights, bool(last))
+            return list(matrices)
+
+        matrices = self.pairs.assemble(count, self.images.matrices(integrate))
+        matrices[: count if last else 1] += last[1] if last else self.kinetic
+        matrices.flags.writeable, self._last = False, (fields, matrices) if self.rough else None
         return matrices
 
     def densities(self, density_matrices: Array) -> Array:

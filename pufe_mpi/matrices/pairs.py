@@ -49,44 +49,41 @@ class PairList:
         side = 2 * reach + 1
         digits = np.zeros(3, int) if gamma_only else np.array([side * side, side, 1])
         self.lattice_vectors = np.indices((side,) * 3).reshape(3, -1).T - reach
-        self._elements, keys = [], [np.zeros(0, np.int64)]
+        tables, lanes_of, wanted, span = [], [], [np.zeros(0, bool)], columns * side**3
         for (a, a_shifts), (b, b_shifts), pattern in blocks:
             tiles, lanes = rows.tiles_and_lanes(a)
             # Two images of a function are two groups, also where they share their entries.
             _, firsts, groups = np.unique(tiles * _IMAGES**3 + a_shifts @ _IMAGES ** np.arange(3), True, True)
-            row_keys = tiles[firsts] * columns * side**3 - a_shifts[firsts] @ digits
-            members = np.full((len(row_keys), TILE), -1, np.int32)
+            lanes_of.append(members := np.full((len(firsts), TILE), -1, np.int32))
             members[groups, lanes] = np.arange(len(a))
-            met = np.vstack([pattern, np.zeros(len(b), bool)])[members.T].any(0)
-            keys.append((row_keys[:, None] + (b * side**3 + b_shifts @ digits + side**3 // 2))[met])
-            self._elements.append(_Element(a, b, met - np.int32(1), members))
-        ends, joined = np.cumsum(list(map(len, keys))), np.concatenate(keys)
-        keys.clear()
-        local, places = number_keys(joined)
-        del joined
-        order = np.argsort(local)
-        distinct, own_places = self._share(local[order], rows.tile_owners(local[order] // (columns * side**3)))
-        rank = np.empty(len(local), np.int32)
-        rank[order] = own_places
-        for element, own in zip(self._elements, np.split(places, ends)[1:], strict=False):
-            element.places[element.places == 0] = rank[own]
-        entries, shifts = np.divmod(distinct, side**3)
-        tiles, own_columns = np.divmod(entries, columns)
-        self.size, self.tiles = len(distinct), (tiles - rows.first_tile).astype(np.int32)
-        self.columns, self.shifts = own_columns.astype(np.int32), shifts.astype(np.int32)
+            wanted.append(np.vstack([pattern, np.zeros(len(b), bool)])[members.T].any(0))
+            tables.append((tiles[firsts], side**3 // 2 - a_shifts[firsts] @ digits, b * side**3 + b_shifts @ digits))
+        keys, places = number_keys(tables, np.concatenate(wanted, None), span)
+        keys, own_places = self._share(keys, span * rows.tile_bounds)
+        parts = np.split(np.append(own_places, np.int32(-1))[places], np.cumsum([each.size for each in wanted]))[1:]
+        self._elements = [
+            _Element(a[0], b[0], part.reshape(len(members), len(b[0])), members)
+            for (a, b, _), part, members in zip(blocks, parts, lanes_of, strict=False)
+        ]
+        starts = np.searchsorted(keys, span * (rows.first_tile + np.arange(rows.tile_count + 1)))
+        self.size, self.tiles = len(keys), np.repeat(np.arange(rows.tile_count, dtype=np.int32), np.diff(starts))
+        keys -= span * (self.tiles + np.int64(rows.first_tile))
+        self.columns = (keys // side**3).astype(np.int32)
+        self.shifts = (keys - self.columns * np.int64(side**3)).astype(np.int32)
 
-    def _share(self, keys: Array, owners: Array) -> tuple[Array, Array]:
-        """From the sorted `keys` of the own elements: those of the own rows, and the place of each of the former."""
-        teams = self.teams
-        own = owners == teams.group.rank
-        self._router, self._ghosts = Router(teams.group, owners[~own]), 1 + np.count_nonzero(~own)
-        arrived = self._router.forward(keys[~own])
+    def _share(self, keys: Array, bounds: Array) -> tuple[Array, Array]:
+        """From the own elements' sorted `keys`, which `bounds` split by rank: the own rows', and the place of each."""
+        teams, cuts = self.teams, np.searchsorted(keys, bounds)
+        counts, own = np.diff(cuts), slice(*cuts[teams.group.rank :][:2])
+        counts[teams.group.rank] = 0
+        self._router, self._ghosts = Router(teams.group, np.repeat(np.arange(len(counts)), counts)), 1 + counts.sum()
+        arrived = self._router.forward(np.delete(keys, own))
         distinct = np.concatenate(teams.across.allgather(np.concatenate([keys[own], arrived])))
         distinct.sort(kind="stable")  # which merges sorted runs
         distinct = distinct[np.diff(distinct, prepend=-1) > 0]
-        self._arrivals, places = np.searchsorted(distinct, arrived).astype(np.int32), np.empty(len(keys), np.int32)
-        places[own], places[~own] = np.searchsorted(distinct, keys[own]), ~np.arange(1, self._ghosts)
-        return distinct, places
+        self._arrivals, ghosts = np.searchsorted(distinct, arrived).astype(np.int32), ~np.arange(1, self._ghosts)
+        places = ghosts[: own.start], np.searchsorted(distinct, keys[own]), ghosts[own.start :]
+        return distinct, np.concatenate(places, dtype=np.int32)
 
     def assemble(self, count: int, matrices: Iterable[Sequence[Array]]) -> Array:
         """(count, pair values): the sums of `count` matrices for each own element."""
@@ -112,6 +109,10 @@ class PairList:
     def _transfer(self, kernel: str, values: Array, ghosts: Array, element: _Element, *matrix: Array | int) -> None:
         scales = self.scales[0][element.rows], self.scales[1][element.columns]
         call(kernel, values, ghosts, element.places, element.members, *element.places.shape, *scales, *matrix)
+
+    def rescale(self, values: Array, row_factors: Array, column_factors: Array) -> None:
+        """Multiply the rows, by tile and lane, and the columns."""
+        call("rescale", self.size, self.tiles, self.columns, row_factors, column_factors, values)
 
     def bloch_sum(self, values: Array, kpoint: Array, slots: Array, size: int) -> Array:
         """(planes, size, TILE): Σ_R e^(2πi k·R) values, each entry added to its slot.

@@ -38,17 +38,14 @@ class Rows:
             for first, end in pairwise(space.atom_starts.tolist())
             if end > first and self.start <= (row := int(self.of[first])) < self.stop
         }
-        self._tile_bounds = np.concatenate([[0], np.cumsum(-(-np.diff(self.bounds) // TILE))])
-        self.first_tile, self.tile_count = int(self._tile_bounds[comm.rank]), -(-self.count // TILE)
+        self.tile_bounds = np.concatenate([[0], np.cumsum(-(-np.diff(self.bounds) // TILE))])
+        self.first_tile, self.tile_count = int(self.tile_bounds[comm.rank]), -(-self.count // TILE)
 
     def tiles_and_lanes(self, rows: Array) -> tuple[Array, Array]:
         """The tile of each row, and its place in it."""
         owners = self.owners(rows)
         tiles, lanes = np.divmod(rows - self.bounds[owners], TILE)
-        return tiles + self._tile_bounds[owners], lanes
-
-    def tile_owners(self, tiles: Array) -> Array:
-        return np.searchsorted(self._tile_bounds, tiles, "right") - 1
+        return tiles + self.tile_bounds[owners], lanes
 
     def by_tile(self, values: Array) -> Array:
         """(own tiles, TILE, ...) from `values` (own rows, ...), padded with zeros."""

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import reduce
 
 import numpy as np
 
@@ -52,7 +53,7 @@ class KohnSham:
     def hamiltonian(self, state: State) -> Hamiltonian:
         contributions = [term.evaluate(state) for term in self.terms]
         potentials = {
-            name: np.sum([each.potentials[name] for each in contributions if name in each.potentials], 0)
+            name: reduce(np.add, [each.potentials[name] for each in contributions if name in each.potentials])
             for name in self.parts
         }
         operators = [operator for each in contributions for operator in each.operators] + self._operators(potentials)
@@ -70,10 +71,7 @@ class KohnSham:
 
     def matrices(self, hamiltonian: Hamiltonian) -> Matrices:
         felt = for_spin(hamiltonian.potential, 0) if self.system.problem.spins == 1 else hamiltonian.potential
-        local = self.system.basis.potential_matrices(felt)
-        local[0] += self.system.basis.kinetic
-        if hamiltonian.slope_weights is not None:
-            local += self.system.basis.slope_matrices(hamiltonian.slope_weights)
+        local = self.system.basis.hamiltonian_matrices(felt, hamiltonian.slope_weights)
         for operator in hamiltonian.low_rank:
             operator.projectors.prepare()
         return Matrices(local, hamiltonian.low_rank)

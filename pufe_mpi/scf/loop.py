@@ -36,6 +36,7 @@ class Step:
     free_energy: float
     residual: float
     converged: bool
+    is_last: bool
     filling: Filling
     hamiltonian: Hamiltonian
     orbitals: Orbitals
@@ -112,7 +113,7 @@ def iterate(
             solve = partial(solver.solve, chosen=few.chosen) if few else all_kpoints.solve
             solve = partial(solve, matrices, tolerance=tolerance, draft=system.rough and tolerance > goal)
             levels = _levels(functional, solver, solve, filling, targets.empty, few, check)
-            del matrices, solve  # before the density matrix takes its memory
+            del matrices, solve
         with timer("density"):
             output = _output(functional, solver, levels, few, check)
         with timer("mixing"):
@@ -131,9 +132,11 @@ def iterate(
         with timer("mixing"):
             state = mixer.next_state(metal)
         solved = len(few.chosen if few else solver.kpoints)
-        yield Step(free_energy, residual / atoms, converged, filling, hamiltonian, output.orbitals, state, solved)
+        last = converged or count == targets.steps
+        yield Step(free_energy, residual / atoms, converged, last, filling, hamiltonian, output.orbitals, state, solved)
         if converged:
             return
+        del hamiltonian, output  # before the next ones take their memory
         tolerance = max(min(tolerance, _EIGEN_SHARE * residual), 0.1 * goal)
 
 

@@ -110,7 +110,7 @@ def _levels(problem: ModelProblem, sites: Crystal, kinds: Mapping[str, SolvedWel
     potential += together(comm, lambda: _background(problem, grid))
     teams = Teams.split(comm, strategy.groups)
     basis = Discretisation(space, grid, teams, gamma_only=not problem.kpoints.any())
-    hamiltonian = Matrices(basis.kinetic + basis.potential_matrices(potential[None]))
+    hamiltonian = Matrices(basis.hamiltonian_matrices(potential[None]))
     with BandSolver(basis, problem.kpoints, strategy, bands) as band_solver:
         eigenvalues = band_solver.converge(hamiltonian, _TOLERANCE * bands)[0]
     teams.free()

@@ -14,7 +14,7 @@ import numpy as np
 
 from benchmarks.peers.job import Table
 from benchmarks.running import WORLD, say
-from pufe_mpi.eigensolvers.sweeps import is_spread
+from pufe_mpi.eigensolvers.small import is_spread
 from pufe_mpi.ground_state.plan import Plan
 from pufe_mpi.ground_state.solver import plan_only
 from pufe_mpi.inputs.input import read_input

@@ -55,20 +55,31 @@ def nearness(crystal: Crystal) -> float:
     return float(2 ** np.round(np.log2(np.clip(mean / usual, 1, most))))
 
 
+def is_large(crystal: Crystal) -> bool:
+    return len(crystal.symbols) > fitted.LARGE_CELL
+
+
+def _tightness(aim: float) -> float:
+    """From 0 for a loose aim to 1 for a tight one."""
+    return float(np.clip(np.log(fitted.LOOSE_AIM / aim) / np.log(fitted.LOOSE_AIM / fitted.TIGHT_AIM), 0, 1))
+
+
 def resolve(settings: BasisSettings, crystal: Crystal, bonds: float, temperature: float, aim: float) -> BasisSettings:
     """Fill in what `settings` leave open, for an error of `aim` Ha/atom; `bonds` is the atoms' `bonding`."""
     cell, symbols = crystal.cell, crystal.symbols
     enrichment = settings.enrichment or ("tied" if settings.support_radius is None else "local")
     lengths = _effective_lengths(cell) * (1 if settings.mesh else _rounding(cell))
     near = nearness(crystal)
-    wavenumber = _wavenumber(aim, bonds * near**fitted.NEARNESS_POWER, temperature, enrichment)
+    error = aim / max(near / fitted.SHORT_BONDS[0], 1) ** (fitted.SHORT_BONDS[1] * (1 - _tightness(aim)))
+    finer, fewer = np.power(fitted.LARGE_CELL_SHIFT, _tightness(error) * (is_large(crystal) and enrichment == "tied"))
+    wavenumber = _wavenumber(error, bonds * near**fitted.NEARNESS_POWER, temperature, enrichment, finer)
     # A lattice sum takes its Bloch phase from the hats alone, so it needs the small elements of a low order.
     orders = [settings.order] if settings.order else [3] if enrichment == "lattice-sum" else fitted.ORDERS
-    order, mesh = _cheapest(orders, settings.mesh, lengths * wavenumber, len(symbols), temperature)
+    order, mesh = _cheapest(orders, settings.mesh, lengths * wavenumber, crystal, temperature)
     spacing, digits = float(np.max(lengths / mesh)), np.log10(1e-3 / aim)
     poisson_order = np.ceil(spacing * (fitted.POISSON[0] + fitted.POISSON[1] * digits)) + fitted.POISSON[2]
     share, by_aim, by_bonding = fitted.ORBITAL_GAIN
-    gain = share * aim * (aim / 1e-3) ** by_aim / bonds**by_bonding
+    gain = fewer * share * error * (error / 1e-3) ** by_aim / bonds**by_bonding
     gain /= near if repeating_axes(crystal).all() else max(near, fitted.SURFACE)
     if crystal.moment_vectors.any() and aim < fitted.MAGNETIC[1]:
         gain /= fitted.MAGNETIC[0]
@@ -96,18 +107,18 @@ def resolve(settings: BasisSettings, crystal: Crystal, bonds: float, temperature
 
 
 def _cheapest(
-    orders: Sequence[int], given: Sequence[int] | None, phases: Array, atoms: int, temperature: float
+    orders: Sequence[int], given: Sequence[int] | None, phases: Array, crystal: Crystal, temperature: float
 ) -> tuple[int, tuple[int, ...]]:
     """The order and mesh for waves that gain `phases` along the cell's edges.
 
     High orders fill the matrices, few elements cannot be shared out, and each atom in one multiplies its points.
     Hot matter spends its time on the many bands, and so on the functions alone.
     """
-    (overhead, by_order, by_heat), choices = fitted.COST, []
+    (overhead, by_order, by_atoms, by_heat), choices = fitted.LARGE_CELL_COST if is_large(crystal) else fitted.COST, []
     for order in orders:
         mesh = given or np.ceil(phases / _phase(order) - fitted.SPARE_ELEMENT).clip(1).astype(int)
         elements, coarseness = np.prod(mesh), np.max(phases / mesh) / _phase(order)
-        crowding = (by_order**order * (1 + atoms / elements) ** 2) ** (1 / (1 + by_heat * temperature))
+        crowding = (by_order**order * (1 + len(crystal.symbols) / elements) ** by_atoms) ** (1 / (1 + by_heat * temperature))
         cost = (elements + overhead) * serendipity(order).per_node * crowding
         choices.append((max(coarseness, fitted.COARSENESS), cost, order, tuple(map(int, mesh))))
     return min(choices)[2:]
@@ -131,12 +142,12 @@ def _phase(order: int) -> float:
     return fitted.PHASE_PER_ORDER * (order - fitted.PHASE_OFFSET)
 
 
-def _wavenumber(aim: float, bonds: float, temperature: float, enrichment: str) -> float:
+def _wavenumber(aim: float, bonds: float, temperature: float, enrichment: str, finer: float = 1.0) -> float:
     """The wavenumber, in 1/bohr, up to which the polynomials must be good. Hot electrons are fast ones."""
     cold = fitted.WAVENUMBER * (1e-3 * bonds / aim) ** fitted.WAVENUMBER_POWER * fitted.WAVENUMBER_FACTORS[enrichment]
     a, b, c = fitted.HEAT
     hot2 = (a + b * temperature) * temperature * np.log((c + temperature**3) / min(aim, fitted.LOOSEST_HOT_AIM))
-    return float(np.sqrt(cold**2 + hot2))
+    return float(np.sqrt((finer * cold) ** 2 + hot2))
 
 
 def make_recipe(settings: BasisSettings, model: Model, species: Mapping[str, Species], comm: Comm) -> Recipe:
@@ -158,7 +169,8 @@ def make_recipe(settings: BasisSettings, model: Model, species: Mapping[str, Spe
             return () if settings.enrichment == "none" else _orbital_shells(settings, symbol, species[symbol])
         longest = min(_radius(settings.cutoff_radius, symbol, None, usual), 12.0)
         radii = round(min(width, longest) / 2, 2), round(longest, 2)
-        return tuple(map(Shell, _fitted(model.potentials[symbol], model, order, spacing, radii, tolerance)))
+        splines = _fitted(model.potentials[symbol], model, order, spacing, radii, tolerance)
+        return tuple(map(Shell, sorted(splines, key=lambda each: each.radius)))  # neighbours then reach equally far
 
     by_element = dict(zip(symbols, share_out(comm, len(symbols), shells), strict=True))
     return Recipe(

@@ -3,16 +3,15 @@
 X are the bands, R their residuals, P the last steps and W the new ones. *Small* matrices mix their columns.
 """
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from pufe_mpi.arrays import Array, double, single
-from pufe_mpi.eigensolvers.slepc import eigh_by_rows
-from pufe_mpi.parallel import Comm, Router, summed, transpose
+from pufe_mpi.eigensolvers.small import Spread, Whole
+from pufe_mpi.parallel import Comm, summed
 
-_PANEL = 128  # the most rows of a spread matrix that a rank has at a time, beyond its own
 _DEPENDENT_START = 1e-12
 _LARGE = 350  # rows of a small matrix, from which SciPy saves more time than its import takes
 
@@ -30,7 +29,7 @@ class Ritz(Protocol):
     def own(self, count: int) -> slice:
         """This rank's rows of a small matrix."""
 
-    def times(self, small: Array, *blocks: Array) -> Iterable[Array]:
+    def times(self, small: Array, *blocks: Array) -> list[Array]:
         """Each block times `small`, in the block's precision."""
 
     def first(self, start: Array, images: Sequence[Array], count: int) -> tuple[Array, Array]:
@@ -43,24 +42,18 @@ class Ritz(Protocol):
         """
 
 
-class WholeRitz:
+class WholeRitz(Whole):
     """Every rank has the small matrices, and one solves them: eigenvectors computed twice could differ in sign.
 
     For a `draft`, large ones are diagonalised in single precision.
     """
 
     def __init__(self, comm: Comm, draft: bool = False) -> None:
-        self._comm, self._draft = comm, draft
-
-    def own(self, count: int) -> slice:
-        return slice(count)
-
-    def times(self, small: Array, *blocks: Array) -> Iterator[Array]:
-        small = small.astype(blocks[0].dtype, copy=False)
-        return (block @ small for block in blocks)
+        super().__init__(comm)
+        self._draft = draft
 
     def first(self, start: Array, images: Sequence[Array], count: int) -> tuple[Array, Array]:
-        h, s = double(summed(self._comm, np.stack([start.conj().T @ image for image in images])))
+        h, s = double(summed(self.comm, np.stack([start.conj().T @ image for image in images])))
         energies, mix = self._from_root(lambda: _first_ritz(h, s, count, self._draft))
         self._known = np.diag(energies), np.eye(count)  # H and S over X and P, on the root
         return energies, mix
@@ -68,7 +61,7 @@ class WholeRitz:
     def next(self, x: Sequence[Array], p: Sequence[Array], w: Sequence[Array], active: Array, dependent: float) -> Step:
         adjoint = w[0].conj().T
         grams = np.hstack([adjoint @ block for block in (x[1], p[1], w[1], x[2], p[2], w[2])])
-        grams = double(summed(self._comm, grams))
+        grams = double(summed(self.comm, grams))
 
         def solve() -> tuple[Array, ...]:
             energies, kept, added, h, s = _next_ritz(*self._known, grams, len(x[0]), active, dependent, self._draft)
@@ -78,100 +71,57 @@ class WholeRitz:
         return Step(*self._from_root(solve))
 
     def _from_root(self, solve: Callable[[], tuple[Array, ...]]) -> tuple[Array, ...]:
-        return solve() if self._comm.size == 1 else self._comm.bcast(solve() if self._comm.rank == 0 else None)
+        return solve() if self.comm.size == 1 else self.comm.bcast(solve() if self.comm.rank == 0 else None)
 
 
-class SpreadRitz:
-    """Each rank has a run of every small matrix's rows, and ScaLAPACK orthogonalises and diagonalises."""
-
-    def __init__(self, comm: Comm) -> None:
-        self._comm = comm
-
-    def own(self, count: int) -> slice:
-        return slice(*self._bounds(count)[self._comm.rank : self._comm.rank + 2])
-
-    def times(self, small: Array, *blocks: Array) -> list[Array]:
-        small, width = small.astype(blocks[0].dtype, copy=False), small.shape[1]
-        products = [np.zeros((len(block), width), small.dtype) for block in blocks]
-        for panel, own, counts in self._panels(blocks[0].shape[1]):
-            rows = np.empty((counts.sum(), width), small.dtype)
-            self._comm.Allgatherv(np.ascontiguousarray(small[own]), [rows, counts * width])
-            for product, block in zip(products, blocks, strict=True):
-                product += block[:, panel] @ rows
-        return products
+class SpreadRitz(Spread):
+    """ScaLAPACK orthogonalises and diagonalises."""
 
     def first(self, start: Array, images: Sequence[Array], count: int) -> tuple[Array, Array]:
-        h, s = (self._gram(start, image) for image in images)
+        h, s = (self.gram(start, image) for image in images)
         whiten = self._whitening(s, s, _DEPENDENT_START)
         _check_span(whiten, count)
-        energies, vectors = eigh_by_rows(self._comm, self._gram(whiten, *self.times(whiten, h)))
+        energies, vectors = self.eigh(self.gram(whiten, *self.times(whiten, h)))
         return energies[:count], self.times(vectors[:, :count], whiten)[0]
 
     def next(self, x: Sequence[Array], p: Sequence[Array], w: Sequence[Array], active: Array, dependent: float) -> Step:
         """With Y = [P, W] and C = Yᴴ S X, the directions Y - X Cᴴ are orthogonal to X, and H couples them by Yᴴ R."""
         energies, y = x[0], np.hstack([p[0], w[0]])
         n, m, last = len(energies), y.shape[1], p[0].shape[1]
-        coupling, along = self._gram(y, x[1]), self._gram(y, x[2])
-        h, s = (np.hstack([self._gram(y, p[i]), self._gram(y, w[i])]) for i in (1, 2))
-        s_along, h_along = self.times(self._adjoint(along, m), along, 2 * coupling + along * energies)
+        coupling, along = self.gram(y, x[1]), self.gram(y, x[2])
+        h, s = (np.hstack([self.gram(y, p[i]), self.gram(y, w[i])]) for i in (1, 2))
+        s_along, h_along = self.times(self.adjoint(along, m), along, 2 * coupling + along * energies)
         whiten = self._whitening(s - s_along, s, dependent)
-        r, border = whiten.shape[1], self._gram(whiten, coupling)
-        corner = self._gram(whiten, *self.times(whiten, h - h_along))  # its Hermitian part counts
+        r, border = whiten.shape[1], self.gram(whiten, coupling)
+        corner = self.gram(whiten, *self.times(whiten, h - h_along))  # its Hermitian part counts
         upper = (
             np.eye(len(numbers := np.arange(n)[self.own(n)]), n + r, self.own(n).start, h.dtype)
             * energies[numbers, None]
         )
         rows = np.vstack([upper, np.hstack([2 * border, corner])])
-        matrix = self._placed(rows, np.concatenate([numbers, n + np.arange(r)[self.own(r)]]), n + r)
-        energies, vectors = eigh_by_rows(self._comm, self._hermitian(matrix))
+        matrix = self.placed(rows, np.concatenate([numbers, n + np.arange(r)[self.own(r)]]), n + r)
+        energies, vectors = self.eigh(self._hermitian(matrix))
         kept, outside = self._split(vectors[:, :n], n, n + r)
         (added,) = self.times(outside, whiten)
-        return Step(energies[:n], kept - self._gram(along, added), *self._split(added, last, m))
-
-    def _bounds(self, count: int) -> Array:
-        """Equal runs but for the last, which ScaLAPACK can take as they are."""
-        return np.minimum(np.arange(self._comm.size + 1) * -(-count // self._comm.size), count)
-
-    def _panels(self, count: int) -> Iterator[tuple[slice, slice, Array]]:
-        """Runs of a small matrix's rows, their part among this rank's own, and how many of them each rank has."""
-        bounds, rank = self._bounds(count), self._comm.rank
-        for first in range(0, count, _PANEL):
-            cuts = bounds.clip(first, first + _PANEL)
-            yield slice(first, first + _PANEL), slice(*(cuts[rank : rank + 2] - bounds[rank]).clip(0)), np.diff(cuts)
-
-    def _gram(self, left: Array, right: Array) -> Array:
-        """leftᴴ right, summed over the ranks."""
-        width = right.shape[1]
-        gram = np.empty((np.diff(self._bounds(left.shape[1]))[self._comm.rank], width), right.dtype)
-        for panel, own, counts in self._panels(left.shape[1] if width else 0):
-            self._comm.Reduce_scatter(left[:, panel].conj().T @ right, gram[own], (counts * width).tolist())
-        return double(gram)
-
-    def _adjoint(self, small: Array, count: int) -> Array:
-        return transpose(self._comm, small, self._bounds(count), self._bounds(small.shape[1])).conj()
+        return Step(energies[:n], kept - self.gram(along, added), *self._split(added, last, m))
 
     def _hermitian(self, small: Array) -> Array:
-        return (small + self._adjoint(small, small.shape[1])) / 2
-
-    def _placed(self, rows: Array, numbers: Array, count: int) -> Array:
-        """The small matrix of `count` rows, of which this rank supplies those with these `numbers`."""
-        router = Router(self._comm, np.searchsorted(self._bounds(count), numbers, "right") - 1)
-        return router.forward(rows)[np.argsort(router.forward(numbers))]
+        return (small + self.adjoint(small, small.shape[1])) / 2
 
     def _split(self, small: Array, first: int, count: int) -> tuple[Array, Array]:
         """The `first` rows of `count`, and the rest."""
         numbers = np.arange(count)[self.own(count)]
         upper = numbers < first
         return (
-            self._placed(small[upper], numbers[upper], first),
-            self._placed(small[~upper], numbers[~upper] - first, count - first),
+            self.placed(small[upper], numbers[upper], first),
+            self.placed(small[~upper], numbers[~upper] - first, count - first),
         )
 
     def _whitening(self, gram: Array, plain: Array, dependent: float) -> Array:
         """As `_whitening`, with the norms² on the diagonal of `plain`."""
         own = self.own(gram.shape[1])
-        scale = 1 / np.sqrt(np.concatenate(self._comm.allgather(np.abs(np.diag(plain[:, own])))) + 1e-300)
-        values, vectors = eigh_by_rows(self._comm, self._hermitian(scale[own, None] * gram * scale))
+        scale = 1 / np.sqrt(np.concatenate(self.comm.allgather(np.abs(np.diag(plain[:, own])))) + 1e-300)
+        values, vectors = self.eigh(self._hermitian(scale[own, None] * gram * scale))
         return scale[own, None] * vectors[:, values > dependent] / np.sqrt(values[values > dependent])
 
 

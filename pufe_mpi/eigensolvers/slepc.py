@@ -21,8 +21,18 @@ class _Operators:
         rows, size = problem.tiles.rows, problem.spinor_size
         self.slepc, self._stack = load()[1], stack
         self.comm, self.count, self.size = rows.comm, size * rows.count, size * rows.size
-        self.hamiltonian = operator(stack, rows, size, problem.apply_hamiltonian)
-        self.overlap = operator(stack, rows, size, problem.apply_overlap)
+        self._is_real = problem.scalar is float
+        self.hamiltonian = operator(stack, rows, size, self._real_if_possible(problem.apply_hamiltonian))
+        self.overlap = operator(stack, rows, size, self._real_if_possible(problem.apply_overlap))
+
+    def _real_if_possible(self, function: Callable[[Array], Array]) -> Callable[[Array], Array]:
+        """SLEPc's complex vectors mostly stay real if the problem is, and then take half the work."""
+
+        def apply(block: Array) -> Array:
+            real = self._is_real and block.shape[1] > 1 and not self.comm.allreduce(np.count_nonzero(block.imag))
+            return function(np.ascontiguousarray(block.real if real else block))
+
+        return apply
 
     def solver(self, kind: str, precondition: Callable[[Array], Array], transform: str) -> Any:
         eps = owned(self._stack, self.slepc.EPS().create(self.comm))
@@ -38,7 +48,7 @@ class _Operators:
         spectral.setPreconditionerMat(self.overlap)
         spectral.getKSP().setType("preonly")
         spectral.getKSP().getPC().setType("python")
-        spectral.getKSP().getPC().setPythonContext(Action(precondition))
+        spectral.getKSP().getPC().setPythonContext(Action(lambda block: precondition(np.ascontiguousarray(block))))
         return eps
 
     def as_vectors(self, block: Array) -> list[Any]:
@@ -115,6 +125,7 @@ def lobpcg(
         # One block, orthogonalised at once: SLEPc would otherwise multiply S by one vector at a time.
         block = max(1, min(start.shape[1], (operators.size - count) // 5))
         eps.setLOBPCGBlockSize(block)
+        eps.setLOBPCGRestart(1.0)  # else it locks the block's converged nine tenths, and goes on vector by vector
         eps.getBV().setOrthogonalization(block=operators.slepc.BV.OrthogBlockType.CHOL)
         eps.setWhichEigenpairs(operators.slepc.EPS.Which.SMALLEST_REAL)
         eps.setDimensions(count)

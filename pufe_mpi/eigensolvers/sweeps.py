@@ -13,7 +13,7 @@ import numpy as np
 from pufe_mpi.arrays import Array, double, single
 from pufe_mpi.eigensolvers.eigenproblem import Eigenpairs, Precondition
 from pufe_mpi.eigensolvers.ritz import Ritz, SpreadRitz, WholeRitz
-from pufe_mpi.eigensolvers.slepc import has_scalapack
+from pufe_mpi.eigensolvers.small import is_spread
 from pufe_mpi.parallel import Comm, summed
 
 Apply = Callable[[Array], Sequence[Array]]  # vectors -> H vectors, S vectors, in the vectors' precision
@@ -26,7 +26,6 @@ _MOST_CANCELLATION = 2e4  # 1/Ha: a step whose coefficients² exceed its energy 
 _FINEST_ROUGH = 5e-11  # Ha a band: the least tolerance for single precision
 _MOST_FALL = 100  # times the estimated error: if the energy falls by more, single precision may be misleading
 _LEAST_LEFT = 0.2  # of the error: what a draft expects an iteration to leave, at the least
-SPREAD_BANDS, SPREAD_RANKS = 200, 8  # from so many of both, no rank has a whole matrix of bands × bands
 
 
 def sweep(
@@ -54,10 +53,6 @@ def sweep(
         iterations, start = iterations + found.iterations, found.vectors
         if trusted and (found.error < tolerance or iterations == limit):
             return Eigenpairs(found.energies, single(start) if draft and rough else start, found.error, iterations)
-
-
-def is_spread(count: int, comm: Comm) -> bool:
-    return count >= SPREAD_BANDS and comm.size >= SPREAD_RANKS and has_scalapack()
 
 
 def _round(

@@ -14,13 +14,14 @@ from pufe_mpi.kohn_sham.system import System
 from pufe_mpi.matrices.coupling import PAULI, for_spin, side_by_side
 from pufe_mpi.mesh.grid import outer
 from pufe_mpi.mesh.shapes import matrices_1d
-from pufe_mpi.parallel import summed
+from pufe_mpi.parallel import Comm, summed
 from pufe_mpi.scf.band_count import tail_energy
 from pufe_mpi.scf.functional import KohnSham
 from pufe_mpi.scf.loop import Step
 
 _SAMPLED_KPOINTS = 4
 _COLUMNS, _COLUMNS_BY_ATOMS = (2, 8), 64  # combinations of orbitals, over all sampled k-points: large cells need fewer
+_LANCZOS_STEPS = 12
 _RICHER = 4  # orders above the Poisson space's, or above the orbitals'
 _SHIFT = 0.3  # Ha: H - ε acts on the error like -½∇² + this
 _ATTRACTION = 1.35  # the atoms' wells make the error larger than that implies; fitted to the survey's tuning half
@@ -60,6 +61,7 @@ def _basis_error(system: System, richer: PoissonSpace, step: Step, potentials: A
     """Σ f <r|(H - ε)⁻¹|r> for the orbitals' residuals r, in tensor-product elements of much higher order."""
     basis, grid, mesh = system.basis, system.grid, system.grid.mesh
     psi, energetic, *projected = _combinations(system, step, spin)
+    expansions = [op.projectors.expansion(own) for op, own in zip(step.hamiltonian.low_rank, projected, strict=True)]
     inverse_mass = np.linalg.inv(matrices_1d(richer.order)[0, 0])
     ends, moments, unresolved = np.eye(richer.order + 1), [], 0.0
     slope_weights = step.hamiltonian.slope_weights
@@ -70,8 +72,8 @@ def _basis_error(system: System, richer: PoissonSpace, step: Step, potentials: A
         places = [x / count for x, count in zip(grid.coordinates(index), mesh.shape, strict=True)]
         weight = None if weights is None else weights[index]
         interior = residual.interior(partial(_apply_local, potential), energetic.on(*functions), weight)
-        for operator, amplitudes in zip(step.hamiltonian.low_rank, projected, strict=True):
-            operator.projectors.expand(index, amplitudes, interior)
+        for expand in expansions:
+            expand(index, interior)
         norm2 = np.vdot(interior, interior)
         interior /= outer(*element.roots).reshape(potential.shape[1:])
         own = contract_each(psi.without_bloch_phase(interior, places), *tables)
@@ -121,12 +123,11 @@ def _combinations(system: System, step: Step, spin: int) -> list[BlochColumns]:
     for (k, weight), start, end in zip(sampled.items(), ends, ends[1:], strict=False):
         if (spin, k) not in orbitals.vectors:
             continue
-        vectors, mix = orbitals.vectors[spin, k][:, : counts[k]], np.eye(counts[k], widths[k])
+        vectors, mix = np.ascontiguousarray(orbitals.vectors[spin, k][:, : counts[k]]), np.eye(counts[k], widths[k])
         if counts[k] > widths[k]:
             # Random, yet the same whatever phases the eigensolver gave the orbitals.
             noise = rows.noise(0, size * widths[k]).reshape(-1, widths[k])
-            values, axes = np.linalg.eigh(summed(rows.comm, vectors.conj().T @ vectors))
-            mix = (axes / np.sqrt(values)) @ axes.conj().T @ summed(rows.comm, vectors.conj().T @ noise)
+            mix = np.transpose([_whitened(rows.comm, vectors, column) for column in noise.T])
             mix /= np.linalg.norm(mix) / np.sqrt(counts[k])
         mix = np.sqrt(weight * occupations[k, : counts[k], None]) * mix
         own, shape = np.s_[rows.start : rows.stop, :, start:end], (-1, size, widths[k])
@@ -143,6 +144,21 @@ def _combinations(system: System, step: Step, spin: int) -> list[BlochColumns]:
     by_column = np.repeat(orbitals.kpoints[list(sampled)], size * np.array(list(widths.values())), 0)
     columns = [summed(system.comm, block).transpose(0, 2, 1).reshape(len(block), -1) for block in blocks]
     return [BlochColumns(block, by_column, size == 2 or bool(by_column.any())) for block in columns]
+
+
+def _whitened(comm: Comm, vectors: Array, noise: Array) -> Array:
+    """(Xᴴ X)^(-1/2) Xᴴ `noise`, for the `vectors` X. Lanczos's method needs no matrix of bands × bands."""
+    start = summed(comm, (noise @ vectors).conj())
+    basis, images = [start / np.linalg.norm(start)], []
+    while True:
+        images.append(summed(comm, ((vectors @ basis[-1]).conj() @ vectors).conj()))
+        known, rest = np.array(basis), images[-1]
+        for _ in range(2):
+            rest = rest - (known.conj() @ rest) @ known
+        if len(basis) == _LANCZOS_STEPS or comm.bcast(np.linalg.norm(rest) < 1e-8 * np.linalg.norm(images[-1])):
+            values, axes = np.linalg.eigh(known.conj() @ np.transpose(images))
+            return np.linalg.norm(start) * (axes / np.sqrt(values) @ axes[0].conj()) @ known
+        basis.append(rest / np.linalg.norm(rest))
 
 
 def _spread(weights: Array) -> dict[int, float]:

@@ -19,6 +19,8 @@ from pufe_mpi.matrices.rows import TILE
 from pufe_mpi.matrices.tiles import DenseColumns
 from pufe_mpi.mesh.placement import Derivatives, ShellSet
 
+# Adds a sum of projectors, times the roots of the weights, to the cubes (columns, nx, ny, nz) of an own element.
+Expansion = Callable[[int, Array], None]
 _FULLEST_SPARSE = 0.4  # the share of F that its tiles may fill; above it, dense products are faster
 
 
@@ -39,8 +41,8 @@ class Projectors(Protocol):
     def add_derivatives(self, derivatives: Derivatives, pulls: Iterable[tuple[Array, Array, Array]]) -> None:
         """Add those of Σ Re tr(xᴴ F(k) a), over the (k, x, a) of all groups; a is on the held columns."""
 
-    def expand(self, index: int, amplitudes: BlochColumns, cubes: Array) -> None:
-        """Add Σ_p amplitude_p p, times the roots of the weights, to `cubes` (columns, nx, ny, nz) of an own element."""
+    def expansion(self, amplitudes: BlochColumns) -> Expansion:
+        """Of Σ_p amplitude_p p. All ranks ask at once."""
 
 
 class AtomicProjectors:
@@ -120,8 +122,8 @@ class AtomicProjectors:
             return SparseColumns(self._tiles, self._tiles.planes(self.values, kpoint))
         return WholeColumns(self.matrix(kpoint), self.basis.rows.comm)
 
-    def expand(self, index: int, amplitudes: BlochColumns, cubes: Array) -> None:
-        self._integrals[index].expand(amplitudes.on(*self._functions[index]), cubes)
+    def expansion(self, amplitudes: BlochColumns) -> Expansion:
+        return lambda index, cubes: self._integrals[index].expand(amplitudes.on(*self._functions[index]), cubes)
 
     def add_derivatives(self, derivatives: Derivatives, pulls: Iterable[tuple[Array, Array, Array]]) -> None:
         sensitivity = np.zeros((self._pairs.size, TILE))

@@ -20,7 +20,7 @@ from pufe_mpi.parallel import Teams, summed
 # With S scaled to a unit diagonal, these on the diagonals send any null vector of S to 1000 Ha, out of harm's way.
 _OVERLAP_FLOOR, _KINETIC_FLOOR = 1e-13, 1e-10
 # A rank keeps so many bytes of tabulated enrichments; the rest are tabulated whenever they are needed.
-KEPT_BYTES = {VALUES: 3e8, GRADIENTS: 9e8}
+KEPT_BYTES = {VALUES: 3e0, GRADIENTS: 9e8}
 
 
 class Discretisation:

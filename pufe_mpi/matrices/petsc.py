@@ -73,7 +73,7 @@ class Action:
         y.array[:] = self.function(x.array_r[:, None])[:, 0]
 
     def matApply(self, _: Any, x: Any, y: Any) -> None:
-        y.getDenseArray()[:] = self.function(np.ascontiguousarray(x.getDenseArray()))
+        y.getDenseArray()[:] = self.function(x.getDenseArray())
 
     mult = apply
 

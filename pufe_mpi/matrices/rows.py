@@ -30,7 +30,7 @@ class Rows:
         self.element_bounds = element_bounds = balanced_bounds(weights, comm.size)
         self.bounds = starts[element_bounds]
         self.start, self.stop = map(int, self.bounds[comm.rank : comm.rank + 2])
-        self.count = self.stop - self.start
+        self.count, self.longest = self.stop - self.start, int(np.diff(self.bounds).max())
         self.own_numbers = self.numbers[self.start : self.stop]
         # The own rows of each atom's enrichments, by the number of its first; they follow one another if they are tied.
         self.atoms = {

@@ -61,7 +61,8 @@ class Serendipity:
     """Products of 1D shapes whose bubble degrees sum to at most `order`.
 
     `indices` (functions, 3) are the 1D shapes. A function belongs to the node at `corners` (functions, 3),
-    where it is number `slots` of `per_node`. The slots of one order begin those of the next.
+    where it is number `slots` of `per_node`. Slots with bubbles along the same axes live on the same elements. They
+    follow one another, and those axes change one at a time, so that neighbouring rows of a matrix share their columns.
     `degrees` (per_node, 3) are those of each slot's bubbles, and 0 for its hats.
     """
 
@@ -99,5 +100,6 @@ def serendipity(order: int) -> Serendipity:
     degrees = np.where(indices > 1, indices, 0)
     keep = degrees.sum(1) <= order
     indices, degrees = indices[keep], degrees[keep]
-    kinds, slots = np.unique(np.column_stack([degrees.sum(1), degrees]), axis=0, return_inverse=True)
+    gray_code = np.cumsum(degrees > 0, 1) % 2 @ [4, 2, 1]
+    kinds, slots = np.unique(np.column_stack([gray_code, degrees]), axis=0, return_inverse=True)
     return Serendipity(order, indices, (indices == 1).astype(int), slots.ravel(), kinds[:, 1:])

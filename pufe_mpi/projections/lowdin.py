@@ -8,7 +8,8 @@ import numpy as np
 from pufe_mpi.arrays import Array
 from pufe_mpi.atom.species import Species
 from pufe_mpi.basis.residual import BlochColumns
-from pufe_mpi.kohn_sham.projectors import AtomicProjectors
+from pufe_mpi.eigensolvers.small import Spread, Whole, is_spread
+from pufe_mpi.kohn_sham.projectors import AtomicProjectors, Expansion
 from pufe_mpi.kohn_sham.system import System
 from pufe_mpi.matrices.columns import Columns, WholeColumns
 from pufe_mpi.mesh.placement import Derivatives
@@ -28,56 +29,67 @@ def orbital_shells(symbols: Sequence[str], species: Mapping[str, Species]) -> li
 
 
 class LowdinProjectors:
-    """The `chosen` ones, numbered as in `orbital_shells`. `keep` says that each k-point will be asked for often."""
+    """The `chosen` ones, numbered as in `orbital_shells`. `keep` says that each k-point will be asked for often.
+
+    O and its like are *small* matrices, which a large cell spreads over the ranks of a group.
+    """
 
     def __init__(self, system: System, chosen: Array, keep: bool = True) -> None:
         shells = {symbol: list(kind.atomic_orbitals.values()) for symbol, kind in system.species.items()}
-        self._plain, self._overlaps = AtomicProjectors(system, shells, tails=True), Overlaps(system.crystal, shells)
+        self._plain, group = AtomicProjectors(system, shells, tails=True), system.teams.group
+        self._small = Spread(group) if is_spread(self._plain.size, group) else Whole(group)
+        self._own = self._small.own(self._plain.size)
+        self._overlaps = Overlaps(system.crystal, shells, self._own)
         self._chosen, self.size, self._room = chosen, len(chosen), _KEPT_BYTES * keep
         self._kept: dict[bytes, Array] = {}
-        self._expanded: tuple[BlochColumns, BlochColumns] | None = None
 
     def prepare(self) -> None:
         self._plain.prepare()
 
     def matrix(self, kpoint: Array) -> Array:
         if (matrix := self._kept.get(kpoint.tobytes())) is None:
-            matrix = self._plain.matrix(kpoint) @ self._mixing(*self._spectrum(kpoint))
-            if len(self._kept) * matrix.nbytes < self._room:
+            (matrix,) = self._small.times(self._mixing(*self._spectrum(kpoint)), self._plain.matrix(kpoint))
+            if len(self._kept) * matrix.itemsize * self.size * self._plain.basis.rows.longest < self._room:
                 self._kept[kpoint.tobytes()] = matrix
         return matrix
 
     def columns(self, kpoint: Array) -> Columns:
         return WholeColumns(self.matrix(kpoint), self._plain.basis.rows.comm)
 
-    def expand(self, index: int, amplitudes: BlochColumns, cubes: Array) -> None:
-        if self._expanded is None or self._expanded[0] is not amplitudes:
-            plain = np.zeros((self._plain.size, len(amplitudes.kpoints)), complex)
-            for kpoint in np.unique(amplitudes.kpoints, axis=0):
-                own = (amplitudes.kpoints == kpoint).all(1)
-                plain[:, own] = self._mixing(*self._spectrum(kpoint)) @ amplitudes.coefficients[:, own]
-            self._expanded = amplitudes, replace(amplitudes, coefficients=plain)
-        self._plain.expand(index, self._expanded[1], cubes)
+    def expansion(self, amplitudes: BlochColumns) -> Expansion:
+        plain = np.zeros((self._plain.size, len(amplitudes.kpoints)), complex)
+        for kpoint in np.unique(amplitudes.kpoints, axis=0):
+            columns = (amplitudes.kpoints == kpoint).all(1)
+            plain[:, columns] = self._mixed(self._spectrum(kpoint), amplitudes.coefficients[:, columns])
+        return self._plain.expansion(replace(amplitudes, coefficients=plain))
 
     def add_derivatives(self, derivatives: Derivatives, pulls: Iterable[tuple[Array, Array, Array]]) -> None:
         """In O's eigenvectors, with roots s of its eigenvalues, d(O^(-1/2))_ij = -dO_ij / (s_i s_j (s_i + s_j))."""
-        held = list(pulls)
+        small, size, held = self._small, self._plain.size, list(pulls)
+        share = 1 if isinstance(small, Spread) else 1 / small.comm.size
 
         def on_overlaps() -> Iterator[tuple[Array, Array]]:
             for kpoint, vectors, amplitudes in held:
                 roots, axes = self._spectrum(kpoint)
-                turned = (
-                    axes.T @ (self._plain.matrix(kpoint).T @ vectors.conj()) @ amplitudes.T @ axes[self._chosen].conj()
-                )
-                yield kpoint, -axes.conj() @ (turned / (np.outer(roots, roots) * np.add.outer(roots, roots))) @ axes.T
+                back, own = small.adjoint(axes, size), roots[self._own, None]
+                by_band = small.gram(self._plain.matrix(kpoint).astype(vectors.dtype), vectors)
+                (left,) = small.times(by_band @ amplitudes.conj().T, back.astype(by_band.dtype))
+                (turned,) = small.times(small.adjoint(back[:, self._chosen], size), left)
+                (half,) = small.times(back, turned / (own * roots * (own + roots)))
+                yield kpoint, -share * small.times(half, axes.astype(half.dtype))[0].conj()
 
         self._overlaps.add_derivatives(derivatives, on_overlaps())
-        self._plain.add_derivatives(derivatives, ((k, x, self._mixing(*self._spectrum(k)) @ a) for k, x, a in held))
+        self._plain.add_derivatives(derivatives, ((k, x, self._mixed(self._spectrum(k), a)) for k, x, a in held))
 
     def _spectrum(self, kpoint: Array) -> tuple[Array, Array]:
-        values, axes = np.linalg.eigh(self._overlaps.matrix(kpoint))
+        values, axes = self._small.eigh(self._overlaps.matrix(kpoint))
         return np.sqrt(values.clip(0) + _FLOOR), axes
 
     def _mixing(self, roots: Array, axes: Array) -> Array:
         """The chosen columns of O^(-1/2)."""
-        return (axes / roots) @ axes[self._chosen].conj().T
+        return self._small.times(self._small.adjoint(axes, self._plain.size)[:, self._chosen], axes / roots)[0]
+
+    def _mixed(self, spectrum: tuple[Array, Array], amplitudes: Array) -> Array:
+        """Those times `amplitudes`, on every rank."""
+        own = self._mixing(*spectrum) @ amplitudes
+        return np.vstack(self._small.comm.allgather(own)) if isinstance(self._small, Spread) else own

@@ -29,43 +29,54 @@ _STRIDE = 4  # knots between the points of a transform, either way
 
 
 class Overlaps:
-    """O(k) = Σ_R e^(ik·R) <χ|χ moved by R>, for the `shells` of each element, numbered by atom, shell and m."""
+    """O(k) = Σ_R e^(ik·R) <χ|χ moved by R>, for the `shells` of each element, numbered by atom, shell and m.
 
-    def __init__(self, crystal: Crystal, shells: Mapping[str, Sequence[RadialSpline]]) -> None:
-        sizes = [sum(2 * shell.l + 1 for shell in shells[symbol]) for symbol in crystal.symbols]
-        starts, self.size = np.cumsum(sizes) - sizes, sum(sizes)
+    Only these `rows` of it are kept.
+    """
+
+    def __init__(self, crystal: Crystal, shells: Mapping[str, Sequence[RadialSpline]], rows: slice = slice(None)) -> None:
+        sizes = np.array([sum(2 * shell.l + 1 for shell in shells[symbol]) for symbol in crystal.symbols])
+        starts, self.size = np.cumsum(sizes) - sizes, int(sizes.sum())
+        first, end, _ = rows.indices(self.size)
+        touched = (starts < end) & (starts + sizes > first)
+        # Matrices are made for the whole atoms that the rows touch.
+        top, self._height = int(starts[touched].min(initial=first)), max(int(sizes[touched].sum()), end - first)
+        self._rows, symbols = slice(first - top, end - top), np.array(crystal.symbols)
         tables = _tables(tuple((symbol, tuple(own)) for symbol, own in shells.items()))
-        self._bonds = [_Bonds(crystal, symbols, starts, *table) for symbols, table in tables.items()]
+        self._bonds = [
+            _Bonds(crystal, np.flatnonzero(own), np.flatnonzero(symbols == b), (starts - top, starts), *table)
+            for (a, b), table in tables.items()
+            if (own := touched & (symbols == a)).any()
+        ]
 
     def matrix(self, kpoint: Array) -> Array:
-        half = np.zeros((self.size, self.size), complex)
+        matrix = np.zeros((self._height, self.size), complex)
         for bonds in self._bonds:
-            half[bonds.entries] = np.add.reduceat(bonds.phases(kpoint) * bonds.values, bonds.firsts)
-        hermitian = half + half.conj().T
-        return hermitian.real.copy() if is_real(kpoint) else hermitian
+            matrix[bonds.entries] = np.add.reduceat(bonds.phases(kpoint) * bonds.values, bonds.firsts)
+        return matrix[self._rows].real.copy() if is_real(kpoint) else matrix[self._rows]
 
     def add_derivatives(self, derivatives: Derivatives, pulls: Iterable[tuple[Array, Array]]) -> None:
         """Add those of Σ Re(pull · O(k)), over the (k, pull)."""
         sensitivities = [np.zeros_like(bonds.values) for bonds in self._bonds]
         for kpoint, pull in pulls:
-            both = pull + pull.conj().T
+            padded = np.zeros((self._height, self.size), pull.dtype)
+            padded[self._rows] = pull
             for bonds, sensitivity in zip(self._bonds, sensitivities, strict=True):
-                sensitivity += (bonds.phases(kpoint) * both[bonds.entries][bonds.pairs]).real
+                sensitivity += (bonds.phases(kpoint) * padded[bonds.entries][bonds.pairs]).real
         for bonds, sensitivity in zip(self._bonds, sensitivities, strict=True):
             bonds.add_derivatives(derivatives, sensitivity)
 
 
 class _Bonds:
-    """From each atom of one element to every image within reach of those of another, or half of that for the same.
+    """From some atoms of one element to every image within reach of the `other` atoms, those of any one element.
 
     `values` (bonds, a, b) are `factors` (rows, a, b) times the rows of `table`. Bonds are sorted by their `pairs` of
-    atoms; each pair has its `firsts` bond, and its `entries` in the matrix.
+    atoms; each pair has its `firsts` bond, and its `entries` in the matrix, whose rows and columns have these `starts`.
     """
 
     def __init__(
-        self, crystal: Crystal, symbols: tuple[str, str], starts: Array, table: ShellTable, factors: Array
+        self, crystal: Crystal, own: Array, other: Array, starts: tuple[Array, Array], table: ShellTable, factors: Array
     ) -> None:
-        own, other = (np.flatnonzero(np.array(crystal.symbols) == symbol) for symbol in symbols)
         scaled = crystal.scaled_positions
         first, second, vectors = atoms_near(crystal.cell, scaled[own], scaled[other], table.radii.max())
         order = np.lexsort((second, first))
@@ -74,13 +85,13 @@ class _Bonds:
         keys = (first * len(other) + second)[order]
         _, self.firsts, self.pairs = np.unique(keys, return_index=True, return_inverse=True)
         rows, columns = (
-            starts[atoms[self.firsts], None] + np.arange(size)
-            for atoms, size in zip(self._atoms, factors.shape[1:], strict=True)
+            start[atoms[self.firsts], None] + np.arange(size)
+            for start, atoms, size in zip(starts, self._atoms, factors.shape[1:], strict=True)
         )
         self.entries = rows[:, :, None], columns[:, None]
         items = np.stack([0 * table.sizes, np.arange(len(table.sizes)), np.cumsum(table.sizes) - table.sizes], 1)
         self._placed = PlacedShells(table, np.zeros((1, 3)), items, len(factors))
-        self._factors = factors / 2 if symbols[0] == symbols[1] else factors
+        self._factors = factors
         self.values = np.tensordot(self._placed.values(self._vectors, np.ones(len(keys))), self._factors, (0, 0))
 
     def phases(self, kpoint: Array) -> Array:
@@ -116,7 +127,10 @@ def _tables(shells: tuple[tuple[str, Shells], ...]) -> dict[tuple[str, str], tup
                     splines.append(RadialSpline(l, 4 * np.pi * (-1) ** ((a.l - b.l - l) // 2) * (radial - radial[-1])))
                     factors.append(np.zeros((2 * l + 1, rows[-1], columns[-1])))
                     factors[-1][:, rows[i] : rows[i + 1], columns[j] : columns[j + 1]] = gaunt(l, a.l, b.l)
-            tables[symbol, other_symbol] = ShellTable(splines), np.concatenate(factors)
+            table, joined = ShellTable(splines), np.concatenate(factors)
+            parities = np.repeat((-1.0) ** (table.sizes // 2), table.sizes)[:, None, None]
+            tables[other_symbol, symbol] = table, (parities * joined).swapaxes(1, 2)  # the same, seen from the other end
+            tables[symbol, other_symbol] = table, joined
     return tables
 
 

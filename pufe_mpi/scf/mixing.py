@@ -70,17 +70,17 @@ class PulayMixer:
         return float(self._overlaps(measured, [measured])[0])
 
     def _measured(self, residual: State) -> tuple[Array, Array]:
-        """Only the mixing coefficients come from these, so single precision will do for the first."""
+        """Only the mixing coefficients come from these, and the screening, so single precision will do."""
         assert self._screening
         scaled = [single(residual[name]) * root for name, root in self._roots.items()]
         waves = self._screening.poisson.analyse(residual[Density.name][0])
-        return np.concatenate(scaled, None, dtype=np.float32), waves
+        return np.concatenate(scaled, None), single(waves)
 
     def _overlaps(self, residual: tuple[Array, Array], others: Sequence[tuple[Array, Array]]) -> Array:
         assert self._screening
         poisson, (local, waves) = self._screening.poisson, residual
-        coulomb = 4 * np.pi * poisson.inverse_wavenumbers2 * waves
-        row = [np.vdot(coulomb, other) + float(local @ own) for own, other in others]
+        coulomb = single(4 * np.pi * poisson.inverse_wavenumbers2) * waves
+        row = [float(np.vdot(coulomb, other)) + float(local @ own) for own, other in others]
         return summed(poisson.comm, np.array(row) / 2)
 
     def next_state(self, metal: bool) -> State:
@@ -92,7 +92,7 @@ class PulayMixer:
         if self._differences:
             for name, change in combination(np.cumsum(shares)[:-1].tolist(), self._differences).items():
                 state[name] += change
-        waves = np.zeros_like(self._residuals[0][1])
+        waves = np.zeros(self._residuals[0][1].shape)
         for share, (_, own) in zip(shares, self._residuals, strict=True):
             waves += share * own
         assert self._screening

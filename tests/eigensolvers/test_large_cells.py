@@ -5,7 +5,7 @@ import pytest
 from crystals import GENERAL_K, TRICLINIC, Parts, alloy, ground_state
 from mpi4py import MPI
 
-from pufe_mpi.eigensolvers import preconditioner, ritz, slepc, sweeps
+from pufe_mpi.eigensolvers import preconditioner, slepc, small, sweeps
 from pufe_mpi.kohn_sham import projectors
 
 KPOINTS = [[0, 0, 0], [0.5, 0, 0.5], GENERAL_K]
@@ -30,8 +30,8 @@ def chain(eigensolver, **model):
 def pretend_large(monkeypatch):
     monkeypatch.setattr(projectors, "_FULLEST_SPARSE", 2.0)
     monkeypatch.setattr(preconditioner, "MOST_REMAINDERS", 0)
-    monkeypatch.setattr(sweeps, "SPREAD_RANKS", 2)
-    monkeypatch.setattr(ritz, "_PANEL", 7)
+    monkeypatch.setattr(small, "SPREAD_RANKS", 2)
+    monkeypatch.setattr(small, "_PANEL", 7)
 
 
 @ON_ANY_RANKS
@@ -82,7 +82,7 @@ def test_a_rank_holds_only_the_projectors_that_reach_it(monkeypatch):
 @pytest.mark.parametrize("size", [1, 4, 5])
 def test_scalapack_takes_rows_that_do_not_go_round(size):
     comm, matrix = MPI.COMM_WORLD, 2 * np.eye(size) - np.eye(size, k=1) - np.eye(size, k=-1)
-    own = ritz.SpreadRitz(comm).own(size)
+    own = small.Spread(comm).own(size)
     values, rows = slepc.eigh_by_rows(comm, matrix[own])
     np.testing.assert_allclose(values, 2 - 2 * np.cos(np.pi * np.arange(1, size + 1) / (size + 1)))
     np.testing.assert_allclose(matrix[own] @ np.vstack(comm.allgather(rows)), rows * values, atol=1e-12)
@@ -107,7 +107,7 @@ def test_spread_steps_are_those_of_one_rank(monkeypatch, scalar):
 
     whole = solve()
     pretend_large(monkeypatch)
-    monkeypatch.setattr(sweeps, "SPREAD_BANDS", 0)
+    monkeypatch.setattr(small, "SPREAD_SIZE", 0)
     monkeypatch.setattr(sweeps, "WholeRitz", None)
     spread = solve()
     vectors = np.vstack(comm.allgather(spread.vectors))

@@ -32,6 +32,8 @@ def test_overlaps_of_gaussians_match_their_planewave_sums():
             columns.append(radial * harmonics(l, waves / q) * np.exp(-1j * waves @ position)[:, None])
     expected = np.hstack(columns).conj().T @ np.hstack(columns) / crystal.volume
     assert Overlaps(crystal, shells).matrix(GENERAL_K) == pytest.approx(expected, abs=1e-7)
+    for rows in (slice(3, 9), slice(7, 7), slice(22, 22)):
+        assert Overlaps(crystal, shells, rows).matrix(GENERAL_K) == pytest.approx(expected[rows], abs=1e-7)
 
 
 @pytest.mark.parametrize("l", range(4))

@@ -5,6 +5,7 @@ from derivatives import assert_derivatives_match
 from mpi4py import MPI
 from scipy.spatial.transform import Rotation
 
+from pufe_mpi.eigensolvers import small
 from pufe_mpi.errors import InputError
 from pufe_mpi.kohn_sham.orbitals import Orbitals
 from pufe_mpi.projections.occupation_matrices import spin_matrices
@@ -96,9 +97,12 @@ def test_a_shell_that_the_potential_lacks_is_refused():
 
 
 @pytest.mark.mpi
-@pytest.mark.parametrize("groups", [1, None])
-def test_ranks_agree(groups):
+@pytest.mark.parametrize(("groups", "spread"), [(1, False), (1, True), (None, False)])
+def test_ranks_agree(monkeypatch, groups, spread):
     found = []
+    if spread:
+        for name, value in (("SPREAD_SIZE", 0), ("SPREAD_RANKS", 2), ("_PANEL", 3)):
+            monkeypatch.setattr(small, name, value)
     for comm, solver in ((MPI.COMM_WORLD, {"kpoint_groups": groups}), (MPI.COMM_SELF, {})):
         calculation = with_u([1, -0.7], solver=solver, kpoints={"points": [[0, 0, 0], GENERAL_K]})
         parts, hamiltonian, orbitals = two_steps(calculation, comm)

@@ -31,8 +31,8 @@ def limit_threads() -> None:
 def keep_freed_memory() -> None:
     """Have glibc reuse large arrays' memory: mapping it afresh for each one is slow."""
     with suppress(OSError, AttributeError):
-        set_option, mmap_threshold, trim_threshold = ctypes.CDLL(None).mallopt, -3, -1
-        set_option(mmap_threshold, 32 << 20)
+        set_option, most_mappings, trim_threshold = ctypes.CDLL(None).mallopt, -4, -1
+        set_option(most_mappings, 0)
         set_option(trim_threshold, 1 << 30)
 
 

@@ -71,7 +71,8 @@ def resolve(settings: BasisSettings, crystal: Crystal, bonds: float, temperature
     lengths = _effective_lengths(cell) * (1 if settings.mesh else _rounding(cell))
     near = nearness(crystal)
     error = aim / max(near / fitted.SHORT_BONDS[0], 1) ** (fitted.SHORT_BONDS[1] * (1 - _tightness(aim)))
-    finer, fewer = np.power(fitted.LARGE_CELL_SHIFT, _tightness(error) * (is_large(crystal) and enrichment == "tied"))
+    (a, b, c), shift = fitted.LARGE_CELL_SHIFT, _tightness(error) * (is_large(crystal) and enrichment == "tied")
+    finer, fewer = a**shift, (b / near**c) ** shift
     wavenumber = _wavenumber(error, bonds * near**fitted.NEARNESS_POWER, temperature, enrichment, finer)
     # A lattice sum takes its Bloch phase from the hats alone, so it needs the small elements of a low order.
     orders = [settings.order] if settings.order else [3] if enrichment == "lattice-sum" else fitted.ORDERS
@@ -115,10 +116,13 @@ def _cheapest(
     Hot matter spends its time on the many bands, and so on the functions alone.
     """
     (overhead, by_order, by_atoms, by_heat), choices = fitted.LARGE_CELL_COST if is_large(crystal) else fitted.COST, []
+    held = phases * (1 - fitted.SPARE_LENGTH * is_large(crystal))
     for order in orders:
-        mesh = given or np.ceil(phases / _phase(order) - fitted.SPARE_ELEMENT).clip(1).astype(int)
+        mesh = given or np.ceil(held / _phase(order) - fitted.SPARE_ELEMENT).clip(1).astype(int)
         elements, coarseness = np.prod(mesh), np.max(phases / mesh) / _phase(order)
-        crowding = (by_order**order * (1 + len(crystal.symbols) / elements) ** by_atoms) ** (1 / (1 + by_heat * temperature))
+        crowding = (by_order**order * (1 + len(crystal.symbols) / elements) ** by_atoms) ** (
+            1 / (1 + by_heat * temperature)
+        )
         cost = (elements + overhead) * serendipity(order).per_node * crowding
         choices.append((max(coarseness, fitted.COARSENESS), cost, order, tuple(map(int, mesh))))
     return min(choices)[2:]

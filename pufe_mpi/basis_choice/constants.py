@@ -18,9 +18,10 @@ LOOSEST_HOT_AIM = 1e-2
 ORDERS = range(4, 9)
 PHASE_PER_ORDER, PHASE_OFFSET = 0.9, 0.45  # an element holds a wave whose phase across it is a (order - b)
 SPARE_ELEMENT = 0.1  # of an element: a cell may be longer by this than its mesh should allow
+SPARE_LENGTH = 0.025  # of a large cell's length, likewise
 COARSENESS = 1.12  # likewise for an element, in a mesh that the user gave
 # A basis costs (elements + a) functions a node, times (b^order (1 + atoms / elements)^c)^(1 / (1 + d kT)).
-COST, LARGE_CELL_COST = (2, 1.07, 2, 10), (2, 1.05, 1, 10)
+COST, LARGE_CELL_COST = (2, 1.07, 2, 10), (2, 1.07, 1, 10)
 
 # Small cells are sized as if their volume's cube root were the nearest power of the ratio.
 SIZE_RATIO, LARGEST_ROUNDED_SIZE = 1.16, 8.6
@@ -37,8 +38,8 @@ MAGNETIC = (2.0, 3e-4)  # a divides the gain too, for aims under b: exchange def
 SHORT_BONDS = (4.0, 0.75)
 LOOSE_AIM, TIGHT_AIM = 1e-3, 5e-5  # rules for the one fade into those for the other
 # With more atoms than this, few k-points share the integrals, which cost the square of the enrichments at a point. At a
-# tight aim the polynomials then take on more: the wavenumber grows by a, and the gain that is asked for by b.
-LARGE_CELL, LARGE_CELL_SHIFT = 20, (1.2, 3.0)
+# tight aim the polynomials then take on more: the wavenumber grows by a, and the least gain by b / nearness^c.
+LARGE_CELL, LARGE_CELL_SHIFT = 20, (1.2, 3.0, 0.15)
 EDGE_PHASE, EDGE_WIDTHS = 7.0, (2.0, 7.0)  # a function's fading edge is this phase wide, within these limits
 # Its radius is up to 1 + a log10(b / gain) edges, at most c of them, and at most LONGEST_RADIUS.
 RADIUS_GROWTH, LONGEST_RADIUS = (0.4, 3e-5, 2.5), 9.0

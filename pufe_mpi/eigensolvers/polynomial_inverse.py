@@ -10,12 +10,15 @@ from pufe_mpi.parallel import even_bounds, exchange
 
 
 class PolynomialInverse:
-    """P⁻¹, for the polynomials' block P whose stencil is `couplings`. Each rank takes whole vectors, and transforms them."""
+    """P⁻¹, for the polynomials' block P whose stencil is `couplings`. Each rank transforms some whole vectors."""
 
     def __init__(self, basis: Discretisation, couplings: Array, kpoint: Array) -> None:
         rows, mesh, self._slots = basis.rows, basis.space.mesh, couplings.shape[1]
         self._comm, self._own = rows.comm, np.flatnonzero(rows.own_numbers < basis.space.polynomials)
-        self._unscale, self._counts = 1 / basis.scale[rows.start + self._own], self._slots * np.diff(rows.element_bounds)
+        self._unscale, self._counts = (
+            1 / basis.scale[rows.start + self._own],
+            self._slots * np.diff(rows.element_bounds),
+        )
         self._nodes = np.array(mesh.shape), self._slots, mesh.places_on_curve
         bounds = even_bounds(mesh.size, rows.comm.size)
         angles = 2 * np.pi * (kpoint + mesh.origins[slice(*bounds[rows.comm.rank :][:2])]) / mesh.shape

@@ -167,7 +167,7 @@ def _own_blocks(basis: Discretisation, kpoint: Array) -> dict[int, Array]:
     pairs, blocks = basis.pairs, {}
     phases = pairs.phases(kpoint).real if is_real(kpoint) else pairs.phases(kpoint)
     for first, own in basis.rows.atoms.items():
-        start, end = np.searchsorted(pairs.tiles, np.int32([own.start // TILE, -(-own.stop // TILE)]))
+        start, end = np.searchsorted(pairs.tiles, np.array([own.start // TILE, -(-own.stop // TILE)], np.int32))
         columns, size = pairs.columns[start:end] - basis.rows.start - own.start, own.stop - own.start
         inside = (columns >= 0) & (columns < size)
         entries, block = start + np.flatnonzero(inside), np.zeros((size // TILE + 2, size, TILE), phases.dtype)

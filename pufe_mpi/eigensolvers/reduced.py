@@ -54,7 +54,7 @@ class ReducedBands:
     def _diagonalise(self, local: Array, couplings: Sequence[Array]) -> None:
         from scipy.linalg import eigh
 
-        self._first, self._mix[:] = (local, couplings), np.eye(self._mix.shape[2], self._mix.shape[3])
+        self._first, self._mix[:] = (local.copy(), couplings), np.eye(self._mix.shape[2], self._mix.shape[3])
         projected = np.array([self.basis.project(values) for values in local])
         for batch in self._batches:
             overlaps = _with_spin([self.basis.matrices(self._overlap, self._kpoints[batch])], self._spinor_size)

@@ -100,8 +100,8 @@ def _round(
         (mix,) = ritz.times(found.kept, mix)
         expected = error * max(error / earlier_error, _LEAST_LEFT)
         if draft and expected < tolerance:
-            parts = (found.new, fresh[0]), (found.old, previous[0]), (found.kept, moved)
-            moved = _add(*(each for part in parts[: 3 if iteration else 1] for each in ritz.times(*part)))
+            parts = [(found.new, fresh[0])] + ([] if moved is None else [(found.old, previous[0]), (found.kept, moved)])
+            moved = _add(*(each for part in parts for each in ritz.times(*part)))
             energies, error, iteration = found.energies, expected, iteration + 1
             break
         del own, steps

@@ -28,12 +28,14 @@ from pufe_mpi.xc.functional import get_functional
 
 _FINEST_ROUGH = 3e-10  # Ha/atom: the least SCF tolerance at which elements may use single precision
 _SMALL_CELL = 5000  # functions
+_MODEST_BYTES = 9e8  # a rank that needs less spends up to the rest on speed
 _PYTHON_BYTES = 1.5e8  # the interpreter and its libraries
 
 
 @dataclass(frozen=True, eq=False)
 class Plan:
-    """`basis` is resolved in full. `memory_bytes` is the estimate for one rank."""
+    """`basis` is resolved in full. `memory_bytes` is the estimate for one rank, of which up to `kept_bytes` are
+    tabulated enrichments."""
 
     problem: Problem
     basis: BasisSettings
@@ -43,12 +45,12 @@ class Plan:
     strategy: Strategy
     targets: Targets
     memory_bytes: float
+    kept_bytes: float
 
     def system(self, teams: Teams) -> System:
         tolerance, rough = self.targets.tolerance, _is_rough(self.targets)
-        return System(
-            self.problem, self.layout, teams, 1e-3 * tolerance * self.problem.atoms, rough, self.targets.shortcuts
-        )
+        inner = 1e-3 * tolerance * self.problem.atoms
+        return System(self.problem, self.layout, teams, inner, rough, self.targets.shortcuts, self.kept_bytes)
 
     def band_solver(self, basis: Discretisation, kpoints: Array | None = None) -> BandSolver:
         """By default for the problem's own k-points."""
@@ -85,10 +87,14 @@ def make_plan(
     kpoints = len(problem.kpoints) * (comm.size if problem.is_provisional and space.size < _SMALL_CELL else 1)
     strategy = choose_strategy(solver, space, bands, kpoints, comm.size, model.spinor_size)
     memory = _memory_bytes(problem, layout, space, bands, strategy, comm.size, _is_rough(targets))
+    kept = float(np.clip(_MODEST_BYTES - memory, 0, KEPT_BYTES[VALUES])) * (
+        _is_rough(targets) and not space.recipe.has_hats
+    )
+    memory += min(kept, 4 * layout.stored_values / comm.size)
     _check_memory(memory, comm)
     if strategy.method in ("lobpcg", "shift-invert"):
         together(comm, petsc.load)
-    return Plan(problem, basis, layout, space, bands, strategy, targets, memory)
+    return Plan(problem, basis, layout, space, bands, strategy, targets, memory, kept)
 
 
 def _targets(calculation: Calculation) -> Targets:
@@ -111,16 +117,16 @@ def _is_rough(targets: Targets) -> bool:
 def _memory_bytes(
     problem: Problem, layout: Layout, space: Space, bands: int, strategy: Strategy, ranks: int, rough: bool
 ) -> float:
-    """At the peak: tabulated functions and fields on the points, matrices, and the eigensolver's vectors."""
+    """At the peak: fields on the points, matrices, and the eigensolver's vectors."""
     spins, group, size = problem.model.spin_components, ranks // strategy.groups, problem.model.spinor_size * space.size
     scalar = 16 if problem.kpoints.any() or problem.model.spinors else 8
     problems = problem.spins * -(-len(problem.kpoints) // strategy.groups)
     kept = 0.0 if space.recipe.has_hats or not rough else 4 * layout.stored_values / ranks
-    on_points = min(kept, KEPT_BYTES[VALUES]) + (8 * layout.points * (10 + 16 * spins) + 10 * layout.entries) / ranks
+    on_points = (8 * layout.points * (14 + 18 * spins) + 4 * layout.entries) / ranks
     if get_functional(problem.model.xc).needs_tau:
         on_points += min(3 * kept, KEPT_BYTES[GRADIENTS]) + 8 * layout.points * 22 * spins / ranks
-    matrices = (5 if scalar == 8 else 10) * (6 + 2 * spins) * layout.entries / group
-    vectors = scalar * size * bands * (problems + 12) / group
+    matrices = (5 if scalar == 8 else 10) * (3.5 + 2 * spins) * layout.entries / group
+    vectors = scalar * size * bands * (problems + 10) / group
     if strategy.method == "dense":
         vectors += scalar * size**2 * 12
     return _PYTHON_BYTES + on_points + matrices + vectors

@@ -1,15 +1,44 @@
 """When a basis is good enough, and which to try next."""
 
+from collections.abc import Callable
+
 import numpy as np
 
-from pufe_mpi.basis_choice.choice import is_automatic
-from pufe_mpi.ground_state.estimate import ErrorEstimate
+from pufe_mpi.basis_choice.choice import is_automatic, is_large
+from pufe_mpi.ground_state.estimate import ErrorEstimate, estimate_error
 from pufe_mpi.kohn_sham.problem import Problem
 from pufe_mpi.model.settings import BasisSettings
+from pufe_mpi.scf.functional import KohnSham
+from pufe_mpi.scf.loop import Step
+from pufe_mpi.timing import Timer
+
+Refined = Callable[[ErrorEstimate], BasisSettings | None]  # `finer_basis`, for one basis
 
 _ACCEPTED = 0.92  # of the accuracy: the estimate is itself uncertain
 _STALLED = 0.8
+# The next aim is a times what would just do, and at most b of the last. A large cell's mesh has finer steps.
+_STEP, _LARGE_CELL_STEP = (0.3, 0.4), (0.55, 0.55)
 _LOWEST_AIM = 1e-8  # Ha/atom
+_SETTLED = 2.0  # of the accuracy: after a residual under this, the orbitals are good enough for the estimate
+
+
+class EarlyEstimate:
+    """Finds the `error` once, midway through the SCF loop, so that few steps go to a basis that will not do."""
+
+    def __init__(self, functional: KohnSham, accuracy: float, refined: Refined, timer: Timer) -> None:
+        self._functional, self._settled, self._refined, self._timer = functional, _SETTLED * accuracy, refined, timer
+        self._residual = np.inf
+        self.error: ErrorEstimate | None = None
+
+    def gives_up(self, step: Step) -> bool:
+        """Whether to go on in a finer basis, on every rank alike."""
+        before, self._residual = self._residual, step.residual
+        due = max(before, step.residual) < self._settled and step.solved == step.eigenvalues.shape[1]
+        if self.error or not self._functional.system.comm.bcast(due):
+            return False
+        with self._timer("error_estimate"):
+            self.error = estimate_error(self._functional, step)
+        return self._refined(self.error) is not None
 
 
 def finer_basis(
@@ -33,7 +62,8 @@ def finer_basis(
     aim = asked.accuracy
     while aim > _LOWEST_AIM and _tolerance(problem.resolve(asked, aim)) > _tolerance(used):
         aim *= 0.9  # back to the aim that gave `used`
-    return problem.resolve(asked, aim * float(np.clip(0.3 * wanted / curable, 0.05, 0.4)))
+    share, most = _LARGE_CELL_STEP if is_large(problem.crystal) else _STEP
+    return problem.resolve(asked, aim * float(np.clip(share * wanted / curable, 0.05, most)))
 
 
 def _tolerance(basis: BasisSettings) -> float:

@@ -2,16 +2,18 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
+from pufe_mpi.basis_choice.choice import is_large
 from pufe_mpi.ground_state.boundaries import boundary_cautions, electrostatics, remeshed, wider_margin
 from pufe_mpi.ground_state.estimate import ErrorEstimate, estimate_error
 from pufe_mpi.ground_state.history import TRAIL, History
 from pufe_mpi.ground_state.kpoint_choice import GridSearch, describe, is_ready, shortfall
 from pufe_mpi.ground_state.plan import Plan, make_plan
 from pufe_mpi.ground_state.populations import populations
-from pufe_mpi.ground_state.refinement import finer_basis
+from pufe_mpi.ground_state.refinement import EarlyEstimate, Refined, finer_basis
 from pufe_mpi.ground_state.solution import Snapshot, Solution, cautions
 from pufe_mpi.kohn_sham.problem import Problem, pose
 from pufe_mpi.kohn_sham.state import State, StoredState
@@ -56,6 +58,7 @@ class _Run:
     eigensolver: str
     eigensolver_iterations: int
     grid: GridChoice | None
+    error: ErrorEstimate | None = None  # if it was estimated on the way
 
     def snapshot(self) -> Snapshot:
         stored = StoredState.of(self.step.next_state, self.functional.parts)
@@ -110,13 +113,19 @@ class GroundStateSolver:
         iterations, known = 0, history.error if history and not estimate else None
         refinements, before = 0, None
         while True:
-            run = self._run(calculation, problem, basis, start, history, iterations, timer, grid)
+            # Along a trajectory a change of basis would be a step in the energy, so the request must truly be missed.
+            refined = partial(finer_basis, problem, calculation.basis, basis, lenient=bool(history), earlier=before)
+            early = is_large(crystal) and not known and refinements < _MAX_REFINEMENTS and problem.box is None
+            run = self._run(
+                calculation, problem, basis, start, history, iterations, timer, grid, refined if early else None
+            )
             grid, calculation = run.grid, _on_grid(calculation, run.grid)
             problem = replace(problem, model=run.plan.problem.model, sampling=run.plan.problem.sampling)
             with timer("error_estimate"):
-                error = (known or estimate_error(run.functional, run.step)) if run.step.converged else None
-            # Along a trajectory a change of basis would be a step in the energy, so the request must truly be missed.
-            finer = error and finer_basis(problem, calculation.basis, basis, error, history is not None, before)
+                error = run.error or (
+                    (known or estimate_error(run.functional, run.step)) if run.step.converged else None
+                )
+            finer = error and refined(error)
             wider = error and wider_margin(run.functional.system, run.step, calculation.basis, error)
             if not (error and (finer or wider)) or refinements == _MAX_REFINEMENTS:
                 break
@@ -160,7 +169,9 @@ class GroundStateSolver:
         earlier: int,
         timer: Timer,
         grid: GridChoice | None,
+        refined: Refined | None = None,
     ) -> _Run:
+        """With `refined`, the error is estimated as soon as it can be, and the run ends if that gives a finer basis."""
         layout = history.layout if history else None
         problem = problem.near(layout.anchor) if layout else problem
         with timer("quadrature"):
@@ -176,7 +187,12 @@ class GroundStateSolver:
         with solver:
             steps = iterate(functional, solver, state, start is not None, plan.targets, timer)
             del state
-            run, ready = self._follow(steps, plan, functional, solver, earlier, grid)
+            early = (
+                EarlyEstimate(functional, calculation.basis.accuracy, refined, timer)
+                if refined and not problem.is_provisional
+                else None
+            )
+            run, ready = self._follow(steps, plan, functional, solver, earlier, grid, early)
             if not ready:
                 return run
             with timer("kpoints"):
@@ -213,6 +229,7 @@ class GroundStateSolver:
         solver: BandSolver,
         earlier: int,
         grid: GridChoice | None,
+        early: EarlyEstimate | None = None,
     ) -> tuple[_Run, bool]:
         """Up to the last step or a stop; or, and then with True, until the grid is to be chosen."""
         count = 0
@@ -222,8 +239,10 @@ class GroundStateSolver:
             run = _Run(plan, functional, step, earlier + count, solver.method, solver.iterations, grid)
             if self.observer.stepped(run.iterations, step, run.snapshot):
                 return (replace(run, step=replace(step, converged=False)) if choosing else run), False
+            if early and not step.is_last and early.gives_up(step):
+                return replace(run, error=early.error), False
             if choosing or step.is_last:
-                return run, choosing
+                return replace(run, error=early.error if early and step.converged else None), choosing
             del run, step  # before the next takes its memory
 
 

@@ -23,9 +23,9 @@ class System:
     """`crystal` has the reduced cell. Inner solves may leave an error of `tolerance` in the energy, in Ha."""
 
     def __init__(
-        self, problem: Problem, layout: Layout, teams: Teams, tolerance: float, rough: bool, images: bool
+        self, problem: Problem, layout: Layout, teams: Teams, tolerance: float, rough: bool, images: bool, kept: float
     ) -> None:
-        self.rough, self._uses_images = rough, images  # see Discretisation
+        self.rough, self._uses_images, self._kept = rough, images, kept  # see Discretisation
         self.problem, self.layout, self.teams, self.tolerance = problem, layout, teams, tolerance
         self.model, self.crystal, self.species, self.comm = problem.model, problem.crystal, problem.species, teams.world
         self.grid = layout.grid(self.crystal.cell, self.comm)
@@ -41,7 +41,7 @@ class System:
         space = Space(self.layout.recipe, self.crystal, self.layout.anchor)
         orbits = self._orbits() if self._uses_images and not space.recipe.has_hats else Orbits()
         gamma_only = not (self.problem.kpoints.any() or self.problem.is_provisional)
-        return Discretisation(space, self.grid, self.teams, gamma_only, self.rough, orbits)
+        return Discretisation(space, self.grid, self.teams, gamma_only, self.rough, orbits, self._kept)
 
     def _orbits(self) -> Orbits:
         """Only if every orbit has one owner and equal points: a partial average would jump between elements."""

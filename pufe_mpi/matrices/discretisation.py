@@ -19,8 +19,8 @@ from pufe_mpi.parallel import Teams, summed
 
 # With S scaled to a unit diagonal, these on the diagonals send any null vector of S to 1000 Ha, out of harm's way.
 _OVERLAP_FLOOR, _KINETIC_FLOOR = 1e-13, 1e-10
-# A rank keeps so many bytes of tabulated enrichments; the rest are tabulated whenever they are needed.
-KEPT_BYTES = {VALUES: 3e0, GRADIENTS: 9e8}
+# A rank keeps at most so many bytes of tabulated enrichments; the rest are tabulated whenever they are needed.
+KEPT_BYTES = {VALUES: 3e8, GRADIENTS: 9e8}
 
 
 class Discretisation:
@@ -38,6 +38,7 @@ class Discretisation:
         gamma_only: bool,
         rough: bool = False,
         orbits: Orbits | None = None,
+        kept_values: float = KEPT_BYTES[VALUES],
     ) -> None:
         self.space, self.grid, self.teams = space, grid, teams
         self.rough = rough and not space.recipe.has_hats
@@ -49,7 +50,7 @@ class Discretisation:
         orbits = orbits or Orbits()
         self.images = Images(self.elements, grid.elements, orbits)
         self.inversion = orbits.inversion  # which every matrix then has exactly
-        self._keep(VALUES)
+        self._keep(VALUES, kept_values)
         self.functions = [(rows.of[e.functions.numbers], e.functions.shifts) for e in self.elements]
         blocks = [(own, own, element.pattern()) for own, element in zip(self.functions, self.elements, strict=True)]
         self.pairs = pairs = PairList(teams, rows, space.size, blocks, gamma_only)
@@ -59,8 +60,8 @@ class Discretisation:
         self.scale = 1 / np.sqrt(summed(teams.world, norms2) + 1e-30)
         pairs.scales = self.scale, self.scale
         lanes = pairs.columns - rows.start - TILE * pairs.tiles
-        diagonal = (lanes >= 0) & (lanes < TILE) & (pairs.columns < rows.stop)
-        diagonal = np.flatnonzero(diagonal & (pairs.shifts == len(pairs.lattice_vectors) // 2))
+        same = (lanes >= 0) & (lanes < TILE) & (pairs.columns < rows.stop)
+        diagonal = np.flatnonzero(same & (pairs.shifts == len(pairs.lattice_vectors) // 2))
         for matrix, floor in ((self.overlap, _OVERLAP_FLOOR), (self.kinetic, _KINETIC_FLOOR)):
             pairs.rescale(matrix, rows.by_tile(self.scale[rows.start : rows.stop]), self.scale)
             matrix[diagonal, lanes[diagonal]] += floor
@@ -71,23 +72,23 @@ class Discretisation:
             np.add.at(norms2, rows, np.diag(both[0]))
             yield both
 
-    def _keep(self, kind: int) -> None:
+    def _keep(self, kind: int, room: float) -> None:
         kept = 0
         for index in self.images.sources if self.rough else ():
             enrichments = self.elements[index].enrichments
-            if (kept := kept + enrichments.bytes_of(kind)) < KEPT_BYTES[kind]:
+            if (kept := kept + enrichments.bytes_of(kind)) < room:
                 enrichments.keep(kind)
 
     def hamiltonian_matrices(self, potentials: Array, slope_weights: Array | None = None) -> Array:
         """By component, ∫ φ_i V φ_j + ½ ∫ a ∇φ_i · ∇φ_j for fields (components, points), and in the first also T.
 
-        If rough, only the change since the last call is integrated, in single precision; so the result is read-only.
+        If rough, only the change since the last call is integrated, in single precision, and added to its result.
         """
         count, fields = len(potentials), np.vstack([potentials, *([] if slope_weights is None else [slope_weights])])
         last = self._last if self._last and (len(self._last[0]), len(self._last[1])) == (len(fields), count) else None
         cubes = list(self.grid.cubes(fields - last[0] if last else fields))
         if slope_weights is not None:
-            self._keep(GRADIENTS)
+            self._keep(GRADIENTS, KEPT_BYTES[GRADIENTS])
 
         def integrate(index: int) -> list[Array]:
             element, (values, weights) = self.elements[index], np.split(self.images.mean(cubes, index), [count])
@@ -96,10 +97,15 @@ class Discretisation:
                 matrices += element.slope_matrices(weights, bool(last))
             return list(matrices)
 
-        matrices = self.pairs.assemble(count, self.images.matrices(integrate))
-        matrices[: count if last else 1] += last[1] if last else self.kinetic
-        matrices.flags.writeable, self._last = False, (fields, matrices) if self.rough else None
+        matrices = self.pairs.assemble(count, self.images.matrices(integrate), last[1] if last else None)
+        if not last:
+            matrices[0] += self.kinetic
+        self._last = (fields, matrices) if self.rough else None
         return matrices
+
+    def forget_hamiltonian(self) -> None:
+        """Free the memory of the last `hamiltonian_matrices`."""
+        self._last = None
 
     def densities(self, density_matrices: Array) -> Array:
         """n on the grid (components, points), from this group's part of the density matrices."""

@@ -85,9 +85,14 @@ class PairList:
         places = ghosts[: own.start], np.searchsorted(distinct, keys[own]), ghosts[own.start :]
         return distinct, np.concatenate(places, dtype=np.int32)
 
-    def assemble(self, count: int, matrices: Iterable[Sequence[Array]]) -> Array:
-        """(count, pair values): the sums of `count` matrices for each own element."""
-        values, ghosts = np.zeros((count, self.size, TILE)), np.zeros((count, self._ghosts, TILE))
+    def assemble(self, count: int, matrices: Iterable[Sequence[Array]], onto: Array | None = None) -> Array:
+        """(count, pair values): the sums of `count` matrices for each own element, added `onto` others in place."""
+        values, ghosts = (
+            np.zeros((count, self.size, TILE)) if onto is None else onto,
+            np.zeros((count, self._ghosts, TILE)),
+        )
+        if self.teams.across.rank:
+            values[:] = 0
         for several, element in zip(matrices, self._elements, strict=True):
             for sums, others, matrix in zip(values, ghosts, several, strict=True):
                 self._transfer("add_element", sums, others, element, np.ascontiguousarray(matrix))

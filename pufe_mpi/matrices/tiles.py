@@ -3,6 +3,8 @@
 A matrix is an array (planes, slots, TILE): its real part, then its imaginary part if it has one.
 """
 
+from functools import cached_property
+
 import numpy as np
 
 from pufe_mpi.arrays import Array, is_single
@@ -40,10 +42,14 @@ class Tiles:
     def __init__(self, pairs: PairList, rows: Rows) -> None:
         self.pairs, self.rows, self.halo = pairs, rows, Halo(rows, pairs.columns)
         new = (np.diff(pairs.tiles, prepend=-1) != 0) | (np.diff(pairs.columns, prepend=-1) != 0)
-        self._slots = np.cumsum(new, dtype=np.int32) - 1
         self._pair_starts = np.append(np.flatnonzero(new), pairs.size).astype(np.int32)
         self.columns = self.halo.places[pairs.columns[new]]
         self.starts = np.searchsorted(pairs.tiles[new], np.arange(rows.tile_count + 1))
+
+    @cached_property
+    def _slots(self) -> Array:
+        """Of each pair."""
+        return np.repeat(np.arange(len(self.columns), dtype=np.int32), np.diff(self._pair_starts))
 
     def matrix(self, values: Array, kpoint: Array) -> Array:
         if self.pairs.gamma_only:

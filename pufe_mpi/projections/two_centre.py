@@ -34,7 +34,9 @@ class Overlaps:
     Only these `rows` of it are kept.
     """
 
-    def __init__(self, crystal: Crystal, shells: Mapping[str, Sequence[RadialSpline]], rows: slice = slice(None)) -> None:
+    def __init__(
+        self, crystal: Crystal, shells: Mapping[str, Sequence[RadialSpline]], rows: slice = slice(None)
+    ) -> None:
         sizes = np.array([sum(2 * shell.l + 1 for shell in shells[symbol]) for symbol in crystal.symbols])
         starts, self.size = np.cumsum(sizes) - sizes, int(sizes.sum())
         first, end, _ = rows.indices(self.size)
@@ -129,7 +131,10 @@ def _tables(shells: tuple[tuple[str, Shells], ...]) -> dict[tuple[str, str], tup
                     factors[-1][:, rows[i] : rows[i + 1], columns[j] : columns[j + 1]] = gaunt(l, a.l, b.l)
             table, joined = ShellTable(splines), np.concatenate(factors)
             parities = np.repeat((-1.0) ** (table.sizes // 2), table.sizes)[:, None, None]
-            tables[other_symbol, symbol] = table, (parities * joined).swapaxes(1, 2)  # the same, seen from the other end
+            tables[other_symbol, symbol] = (
+                table,
+                (parities * joined).swapaxes(1, 2),
+            )  # the same, seen from the other end
             tables[symbol, other_symbol] = table, joined
     return tables
 

@@ -70,6 +70,7 @@ class KohnSham:
         return Hamiltonian(state, contributions, potential, low_rank, offset, weights)
 
     def matrices(self, hamiltonian: Hamiltonian) -> Matrices:
+        """They hold until the next call, which may overwrite them."""
         felt = for_spin(hamiltonian.potential, 0) if self.system.problem.spins == 1 else hamiltonian.potential
         local = self.system.basis.hamiltonian_matrices(felt, hamiltonian.slope_weights)
         for operator in hamiltonian.low_rank:
@@ -97,10 +98,12 @@ class KohnSham:
         """-∂F/∂(positions), and (1/V) ∂F/∂(strain) as a matrix. The net force is left as it comes."""
         system, crystal = self.system, self.system.crystal
         derivatives = Derivatives(np.zeros((len(crystal.symbols), 3)), np.zeros((3, 3)))
+        system.basis.forget_hamiltonian()
         weighted = orbitals.energy_density_matrix()
         system.basis.add_derivatives(
             derivatives, orbitals.density_matrices, hamiltonian.potential, weighted, hamiltonian.slope_weights
         )
+        del weighted
         for operator in hamiltonian.low_rank:
             operator.add_derivatives(derivatives, orbitals)
         for term, contribution in zip(self.terms, hamiltonian.contributions, strict=True):

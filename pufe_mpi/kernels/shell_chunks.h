@@ -82,6 +82,12 @@ static inline void NAMED(radial)(const Table *table, const int64_t *shell, const
     }
 }
 
+/* The 1 / r of second derivatives. For l = 1 it multiplies terms that cancel at the centre, and leave only rounding. */
+static inline void NAMED(last_inverse)(const Site *site, int l, Vector out[VECTORS]) {
+    const Real *inverse = (const Real *)site->inverse, most = l != 1 ? 1e30 : sizeof(Real) == 8 ? 1e7 : 1e3;
+    for (int p = 0, count = site->count * LANES; p < count; p++) ((Real *)out)[p] = inverse[p] < most ? inverse[p] : 0;
+}
+
 static inline void NAMED(tabulate_shell)(const Table *table, const int64_t *shell, Site *site, int kind, int add,
                                          Vector *restrict out, int64_t part) {
     const int l = shell[0];
@@ -90,8 +96,11 @@ static inline void NAMED(tabulate_shell)(const Table *table, const int64_t *shel
     NAMED(raise_order)(site, table, l, kind & GRADIENTS);
     NAMED(radial)(table, shell, site, kind == LAPLACIANS ? 2 : kind != VALUES, f);
     if (kind & GRADIENTS) EACH(p) f[2][p] = f[0][p] * site->inverse[p], f[1][p] -= order * f[2][p];
-    if (kind == LAPLACIANS)
-        EACH(p) f[0][p] = f[2][p] + (2 * f[1][p] - order * (order + 1) * f[0][p] * site->inverse[p]) * site->inverse[p];
+    if (kind == LAPLACIANS) {
+        Vector last[VECTORS];
+        NAMED(last_inverse)(site, l, last);
+        EACH(p) f[0][p] = f[2][p] + (2 * f[1][p] - order * (order + 1) * f[0][p] * site->inverse[p]) * last[p];
+    }
     for (int m = l * l; m < (l + 1) * (l + 1); m++, out += VECTORS) EACH(p) {
         Vector parts[4] = {f[0][p] * site->s[m][p]};
         UNROLLED for (int j = 0; j < 3; j++) if (kind & GRADIENTS) {
@@ -153,11 +162,11 @@ static inline void NAMED(pull_of_shell)(const Table *table, const int64_t *shell
                                         const Vector *a, int64_t part, Vector pull[3][VECTORS]) {
     const int l = shell[0];
     const Real order = l;
-    Vector f[3][VECTORS];
-    NAMED(raise_order)(site, table, l, 1);
+    Vector f[3][VECTORS], last[VECTORS];
+    NAMED(raise_order)(site, table, l, 1), NAMED(last_inverse)(site, l, last);
     NAMED(radial)(table, shell, site, 1 + sloped, f);
     EACH(p) {
-        const Vector inverse = site->inverse[p], over_r = f[0][p] * inverse, slope = f[1][p] - order * over_r;
+        const Vector inverse = last[p], over_r = f[0][p] * site->inverse[p], slope = f[1][p] - order * over_r;
         const Vector bend = slope * inverse, u[3] = {site->u[0][p], site->u[1][p], site->u[2][p]};
         Vector a_s = {0}, b_ds = {0}, b_s[3] = {0}, across[3] = {0};
         for (int m = 0; m <= 2 * l; m++) {

@@ -65,11 +65,12 @@ class PairList:
             _Element(a[0], b[0], part.reshape(len(members), len(b[0])), members)
             for (a, b, _), part, members in zip(blocks, parts, lanes_of, strict=False)
         ]
-        starts = np.searchsorted(keys, span * (rows.first_tile + np.arange(rows.tile_count + 1)))
-        self.size, self.tiles = len(keys), np.repeat(np.arange(rows.tile_count, dtype=np.int32), np.diff(starts))
-        keys -= span * (self.tiles + np.int64(rows.first_tile))
-        self.columns = (keys // side**3).astype(np.int32)
-        self.shifts = (keys - self.columns * np.int64(side**3)).astype(np.int32)
+        firsts = span * (rows.first_tile + np.arange(rows.tile_count + 1))
+        counts = np.diff(np.searchsorted(keys, firsts))
+        self.size, self.tiles = len(keys), np.repeat(np.arange(rows.tile_count, dtype=np.int32), counts)
+        keys -= np.repeat(firsts[:-1], counts)
+        own_columns = keys // side**3
+        self.columns, self.shifts = own_columns.astype(np.int32), (keys - side**3 * own_columns).astype(np.int32)
 
     def _share(self, keys: Array, bounds: Array) -> tuple[Array, Array]:
         """From the own elements' sorted `keys`, which `bounds` split by rank: the own rows', and the place of each."""

@@ -11,6 +11,7 @@ from pufe_mpi.ground_state.solver import plan_only
 from pufe_mpi.kernels.shells import GRADIENTS, VALUES
 from pufe_mpi.mesh.grid import outer
 from pufe_mpi.mesh.mesh import CORNERS
+from pufe_mpi.mesh.placement import Derivatives
 from pufe_mpi.mesh.rule import Grading, Rule
 from pufe_mpi.mesh.shapes import serendipity, shapes_1d
 
@@ -91,3 +92,18 @@ def test_serendipity_elements_hold_every_polynomial_of_their_order(order, count)
     assert table.shape[1] == np.linalg.matrix_rank(table) == count
     within, beyond = np.linalg.lstsq(table, linear[:, None] ** [order, order + 1], rcond=None)[1]
     assert within < 1e-20 and beyond > 1e-8
+
+
+@pytest.mark.parametrize("miss", [0, 1e-7])
+def test_single_precision_survives_a_point_on_the_nucleus(miss):
+    """The terms of a p function's second derivatives cancel there, and are divided by r."""
+    space = plan_only(alloy(structure={"scaled_positions": [[miss, 0, 0], [0.5, 0.4, 0.6]]}), MPI.COMM_SELF).space
+    rules, found = (Rule(Grading(np.zeros((0, 3))), 9, closed=True),) * 3, []
+    for rough in (False, True):
+        element, rng = Element(space, 0, rules, rough), np.random.default_rng(0)
+        orbitals, derivatives = rng.normal(size=(element.size, 1)), Derivatives(np.zeros((2, 3)), np.zeros((3, 3)))
+        matrix, ones = orbitals @ orbitals.T, np.ones((1, 9, 9, 9))
+        element.add_derivatives(derivatives, matrix[None], ones, matrix, ones[:0])
+        found.append((ElementResidual(element, orbitals).interior(np.zeros_like, 0 * orbitals), derivatives.positions))
+    for exact, close in zip(*found, strict=True):
+        np.testing.assert_allclose(close, exact, atol=1e-4 * np.abs(exact).max())

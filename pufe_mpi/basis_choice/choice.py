@@ -70,17 +70,19 @@ def resolve(settings: BasisSettings, crystal: Crystal, bonds: float, temperature
     enrichment = settings.enrichment or ("tied" if settings.support_radius is None else "local")
     lengths = _effective_lengths(cell) * (1 if settings.mesh else _rounding(cell))
     near = nearness(crystal)
-    error = aim / max(near / fitted.SHORT_BONDS[0], 1) ** (fitted.SHORT_BONDS[1] * (1 - _tightness(aim)))
-    (a, b, c), shift = fitted.LARGE_CELL_SHIFT, _tightness(error) * (is_large(crystal) and enrichment == "tied")
-    finer, fewer = a**shift, (b / near**c) ** shift
-    wavenumber = _wavenumber(error, bonds * near**fitted.NEARNESS_POWER, temperature, enrichment, finer)
+    tightness, fewer = _tightness(aim), 1.0
+    finer = max(near / fitted.SHORT_BONDS[0], 1) ** (fitted.SHORT_BONDS[1] * (1 - tightness))
+    if is_large(crystal) and enrichment == "tied":
+        a, b, c = fitted.LARGE_CELL_SHIFT
+        finer, fewer = finer * a**tightness, b / near**c
+    wavenumber = _wavenumber(aim, bonds * near**fitted.NEARNESS_POWER, temperature, enrichment, finer)
     # A lattice sum takes its Bloch phase from the hats alone, so it needs the small elements of a low order.
     orders = [settings.order] if settings.order else [3] if enrichment == "lattice-sum" else fitted.ORDERS
-    order, mesh = _cheapest(orders, settings.mesh, lengths * wavenumber, crystal, temperature)
+    order, mesh = _cheapest(orders, settings.mesh, lengths * wavenumber, crystal, temperature, tightness)
     spacing, digits = float(np.max(lengths / mesh)), np.log10(1e-3 / aim)
     poisson_order = np.ceil(spacing * (fitted.POISSON[0] + fitted.POISSON[1] * digits)) + fitted.POISSON[2]
     share, by_aim, by_bonding = fitted.ORBITAL_GAIN
-    gain = fewer * share * error * (error / 1e-3) ** by_aim / bonds**by_bonding
+    gain = fewer * share * aim * (aim / 1e-3) ** by_aim / bonds**by_bonding
     gain /= near if repeating_axes(crystal).all() else max(near, fitted.SURFACE)
     if crystal.moment_vectors.any() and aim < fitted.MAGNETIC[1]:
         gain /= fitted.MAGNETIC[0]
@@ -108,14 +110,19 @@ def resolve(settings: BasisSettings, crystal: Crystal, bonds: float, temperature
 
 
 def _cheapest(
-    orders: Sequence[int], given: Sequence[int] | None, phases: Array, crystal: Crystal, temperature: float
+    orders: Sequence[int],
+    given: Sequence[int] | None,
+    phases: Array,
+    crystal: Crystal,
+    temperature: float,
+    tightness: float,
 ) -> tuple[int, tuple[int, ...]]:
     """The order and mesh for waves that gain `phases` along the cell's edges.
 
     High orders fill the matrices, few elements cannot be shared out, and each atom in one multiplies its points.
     Hot matter spends its time on the many bands, and so on the functions alone.
     """
-    (overhead, by_order, by_atoms, by_heat), choices = fitted.LARGE_CELL_COST if is_large(crystal) else fitted.COST, []
+    (overhead, by_order, by_heat), choices, by_atoms = fitted.COST, [], 2 - tightness * is_large(crystal)
     held = phases * (1 - fitted.SPARE_LENGTH * is_large(crystal))
     for order in orders:
         mesh = given or np.ceil(held / _phase(order) - fitted.SPARE_ELEMENT).clip(1).astype(int)

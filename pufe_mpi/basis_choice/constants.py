@@ -20,8 +20,9 @@ PHASE_PER_ORDER, PHASE_OFFSET = 0.9, 0.45  # an element holds a wave whose phase
 SPARE_ELEMENT = 0.1  # of an element: a cell may be longer by this than its mesh should allow
 SPARE_LENGTH = 0.025  # of a large cell's length, likewise
 COARSENESS = 1.12  # likewise for an element, in a mesh that the user gave
-# A basis costs (elements + a) functions a node, times (b^order (1 + atoms / elements)^c)^(1 / (1 + d kT)).
-COST, LARGE_CELL_COST = (2, 1.07, 2, 10), (2, 1.07, 1, 10)
+# A basis costs (elements + a) functions a node, times (b^order (1 + atoms / elements)²)^(1 / (1 + c kT)).
+# In a large cell at a tight aim the enrichments are short, and the square is dropped.
+COST = (2, 1.07, 10)
 
 # Small cells are sized as if their volume's cube root were the nearest power of the ratio.
 SIZE_RATIO, LARGEST_ROUNDED_SIZE = 1.16, 8.6
@@ -34,11 +35,11 @@ NEARNESS = (1.6e-3, 32.0)
 NEARNESS_POWER = 0.5  # that factor to this power multiplies the bonding in the wavenumber
 SURFACE = 2.0  # the least such divisor if there is vacuum: a surface polarises its atoms
 MAGNETIC = (2.0, 3e-4)  # a divides the gain too, for aims under b: exchange deforms open shells
-# Short bonds turn a basis error into larger forces: a loose aim is divided by (nearness / a)^b, if that is more than 1.
-SHORT_BONDS = (4.0, 0.75)
-LOOSE_AIM, TIGHT_AIM = 1e-3, 5e-5  # rules for the one fade into those for the other
-# With more atoms than this, few k-points share the integrals, which cost the square of the enrichments at a point. At a
-# tight aim the polynomials then take on more: the wavenumber grows by a, and the least gain by b / nearness^c.
+LOOSE_AIM, TIGHT_AIM = 1e-3, 5e-5  # the rules for one fade into those for the other
+# Short bonds turn a basis error into larger forces. At a loose aim the wavenumber grows by (nearness / a)^b, if over 1.
+SHORT_BONDS = (4.0, 0.17)
+# With more atoms than this, few k-points share the integrals, which cost the square of the enrichments at a point. The
+# polynomials then take on more: the wavenumber grows by a at a tight aim, and the least gain by b / nearness^c at any.
 LARGE_CELL, LARGE_CELL_SHIFT = 20, (1.2, 3.0, 0.15)
 EDGE_PHASE, EDGE_WIDTHS = 7.0, (2.0, 7.0)  # a function's fading edge is this phase wide, within these limits
 # Its radius is up to 1 + a log10(b / gain) edges, at most c of them, and at most LONGEST_RADIUS.

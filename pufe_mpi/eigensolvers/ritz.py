@@ -4,6 +4,7 @@ X are the bands, R their residuals, P the last steps and W the new ones. *Small*
 """
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -45,28 +46,29 @@ class Ritz(Protocol):
 class WholeRitz(Whole):
     """Every rank has the small matrices, and one solves them: eigenvectors computed twice could differ in sign.
 
-    For a `draft`, large ones are diagonalised in single precision.
+    For a `draft`, they are in single precision.
     """
 
     def __init__(self, comm: Comm, draft: bool = False) -> None:
         super().__init__(comm)
         self._draft = draft
+        self._last: Callable[[], tuple[Array, Array]] | None = None  # on the root
 
     def first(self, start: Array, images: Sequence[Array], count: int) -> tuple[Array, Array]:
         h, s = double(summed(self.comm, np.stack([start.conj().T @ image for image in images])))
         energies, mix = self._from_root(lambda: _first_ritz(h, s, count, self._draft))
-        self._known = np.diag(energies), np.eye(count)  # H and S over X and P, on the root
         return energies, mix
 
     def next(self, x: Sequence[Array], p: Sequence[Array], w: Sequence[Array], active: Array, dependent: float) -> Step:
-        adjoint = w[0].conj().T
-        grams = np.hstack([adjoint @ block for block in (x[1], p[1], w[1], x[2], p[2], w[2])])
-        grams = double(summed(self.comm, grams))
+        adjoint, (energies, residuals, sx), last = w[0].conj().T, x, p[0].shape[1]
+        grams = summed(self.comm, np.hstack([adjoint @ block for block in (residuals, p[1], w[1], sx, p[2], w[2])]))
 
         def solve() -> tuple[Array, ...]:
-            energies, kept, added, h, s = _next_ritz(*self._known, grams, len(x[0]), active, dependent, self._draft)
-            self._known = h, s
-            return energies, kept, *np.split(added.astype(adjoint.dtype), [p[0].shape[1]])
+            rows_h, rows_s = np.split(grams if self._draft else double(grams), 2, 1)
+            known = self._last() if last and self._last else (rows_h[:0, : len(energies)],) * 2
+            found = _Projection(energies, *map(_joined, known, (rows_h, rows_s)), dependent, self._draft)
+            self._last = partial(found.of_steps, active)
+            return found.energies, double(found.kept), *np.split(found.added.astype(adjoint.dtype), [last])
 
         return Step(*self._from_root(solve))
 
@@ -132,16 +134,24 @@ def _check_span(whiten: Array, count: int) -> None:
 
 def _whitening(gram: Array, norms2: Array, dependent: float) -> Array:
     """M with Mᴴ gram M = 1, without the directions that are all but dependent."""
-    scale = 1 / np.sqrt(np.maximum(norms2, 1e-300))
+    scale = 1 / np.sqrt(np.maximum(norms2, np.finfo(norms2.dtype).tiny))
     scaled = scale[:, None] * gram * scale
     try:
         whiten = _inverse_of_lower(np.linalg.cholesky(scaled)).conj().T
-        if np.vdot(whiten, whiten).real * dependent < 3:
+        if _squared_norm(whiten) * dependent < 2:
             return scale[:, None] * whiten
     except np.linalg.LinAlgError:
         pass
     values, vectors = np.linalg.eigh(scaled)
     return scale[:, None] * vectors[:, values > dependent] / np.sqrt(values[values > dependent])
+
+
+def _squared_norm(matrix: Array) -> float:
+    """Nearly the largest eigenvalue of M Mᴴ, by the power method from M's longest column."""
+    vector = matrix[:, np.argmax(np.linalg.norm(matrix, axis=0))]
+    for _ in range(4):
+        vector = matrix @ ((vector / np.linalg.norm(vector)).conj() @ matrix).conj()
+    return float(np.linalg.norm(vector))
 
 
 def _inverse_of_lower(factor: Array) -> Array:
@@ -159,7 +169,7 @@ def _eigh(matrix: Array, draft: bool) -> tuple[Array, Array]:
     from scipy.linalg import eigh
 
     values, vectors = eigh(single(matrix), driver="evd", overwrite_a=True, check_finite=False)
-    return double(values), double(vectors)
+    return double(values), vectors
 
 
 def _first_ritz(h: Array, s: Array, count: int, draft: bool) -> tuple[Array, Array]:
@@ -169,34 +179,39 @@ def _first_ritz(h: Array, s: Array, count: int, draft: bool) -> tuple[Array, Arr
     return energies[:count], whiten @ vectors[:, :count]
 
 
-def _next_ritz(
-    known_h: Array, known_s: Array, grams: Array, n: int, active: Array, dependent: float, draft: bool
-) -> tuple[Array, ...]:
-    """Rayleigh-Ritz over `n` Ritz vectors X and the last steps P, where H and S are known, and new steps W.
+class _Projection:
+    """Rayleigh-Ritz over Ritz vectors X of these `energies` and directions Y. The next bands are X `kept` + Y `added`.
 
-    `grams` is Wᴴ [R, H P, H W, S X, S P, S W], with R the residuals.
+    `rows_h` is Yᴴ [R, H Y], and `rows_s` is Yᴴ S [X, Y]. With C = Yᴴ S X, the directions Y - X Cᴴ are orthogonal to X,
+    and H couples them to it by Yᴴ R.
     """
-    energies, (rows_h, rows_s) = np.diag(known_h)[:n].real, np.split(grams, 2, 1)
-    rows_h[:, :n] += rows_s[:, :n] * energies
-    h, s = _bordered(known_h, rows_h), _bordered(known_s, rows_s)
-    along = s[:n, n:]
-    whiten = _whitening(s[n:, n:] - along.conj().T @ along, np.abs(np.diag(s)[n:]), dependent)
-    outside = np.vstack([-along @ whiten, whiten])
-    matrix = np.zeros((n + whiten.shape[1],) * 2, h.dtype)
-    matrix[:n, :n], matrix[n:, :n] = np.diag(energies), (images := h @ outside)[:n].conj().T
-    matrix[n:, n:] = outside.conj().T @ images
-    energies, vectors = _eigh(matrix, draft)
-    bands = outside @ vectors[n:, :n]
-    bands[:n] += vectors[:n, :n]
-    steps = bands[n:, active]
-    h_steps, s_steps = h[:, n:] @ steps, s[:, n:] @ steps
-    rows = [np.vstack([bands.conj().T @ each, steps.conj().T @ each[n:]]).conj().T for each in (h_steps, s_steps)]
-    return energies[:n], bands[:n], bands[n:], _bordered(np.diag(energies[:n]), rows[0]), _bordered(np.eye(n), rows[1])
+
+    def __init__(self, energies: Array, rows_h: Array, rows_s: Array, dependent: float, draft: bool) -> None:
+        n, self._before = len(energies), energies.astype(rows_h.real.dtype)
+        self._parts = (coupling, h), (along, s) = [np.hsplit(rows, [n]) for rows in (rows_h, rows_s)]
+        whiten = _whitening(s - along @ along.conj().T, np.abs(np.diag(s)), dependent)
+        corner = h - (2 * coupling + along * self._before) @ along.conj().T
+        matrix = np.zeros((n + whiten.shape[1],) * 2, h.dtype)
+        matrix[:n, :n], matrix[n:, :n] = np.diag(energies), whiten.conj().T @ coupling
+        matrix[n:, n:] = whiten.conj().T @ ((corner + corner.conj().T) / 2) @ whiten
+        values, vectors = _eigh(matrix, draft)
+        self.energies, self.added = double(values[:n]), whiten @ vectors[n:, :n].astype(h.dtype)
+        self.kept = vectors[:n, :n].astype(h.dtype) - along.conj().T @ self.added
+
+    def of_steps(self, active: Array) -> tuple[Array, Array]:
+        """`rows_h` and `rows_s` for the next bands, with the `active` ones' steps as the directions."""
+        (coupling, h), (along, s) = self._parts
+        steps, rows = self.added[:, active], []
+        for with_bands, own in ((coupling + along * self._before, h), (along, s)):
+            left, right = steps.conj().T @ with_bands, steps.conj().T @ own
+            rows.append(np.hstack([left @ self.kept + right @ self.added, right @ steps]))
+        rows[0][:, : len(self.kept)] -= rows[1][:, : len(self.kept)] * self.energies
+        return rows[0], rows[1]
 
 
-def _bordered(corner: Array, rows: Array) -> Array:
-    """The Hermitian matrix with this upper left `corner` and these last `rows`."""
-    n, matrix = len(corner), np.empty((rows.shape[1],) * 2, rows.dtype)
-    matrix[:n, :n], matrix[n:, :n], matrix[:n, n:] = corner, rows[:, :n], rows[:, :n].conj().T
-    matrix[n:, n:] = (rows[:, n:] + rows[:, n:].conj().T) / 2
-    return matrix
+def _joined(earlier: Array, rows: Array) -> Array:
+    """The `earlier` rows over the bands and their own directions, and the `rows` of new directions over all."""
+    bands, known = earlier.shape[1] - len(earlier), earlier.shape[1]
+    joined = np.vstack([np.hstack([earlier, rows[:, bands:known].conj().T]), rows])
+    joined[:, bands:] = (joined[:, bands:] + joined[:, bands:].conj().T) / 2
+    return joined

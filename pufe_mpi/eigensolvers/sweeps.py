@@ -76,7 +76,7 @@ def _round(
     residuals, sx, moved = cast(hx), cast(sx), None  # the bands are start @ mix + moved
     del hx
     errors, active, error = np.zeros(count), np.arange(count), np.inf
-    previous, first, trusted = [residuals[:, :0]] * 3, None, True
+    previous, first, trusted = [residuals[:, :0].copy()] * 3, None, True
     for iteration in range(limit + 1):
         own = _columns(residuals, active)
         steps = precondition(own)

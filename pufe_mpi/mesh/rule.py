@@ -7,9 +7,8 @@ import numpy as np
 from numpy.polynomial import legendre
 
 from pufe_mpi.arrays import Array
+from pufe_mpi.kernels.library import call
 from pufe_mpi.mesh.shapes import gauss, legendre_table, lobatto
-
-_SAMPLES = np.linspace(0, 1, 129)
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,19 +25,12 @@ class Grading:
         span = 1 + crowding[1] - crowding[0]
         return (x + crowding[2:] - crowding[0]) / span, (1 + (1 + z[2:] ** 2) ** -0.5 @ (strength / width)) / span
 
-    @cached_property
-    def _at_samples(self) -> Array:
-        return self.forward(_SAMPLES)[0]
-
     def inverse(self, t: Array) -> tuple[Array, Array]:
-        """x and dx/dt, by Newton's method: importing scipy.optimize would add a third of a second to every run."""
-        x = np.interp(t, self._at_samples, _SAMPLES)
-        for _ in range(20):
-            reached, slope = self.forward(x)
-            if np.abs(reached - t).max() < 1e-12:
-                break
-            x = x - (reached - t) / slope
-        return x, 1 / slope
+        """x and dx/dt."""
+        x, stretch = np.empty((2, len(t)))
+        foci = np.ascontiguousarray(self.foci, float)
+        call("invert_grading", len(foci), foci, len(t), np.ascontiguousarray(t), x, stretch)
+        return x, stretch
 
 
 def _standard(size: int, closed: bool) -> tuple[Array, Array]:

@@ -122,15 +122,15 @@ def _cheapest(
     High orders fill the matrices, few elements cannot be shared out, and each atom in one multiplies its points.
     Hot matter spends its time on the many bands, and so on the functions alone.
     """
-    (overhead, by_order, by_heat), choices, by_atoms = fitted.COST, [], 2 - tightness * is_large(crystal)
-    held = phases * (1 - fitted.SPARE_LENGTH * is_large(crystal))
+    (overhead, by_order, by_heat), atoms, large, choices = fitted.COST, len(crystal.symbols), is_large(crystal), []
+    an_element, an_atom = fitted.LARGE_CELL_COST if large else (0, 0)
     for order in orders:
-        mesh = given or np.ceil(held / _phase(order) - fitted.SPARE_ELEMENT).clip(1).astype(int)
+        needed = phases * (1 - fitted.SPARE_LENGTH * large) / _phase(order)
+        mesh = given or np.ceil(needed - fitted.SPARE_ELEMENT).clip(1).astype(int)
         elements, coarseness = np.prod(mesh), np.max(phases / mesh) / _phase(order)
-        crowding = (by_order**order * (1 + len(crystal.symbols) / elements) ** by_atoms) ** (
-            1 / (1 + by_heat * temperature)
-        )
-        cost = (elements + overhead) * serendipity(order).per_node * crowding
+        crowding = by_order**order * (1 + atoms / elements) ** (2 - tightness * large)
+        functions = (elements + overhead) * (serendipity(order).per_node + an_element) + an_atom * atoms
+        cost = functions * crowding ** (1 / (1 + by_heat * temperature))
         choices.append((max(coarseness, fitted.COARSENESS), cost, order, tuple(map(int, mesh))))
     return min(choices)[2:]
 

@@ -23,6 +23,7 @@ COARSENESS = 1.12  # likewise for an element, in a mesh that the user gave
 # A basis costs (elements + a) functions a node, times (b^order (1 + atoms / elements)²)^(1 / (1 + c kT)).
 # In a large cell at a tight aim the enrichments are short, and the square is dropped.
 COST = (2, 1.07, 10)
+LARGE_CELL_COST = (10, 100)  # as many functions more for each element, and for each atom
 
 # Small cells are sized as if their volume's cube root were the nearest power of the ratio.
 SIZE_RATIO, LARGEST_ROUNDED_SIZE = 1.16, 8.6

@@ -54,6 +54,7 @@ def _hirshfeld_shares(system: System, fields: Array) -> Array:
     for index, cube in enumerate(grid.cubes(weighted)):
         placement, points = free.on(grid.elements[index]), grid.mesh.points(*grid.coordinates(index))
         atoms, rows = np.unique(placement.sites.atoms[placement.on], return_inverse=True)
-        densities = placement.at_rows(rows, len(atoms)).values(points, np.ones(points.shape[1])).clip(0)
-        shares[atoms] += densities / (densities.sum(0) + 1e-100) @ cube.reshape(len(fields), -1).T
+        densities = placement.at_rows(rows, len(atoms)).values(points, np.ones(points.shape[1]))
+        np.maximum(densities, 0, out=densities)
+        shares[atoms] += densities @ (cube.reshape(len(fields), -1) / (densities.sum(0) + 1e-100)).T
     return summed(system.comm, shares + (weighted.sum(1) - shares.sum(0)) / len(shares))

@@ -1,11 +1,13 @@
 """A uniform mesh of parallelepipeds, and the atoms near each."""
 
+import ctypes
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
 from pufe_mpi.arrays import Array
+from pufe_mpi.kernels.library import call
 
 CORNERS = np.indices((2, 2, 2)).reshape(3, -1).T
 
@@ -56,13 +58,17 @@ class Mesh:
         plane = (b * y)[:, :, None] + (c * z)[:, None, :]
         return ((a * x)[:, :, None] + plane.reshape(3, 1, -1)).reshape(3, -1)
 
+    @cached_property
+    def descents(self) -> int:
+        """The rounds of coordinate descent that find a box's nearest point; a reduced cell needs few."""
+        return 6 if np.abs(np.triu(self.edges @ self.edges.T, 1)).max() > 1e-9 else 0
+
     def distances(self, places: Array, lower: Array, upper: Array) -> Array:
         """Distances from `places` to boxes, all in mesh coordinates on a last axis and broadcast together."""
         metric = self.edges @ self.edges.T
         lower, upper = lower - places, upper - places
         nearest = np.clip(0.0, lower, upper)
-        oblique = np.abs(metric - np.diag(np.diag(metric))).max() > 1e-9
-        for _ in range(6 if oblique else 0):  # coordinate descent, which a reduced cell makes quick
+        for _ in range(self.descents):
             for axis in range(3):
                 best = nearest[..., axis] - nearest @ metric[axis] / metric[axis, axis]
                 nearest[..., axis] = np.minimum(np.maximum(best, lower[..., axis]), upper[..., axis])
@@ -96,29 +102,34 @@ class Sites:
     distances: Array  # to the element
 
 
+class _Finder(ctypes.Structure):
+    _fields_ = [("arrays", ctypes.c_void_p * 7), ("counts", ctypes.c_int64 * 2), ("radius", ctypes.c_double)]
+
+
 class SiteFinder:
-    """Finds the images within a radius of an element, at a cost that does not grow with the cell."""
+    """Finds the images within a radius of an element, at a cost that does not grow with the cell.
+
+    Atoms are sorted by their home, the element that they lie in, and only the homes at some `offsets` are searched.
+    """
 
     def __init__(self, mesh: Mesh, scaled_positions: Array, radius: float) -> None:
-        self.mesh, self.radius = mesh, radius
-        self.places = scaled_positions * mesh.shape
-        homes, self.home_shifts = mesh.wrap(np.floor(self.places).astype(int))
-        self.by_home = np.argsort(homes, kind="stable")
-        self.starts = np.searchsorted(homes[self.by_home], np.arange(mesh.size + 1))
+        places = scaled_positions * mesh.shape
+        homes, home_shifts = mesh.wrap(np.floor(places).astype(int))
+        by_home = np.argsort(homes, kind="stable")
+        starts = np.searchsorted(homes[by_home], np.arange(mesh.size + 1))
         reach = np.ceil(radius * np.linalg.norm(mesh.dual, axis=0)).astype(int)
         offsets = np.indices(2 * reach + 1).reshape(3, -1).T - reach
-        self.offsets = offsets[mesh.distances(offsets, -np.ones(3), np.ones(3)) < 1.02 * radius]
+        offsets = offsets[mesh.distances(offsets, -np.ones(3), np.ones(3)) < 1.02 * radius]
+        arrays = mesh.shape, offsets, starts, by_home, home_shifts, places, mesh.edges @ mesh.edges.T
+        self._arrays, self._room = list(map(np.ascontiguousarray, arrays)), 0
+        self._finder = _Finder(tuple(each.ctypes.data for each in self._arrays), (len(offsets), mesh.descents), radius)
 
     def near(self, element: int) -> Sites:
-        origin = self.mesh.origins[element]
-        homes, shifts = self.mesh.wrap(origin + self.offsets)
-        counts = self.starts[homes + 1] - self.starts[homes]
-        atoms = self.by_home[ranges(self.starts[homes], counts)]
-        shifts = np.repeat(shifts, counts, 0) - self.home_shifts[atoms]
-        places = self.places[atoms] + shifts * self.mesh.shape
-        distances = self.mesh.distances(places, origin, origin + 1)
-        keep = distances < self.radius
-        return Sites(atoms[keep], shifts[keep], places[keep], distances[keep])
+        pointer, found = ctypes.c_void_p(ctypes.addressof(self._finder)), self._room
+        while True:
+            self._room, whole, real = found, np.empty((found, 4), np.int64), np.empty((found, 4))
+            if (found := call("sites_near", pointer, int(element), found, whole, real)) <= self._room:
+                return Sites(whole[:found, 0], whole[:found, 1:], real[:found, :3], real[:found, 3])
 
 
 def ranges(starts: Array, counts: Array) -> Array:

@@ -41,9 +41,15 @@ def is_automatic(settings: BasisSettings) -> bool:
 
 
 def bonding(atoms: Sequence[Species]) -> float:
-    """From 0 to 1: the error grows with the electrons that bond."""
+    """The error grows with the electrons that bond. This goes up to 1, or further for a large cell's open shells."""
     shares = np.minimum([atom.outer_electrons / fitted.FULL_SHELL for atom in atoms], 1)
-    return float(np.mean(shares**fitted.BONDING_POWER))
+    most, enough = fitted.OPEN_SHELLS
+    open_share = np.mean([_has_open_shell(atom) for atom in atoms]) * (len(atoms) > fitted.LARGE_CELL)
+    return float(np.mean(shares**fitted.BONDING_POWER) * most ** min(open_share / enough, 1))
+
+
+def _has_open_shell(atom: Species) -> bool:
+    return any(0 < held < {"d": 10, "f": 14}.get(label[-1], 0) for label, held in atom.atomic_occupations.items())
 
 
 def nearness(crystal: Crystal) -> float:

@@ -42,6 +42,8 @@ SHORT_BONDS = (4.0, 0.17)
 # With more atoms than this, few k-points share the integrals, which cost the square of the enrichments at a point. The
 # polynomials then take on more: the wavenumber grows by a at a tight aim, and the least gain by b / nearness^c at any.
 LARGE_CELL, LARGE_CELL_SHIFT = 20, (1.2, 3.0, 0.15)
+# A second basis costs such a cell dearly. Open d and f shells multiply its bonding by up to a, at b of the atoms.
+OPEN_SHELLS = (2.0, 0.3)
 EDGE_PHASE, EDGE_WIDTHS = 7.0, (2.0, 7.0)  # a function's fading edge is this phase wide, within these limits
 # Its radius is up to 1 + a log10(b / gain) edges, at most c of them, and at most LONGEST_RADIUS.
 RADIUS_GROWTH, LONGEST_RADIUS = (0.4, 3e-5, 2.5), 9.0

@@ -44,7 +44,7 @@ def bonding(atoms: Sequence[Species]) -> float:
     """The error grows with the electrons that bond. This goes up to 1, or further for a large cell's open shells."""
     shares = np.minimum([atom.outer_electrons / fitted.FULL_SHELL for atom in atoms], 1)
     most, enough = fitted.OPEN_SHELLS
-    open_share = np.mean([_has_open_shell(atom) for atom in atoms]) * (len(atoms) > fitted.LARGE_CELL)
+    open_share = sum(map(_has_open_shell, atoms)) / len(atoms) * (len(atoms) > fitted.LARGE_CELL)
     return float(np.mean(shares**fitted.BONDING_POWER) * most ** min(open_share / enough, 1))
 
 

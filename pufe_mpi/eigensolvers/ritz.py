@@ -66,7 +66,7 @@ class WholeRitz(Whole):
         def solve() -> tuple[Array, ...]:
             rows_h, rows_s = np.split(grams if self._draft else double(grams), 2, 1)
             known = self._last() if last and self._last else (rows_h[:0, : len(energies)],) * 2
-            found = _Projection(energies, *map(_joined, known, (rows_h, rows_s)), dependent, self._draft)
+            found = _Projection(energies, _joined(known[0], rows_h), _joined(known[1], rows_s), dependent, self._draft)
             self._last = partial(found.of_steps, active)
             return found.energies, double(found.kept), *np.split(found.added.astype(adjoint.dtype), [last])
 

@@ -86,11 +86,10 @@ def make_plan(
     # A small cell that has yet to choose its grid is about to solve many k-points, each best left to one rank.
     kpoints = len(problem.kpoints) * (comm.size if problem.is_provisional and space.size < _SMALL_CELL else 1)
     strategy = choose_strategy(solver, space, bands, kpoints, comm.size, model.spinor_size)
-    memory = _memory_bytes(problem, layout, space, bands, strategy, comm.size, _is_rough(targets))
-    kept = float(np.clip(_MODEST_BYTES - memory, 0, KEPT_BYTES[VALUES])) * (
-        _is_rough(targets) and not space.recipe.has_hats
-    )
-    memory += min(kept, 4 * layout.stored_values / comm.size)
+    tabulated = 4 * layout.stored_values / comm.size if _is_rough(targets) and not space.recipe.has_hats else 0.0
+    memory = _memory_bytes(problem, layout, space, bands, strategy, comm.size, tabulated)
+    kept = float(np.clip(_MODEST_BYTES - memory, 0, KEPT_BYTES[VALUES]))
+    memory += min(kept, tabulated)
     _check_memory(memory, comm)
     if strategy.method in ("lobpcg", "shift-invert"):
         together(comm, petsc.load)
@@ -115,17 +114,19 @@ def _is_rough(targets: Targets) -> bool:
 
 
 def _memory_bytes(
-    problem: Problem, layout: Layout, space: Space, bands: int, strategy: Strategy, ranks: int, rough: bool
+    problem: Problem, layout: Layout, space: Space, bands: int, strategy: Strategy, ranks: int, tabulated: float
 ) -> float:
-    """At the peak: fields on the points, matrices, and the eigensolver's vectors."""
+    """At the peak: fields on the points, matrices, and the eigensolver's vectors.
+
+    The enrichments' values would take `tabulated` bytes more; a meta-GGA keeps their gradients.
+    """
     spins, group, size = problem.model.spin_components, ranks // strategy.groups, problem.model.spinor_size * space.size
     scalar = 16 if problem.kpoints.any() or problem.model.spinors else 8
     problems = problem.spins * -(-len(problem.kpoints) // strategy.groups)
-    kept = 0.0 if space.recipe.has_hats or not rough else 4 * layout.stored_values / ranks
     on_points = (8 * layout.points * (14 + 18 * spins) + 4 * layout.entries) / ranks
     if get_functional(problem.model.xc).needs_tau:
-        on_points += min(3 * kept, KEPT_BYTES[GRADIENTS]) + 8 * layout.points * 22 * spins / ranks
-    matrices = (5 if scalar == 8 else 10) * (3.5 + 2 * spins) * layout.entries / group
+        on_points += min(3 * tabulated, KEPT_BYTES[GRADIENTS]) + 8 * layout.points * 22 * spins / ranks
+    matrices = (18 + 10 * spins) * layout.entries / group
     vectors = scalar * size * bands * (problems + 10) / group
     if strategy.method == "dense":
         vectors += scalar * size**2 * 12

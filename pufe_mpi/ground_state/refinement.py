@@ -25,19 +25,23 @@ _SETTLED = 2.0  # of the accuracy: after a residual under this, the orbitals are
 class EarlyEstimate:
     """Finds the `error` once, midway through the SCF loop, so that few steps go to a basis that will not do."""
 
-    def __init__(self, functional: KohnSham, accuracy: float, refined: Refined, timer: Timer) -> None:
-        self._functional, self._settled, self._refined, self._timer = functional, _SETTLED * accuracy, refined, timer
-        self._residual = np.inf
+    def __init__(self, accuracy: float, refined: Refined, timer: Timer) -> None:
+        self._settled, self._refined, self._timer, self._residual = _SETTLED * accuracy, refined, timer, np.inf
         self.error: ErrorEstimate | None = None
 
-    def gives_up(self, step: Step) -> bool:
+    @staticmethod
+    def suits(problem: Problem) -> bool:
+        """A small cell's steps are cheap; and a box or a k-grid that is yet to be judged needs the converged state."""
+        return is_large(problem.crystal) and problem.box is None and not problem.is_provisional
+
+    def gives_up(self, functional: KohnSham, step: Step) -> bool:
         """Whether to go on in a finer basis, on every rank alike."""
         before, self._residual = self._residual, step.residual
         due = max(before, step.residual) < self._settled and step.solved == step.eigenvalues.shape[1]
-        if self.error or not self._functional.system.comm.bcast(due):
+        if self.error or not functional.system.comm.bcast(due):
             return False
         with self._timer("error_estimate"):
-            self.error = estimate_error(self._functional, step)
+            self.error = estimate_error(functional, step)
         return self._refined(self.error) is not None
 
 

@@ -6,14 +6,13 @@ from functools import partial
 
 import numpy as np
 
-from pufe_mpi.basis_choice.choice import is_large
 from pufe_mpi.ground_state.boundaries import boundary_cautions, electrostatics, remeshed, wider_margin
 from pufe_mpi.ground_state.estimate import ErrorEstimate, estimate_error
 from pufe_mpi.ground_state.history import TRAIL, History
 from pufe_mpi.ground_state.kpoint_choice import GridSearch, describe, is_ready, shortfall
 from pufe_mpi.ground_state.plan import Plan, make_plan
 from pufe_mpi.ground_state.populations import populations
-from pufe_mpi.ground_state.refinement import EarlyEstimate, Refined, finer_basis
+from pufe_mpi.ground_state.refinement import EarlyEstimate, finer_basis
 from pufe_mpi.ground_state.solution import Snapshot, Solution, cautions
 from pufe_mpi.kohn_sham.problem import Problem, pose
 from pufe_mpi.kohn_sham.state import State, StoredState
@@ -115,16 +114,15 @@ class GroundStateSolver:
         while True:
             # Along a trajectory a change of basis would be a step in the energy, so the request must truly be missed.
             refined = partial(finer_basis, problem, calculation.basis, basis, lenient=bool(history), earlier=before)
-            early = is_large(crystal) and not known and refinements < _MAX_REFINEMENTS and problem.box is None
-            run = self._run(
-                calculation, problem, basis, start, history, iterations, timer, grid, refined if early else None
-            )
+            midway = EarlyEstimate.suits(problem) and not known and refinements < _MAX_REFINEMENTS
+            early = EarlyEstimate(calculation.basis.accuracy, refined, timer) if midway else None
+            run = self._run(calculation, problem, basis, start, history, iterations, timer, grid, early)
             grid, calculation = run.grid, _on_grid(calculation, run.grid)
             problem = replace(problem, model=run.plan.problem.model, sampling=run.plan.problem.sampling)
-            with timer("error_estimate"):
-                error = run.error or (
-                    (known or estimate_error(run.functional, run.step)) if run.step.converged else None
-                )
+            error = run.error
+            if run.step.converged and not error:
+                with timer("error_estimate"):
+                    error = known or estimate_error(run.functional, run.step)
             finer = error and refined(error)
             wider = error and wider_margin(run.functional.system, run.step, calculation.basis, error)
             if not (error and (finer or wider)) or refinements == _MAX_REFINEMENTS:
@@ -169,9 +167,8 @@ class GroundStateSolver:
         earlier: int,
         timer: Timer,
         grid: GridChoice | None,
-        refined: Refined | None = None,
+        early: EarlyEstimate | None = None,
     ) -> _Run:
-        """With `refined`, the error is estimated as soon as it can be, and the run ends if that gives a finer basis."""
         layout = history.layout if history else None
         problem = problem.near(layout.anchor) if layout else problem
         with timer("quadrature"):
@@ -187,11 +184,6 @@ class GroundStateSolver:
         with solver:
             steps = iterate(functional, solver, state, start is not None, plan.targets, timer)
             del state
-            early = (
-                EarlyEstimate(functional, calculation.basis.accuracy, refined, timer)
-                if refined and not problem.is_provisional
-                else None
-            )
             run, ready = self._follow(steps, plan, functional, solver, earlier, grid, early)
             if not ready:
                 return run
@@ -231,7 +223,7 @@ class GroundStateSolver:
         grid: GridChoice | None,
         early: EarlyEstimate | None = None,
     ) -> tuple[_Run, bool]:
-        """Up to the last step or a stop; or, and then with True, until the grid is to be chosen."""
+        """Up to the last step, a stop, or an `early` estimate that gives up. With True, the grid is to be chosen."""
         count = 0
         while True:
             step, count = next(steps), count + 1
@@ -239,7 +231,7 @@ class GroundStateSolver:
             run = _Run(plan, functional, step, earlier + count, solver.method, solver.iterations, grid)
             if self.observer.stepped(run.iterations, step, run.snapshot):
                 return (replace(run, step=replace(step, converged=False)) if choosing else run), False
-            if early and not step.is_last and early.gives_up(step):
+            if early and not step.is_last and early.gives_up(functional, step):
                 return replace(run, error=early.error), False
             if choosing or step.is_last:
                 return replace(run, error=early.error if early and step.converged else None), choosing

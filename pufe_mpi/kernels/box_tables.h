@@ -97,8 +97,10 @@ VECTORISED void NAMED(differentiate_box)(const Element *element, Box *box, const
             if (!first) memset(own + box->points * width, 0, (padded(box->points) - box->points) * width * sizeof *own);
             NAMED(turn)(chunk->count, width, own + first * width, width, work + c * width * CHUNK, CHUNK);
         }
-        if (present->all->hats)
-            find_hats(element, box, first, hats), factors = NAMED(without_hats)(present, chunk, hats, kind, work, virial);
+        if (present->all->hats) {
+            find_hats(element, box, first, hats);
+            factors = NAMED(without_hats)(present, chunk, hats, kind, work, virial);
+        }
         NAMED(differentiate_chunk)(&items, chunk, kind, factors, by_site, virial);
     }
 }

@@ -29,7 +29,8 @@ static inline void place_points(const Element *element, Box *box) {
     for (int x = box->start[0]; x < box->start[0] + box->shape[0]; x++)
         for (int y = box->start[1]; y < box->start[1] + box->shape[1]; y++) {
             double line[3], scale = roots[0][x] * roots[1][y];
-            for (int j = 0; j < 3; j++) line[j] = element->corner[j] + nodes[0][x] * edges[j] + nodes[1][y] * edges[3 + j];
+            for (int j = 0; j < 3; j++)
+                line[j] = element->corner[j] + nodes[0][x] * edges[j] + nodes[1][y] * edges[3 + j];
             for (int z = box->start[2]; z < box->start[2] + box->shape[2]; z++, p++) {
                 if (p == CHUNK) chunk++->count = CHUNK, p = 0;
                 const double t = nodes[2][z];

@@ -11,7 +11,8 @@ typedef struct {
 static inline const double *take_maps(const int64_t *shapes, const double *matrices, int transposed, Map maps[3]) {
     for (int axis = 0; axis < 3; axis++) {
         const int64_t rows = shapes[2 * axis], columns = shapes[2 * axis + 1];
-        maps[axis] = transposed ? (Map){matrices, columns, rows, 1, columns} : (Map){matrices, rows, columns, columns, 1};
+        maps[axis] =
+            transposed ? (Map){matrices, columns, rows, 1, columns} : (Map){matrices, rows, columns, columns, 1};
         matrices += rows * columns;
     }
     return matrices;

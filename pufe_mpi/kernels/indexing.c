@@ -7,7 +7,8 @@ VECTORISED void add_rows(Four *matrix, const int32_t *rows, int64_t count, const
 
 /* Number the distinct keys in rising order, and return how many there are. A run is (major, offset, first minor, first
  * place, count), and stands for the keys major span + offset + minors[first minor + j]. Runs are sorted by major.
- * A key counts if its place is not negative; that becomes its number. `marks` and `before` have span / 64 + 1 entries. */
+ * A key counts if its place is not negative; that becomes its number.
+ * `marks` and `before` have span / 64 + 1 entries. */
 VECTORISED int64_t number_keys(int64_t count, const int64_t (*runs)[5], const int64_t *minors, int64_t span,
                                uint64_t *marks, int32_t *before, int32_t *places, int64_t *distinct) {
     int64_t found = 0;

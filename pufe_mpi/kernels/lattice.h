@@ -1,8 +1,8 @@
 /* The kernels of lattice.c, for one Real. `width` is a multiple of the lanes. */
 
 /* by_rank (ranks, rows, width) = the `own` rows of loads (any, count) times `scale`, padded with zeros. */
-VECTORISED void NAMED(split_columns)(int64_t rows, const int64_t *own, const double *scale, int64_t count, int64_t ranks,
-                                     int64_t width, const Real *restrict loads, Real *restrict by_rank) {
+VECTORISED void NAMED(split_columns)(int64_t rows, const int64_t *own, const double *scale, int64_t count,
+                                     int64_t ranks, int64_t width, const Real *restrict loads, Real *restrict by_rank) {
     for (int64_t rank = 0; rank < ranks; rank++)
         for (int64_t row = 0; row < rows; row++, by_rank += width) {
             const int64_t first = least(rank * width, count), n = least(width, count - first);

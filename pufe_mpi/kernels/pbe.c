@@ -112,7 +112,8 @@ VECTORISED void pbe(int64_t spins, int64_t size, const double *density, const do
         if (spins == 2) {
             EACH(p) total[p] += density[size + p], total_sigma[p] += 2 * sigma[size + p] + sigma[2 * size + p];
             cube_roots(n, 1, total, root);
-            EACH(p) roots[0][p] /= root[p], roots[1][p] /= root[p], zeta[p] = (density[p] - density[size + p]) / total[p];
+            EACH(p) roots[0][p] /= root[p], roots[1][p] /= root[p];
+            EACH(p) zeta[p] = (density[p] - density[size + p]) / total[p];
         }
         EACH(p) x[p] = sqrt(SEITZ / root[p]);
         perdew_wang(n, x, UNPOLARISED, gas);

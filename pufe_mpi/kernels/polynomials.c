@@ -60,7 +60,8 @@ VECTORISED void polynomial_products(const Element *element, int d, int e, double
             for (int j = 0, row = s.first[i], count; j < shapes_within(order - degree(i)); j++, row += count) {
                 const int used = shapes_within(order - degree(other));
                 const int width = s.shapes * (count = shapes_within(order - degree(i) - degree(j)));
-                multiply(used, ny, nz, s.pairs[1] + j * s.shapes, 1, pairs, s.planes + other * plane, nz, s.lines, nz, 0);
+                const double *own = s.planes + other * plane;
+                multiply(used, ny, nz, s.pairs[1] + j * s.shapes, 1, pairs, own, nz, s.lines, nz, 0);
                 multiply(used, nz, width, s.lines, nz, 1, s.pairs[2], pairs, s.cubes, width, 0);
                 transfer(&s, row, count, other, factor, matrix, row_length, 0);
             }

@@ -18,7 +18,7 @@ static inline void NAMED(open_site)(Site *site, const Chunk *chunk) {
     for (int p = 0; p < chunk->count; p++) ((Real *)site->s[0])[p] = 0.28209479177387814;
 }
 
-/* Leave d in `u` and r² in `r`, and return the least of that. The offset gives a direction to a point on the centre. */
+/* Leave d in `u` and r² in `r`, and return the least r². The offset gives a point on the centre a direction. */
 static inline Real NAMED(approach)(Site *site, const Chunk *chunk, const double *centre) {
     Real nearest = 1e30, *x = (Real *)site->u[0], *y = (Real *)site->u[1], *z = (Real *)site->u[2];
     const double a = centre[0], b = centre[1], c = centre[2];

@@ -53,7 +53,7 @@ VECTORISED void tabulate(const Table *table, const double *points, const double 
     }
 }
 
-/* Its adjoint, for the factors `a` of the values and `b`, which may be null, of the gradients. `work` starts as zeros. */
+/* Its adjoint, for the factors `a` of the values and `b`, which may be null, of the gradients. `work` is zeroed. */
 VECTORISED void differentiate(const Table *table, const double *points, const double *scale, int64_t size,
                               const double *centres, const int64_t *items, int64_t count, int64_t rows,
                               const double *a, const double *b, double *by_site, double *virial, double *work) {
@@ -61,8 +61,10 @@ VECTORISED void differentiate(const Table *table, const double *points, const do
     Chunk chunk;
     for (int64_t start = 0; start < size; start += CHUNK) {
         const int n = take_chunk(points, scale, size, start, &chunk);
-        for (int64_t line = 0; line < (b ? 4 : 1) * rows; line++)
-            memcpy(work + line * CHUNK, (line < rows ? a + line * size : b + (line - rows) * size) + start, n * sizeof *a);
+        for (int64_t line = 0; line < (b ? 4 : 1) * rows; line++) {
+            const double *from = line < rows ? a + line * size : b + (line - rows) * size;
+            memcpy(work + line * CHUNK, from + start, n * sizeof *work);
+        }
         differentiate_chunk(&shells, &chunk, b ? GRADIENTS : VALUES, work, by_site, virial);
     }
 }

@@ -30,7 +30,8 @@ static inline const Real *NAMED(cut_strips)(const Real *x, int64_t height, int64
 }
 
 /* One tile's sums (planes, lanes, 3) with the first `vectors` of a strip. */
-static inline void NAMED(tile_sums)(const Product *p, int64_t tile, const Real *strip, int vectors, Vector sums[4][12]) {
+static inline void NAMED(tile_sums)(const Product *p, int64_t tile, const Real *strip, int vectors,
+                                    Vector sums[4][12]) {
     const int64_t start = p->starts[tile], last = p->starts[tile + 1];
     for (int64_t run = start; run == start || run < last; run += RUN)
         for (int plane = 0; plane < p->count; plane++) {

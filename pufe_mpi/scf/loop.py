@@ -21,6 +21,8 @@ from pufe_mpi.timing import Timer
 
 _FIRST_EIGEN_TOLERANCE = 1e-3  # Ha/atom, from atomic densities; a guess gets a hundredth of it
 _EIGEN_SHARE = 0.005  # of the last residual: how well the next step's eigenproblems are solved
+# In a cell longer than this, in bohr, the orbitals' errors move charge far and cost steps; so they are to be smaller.
+_LONG_CELL, _LONG_CELL_CARE = 15.0, 0.3
 _GUESSED_RESIDUAL = 3e-5  # Ha/atom: what a guess is taken to have, until it is known
 _FOR_FORCES = 5
 
@@ -100,6 +102,7 @@ def iterate(
     tolerance, residual = _FIRST_EIGEN_TOLERANCE * atoms / (100 if guessed else 1), _GUESSED_RESIDUAL * atoms
     lasting, metal = bool(pilots and _saving(functional, solver, pilots) > 1.5), False
     length = float(np.linalg.norm(system.layout.anchor.cell, axis=1).max())
+    care = _LONG_CELL_CARE if length > _LONG_CELL else 1.0
     schedule = Schedule(pilots, lasting, guessed, goal, atoms, length)
     for count in range(1, targets.steps + 1):
         with timer("potential"):
@@ -137,7 +140,7 @@ def iterate(
         if converged:
             return
         del hamiltonian, output  # before the next ones take their memory
-        tolerance = max(min(tolerance, _EIGEN_SHARE * residual), 0.1 * goal)
+        tolerance = max(min(tolerance, care * _EIGEN_SHARE * residual), care * 0.1 * goal)
 
 
 def _allowed_reduction(functional: KohnSham, targets: Targets) -> float:

@@ -27,6 +27,19 @@ def test_short_bonds_and_moments_ask_for_more_radial_functions():
     assert tolerance(dimer(2.0)) < tolerance(dimer(5.0, np.ones(2))) < tolerance(dimer(5.0)) == tolerance(dimer(7.0))
 
 
+@pytest.mark.parametrize("distance", [1.8, 4.0])
+@pytest.mark.parametrize("repeats", [1, 3])
+def test_a_tighter_aim_never_asks_for_fewer_radial_functions(distance, repeats):
+    """Refinement relies on it, in small cells and in large ones."""
+    nodes = np.indices((repeats,) * 3).reshape(3, -1).T
+    places = np.vstack([nodes, nodes + [distance / 8, 0, 0]]) / repeats
+    crystal = Crystal(8.0 * repeats * np.eye(3), ("N",) * len(places), places)
+    chosen = [
+        resolve(BasisSettings(), crystal, 1.0, 0.0, aim).orbital_tolerance for aim in np.geomspace(1e-2, 1e-6, 17)
+    ]
+    assert (np.diff(chosen) < 0).all()
+
+
 def test_points_grow_steadily_under_the_least_tolerance_that_is_judged():
     points = [Parts(alloy(basis={"quadrature_tolerance": each})).plan.layout.points for each in (1e-7, 1e-9)]
     assert 1.5 < points[1] / points[0] < 3

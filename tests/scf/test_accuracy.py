@@ -8,6 +8,7 @@ from crystals import alloy, ground_state
 from launch import ROOT
 from mpi4py import MPI
 
+from pufe_mpi.ground_state.refinement import EarlyEstimate
 from pufe_mpi.ground_state.solver import GroundStateSolver
 from pufe_mpi.inputs.input import read_input
 
@@ -50,6 +51,18 @@ def test_a_first_basis_that_misses_the_accuracy_is_refined():
     assert kept.plan.space.size == coarse.plan.space.size and "was not reached" in kept.warnings[0]
     assert refined.plan.space.size > coarse.plan.space.size and not refined.warnings
     assert abs(refined.free_energy - REFERENCE["free_energy"]) / 2 < 3e-4
+
+
+def test_a_large_cell_leaves_a_poor_basis_before_it_has_converged_in_it(monkeypatch):
+    coarse, _ = lih("basis.accuracy=3e-2")
+    calculation, found = read_input(CASE, ["basis.accuracy=3e-4", "solver.tolerance=1e-11"]), []
+    for large in (False, True):
+        monkeypatch.setattr(EarlyEstimate, "suits", lambda _, large=large: large)
+        found.append(GroundStateSolver(MPI.COMM_SELF).solve(calculation, coarse.snapshot))
+    late, early = found
+    assert early.converged and early.iterations < late.iterations
+    assert abs(early.free_energy - REFERENCE["free_energy"]) / 2 < 3e-4
+    assert early.error.total == pytest.approx(late.error.total, rel=0.05)
 
 
 def test_the_estimate_holds_with_projectors():

@@ -24,12 +24,13 @@ def row(counts: list[Table], monitored: list[Path]) -> list[object]:
     elements = by_rank["element_flops"]
     solver = by_rank["iterations"] * sum(by_rank[f"{part}_flops"] for part in ("sparse", "tall", "small"))
     serial = (by_rank["iterations"] * by_rank["small_flops"] * ~by_rank["spread"]).sum()
+    serial += by_rank["repeated_flops"].sum()
     lines = ([line.split() for line in path.read_text().splitlines()] for path in monitored)
     sent = max(sum(int(words[3]) for words in each if words[:1] in (["E"], ["I"])) for each in lines)
     return [
         len(counts),
         *(f"{work.max() / work.mean():.2f}" for work in (elements, solver)),
-        f"{serial / (elements + solver).sum():.0%}",
+        f"{serial / (elements + solver).sum():.2%}",
         round(by_rank["peak_mb"].max()),
         round(sent / 1e6),
         *(int(by_rank[key].max()) for key in ("rows", "ghost_rows")),

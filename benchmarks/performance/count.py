@@ -27,6 +27,8 @@ from pufe_mpi.timing import Timer
 
 # Operations of one iteration, with the small matrices whole and spread: a row and a pair of bands, and bands³.
 _TALL, _SMALL = (32, 44), (200, 900)
+# Allowances for what every rank repeats: numbering and sorting, for each function; pairs of ions, for each atom.
+_BOOKKEEPING, _PAIRS = 300, 20_000
 
 
 def set_up(plan: Plan) -> KohnSham:
@@ -59,17 +61,21 @@ def count(path: Path, steps: int, changes: Sequence[str]) -> Table:
     bands, rows, halo = solver.count, basis.rows, basis.tiles.halo
     projectors = [each.projectors.columns(solver.kpoints[0]) for each in matrices.low_rank]
     projector_entries = sum(np.count_nonzero(each.dense(slice(0, rows.count))) for each in projectors)
+    held = sum(len(each.held) for each in projectors)
     entries, spread = TILE * len(basis.tiles.columns), is_spread(bands, WORLD)
     return {
         "element_flops": 2 * element_flops(basis),
         "sparse_flops": 4 * (entries + int(projector_entries)) * bands,
         "tall_flops": _TALL[spread] * rows.count * bands**2,
         "small_flops": _SMALL[spread] * bands**3 * (1 / WORLD.size if spread else WORLD.rank == 0),
+        "repeated_flops": solver.iterations * bands * held
+        + _BOOKKEEPING * rows.size
+        + _PAIRS * len(plan.space.crystal.symbols),
         "spread": spread,
         "iterations": solver.iterations,
         "rows": rows.count,
         "ghost_rows": len(halo.extended_rows) - rows.count,
-        "projectors": sum(len(each.held) for each in projectors),
+        "projectors": held,
         "partners": int(np.count_nonzero(halo.router.send_counts)),
         "setup_mb": setup_mb,
         "peak_mb": _peak_mb() - before,

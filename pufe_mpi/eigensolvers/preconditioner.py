@@ -124,7 +124,7 @@ class _ByAtom:
         planes = tiles.planes(basis.kinetic, kpoint) + SHIFT * tiles.planes(basis.overlap, kpoint)
         planes *= rows.by_tile(rows.own_numbers < space.polynomials)[tiles.tiles]
         starts, blocks = np.unique(space.atom_starts) - space.polynomials, _own_blocks(basis, kpoint)
-        places, self._mixes = {column: place for place, column in enumerate(tiles.held.tolist())}, []
+        places, self._mixes = {column: place for place, column in enumerate(tiles.summed_here.tolist())}, []
         for batch in np.array_split(np.arange(len(starts) - 1), min(-(-starts[-1] // _BATCH), len(starts) - 1)):
             bounds = starts[batch[0] : batch[-1] + 2].tolist()
             grams = self._take_out_polynomials(tiles, planes, bounds, blocks)
@@ -152,14 +152,17 @@ class _ByAtom:
         remainders, rough = self._remainders, single(residuals)
         amplitudes = remainders.adjoint(rough)
         amplitudes[self._places] += rough[self._enriched]
-        amplitudes = remainders.total(amplitudes)
-        for first, mix in self._mixes:
-            own = amplitudes[first : first + len(mix)]
-            own[:] = mix @ (mix.conj().T @ own)
+        amplitudes = remainders.total(amplitudes, self._mixed)
         remainders.add(corrections := np.zeros_like(rough), amplitudes)
         corrections[self._enriched] = amplitudes[self._places]
         self._inverse.add(corrections, rough)
         return corrections.astype(residuals.dtype, copy=False)
+
+    def _mixed(self, amplitudes: Array) -> Array:
+        for first, mix in self._mixes:
+            own = amplitudes[first : first + len(mix)]
+            own[:] = mix @ (mix.conj().T @ own)
+        return amplitudes
 
 
 def _own_blocks(basis: Discretisation, kpoint: Array) -> dict[int, Array]:

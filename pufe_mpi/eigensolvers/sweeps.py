@@ -25,6 +25,7 @@ _MOST_GAIN = 1e-6  # the factor by which the error may fall before the residuals
 _MOST_CANCELLATION = 2e4  # 1/Ha: a step whose coefficients² exceed its energy by more needs double precision
 _FINEST_ROUGH = 5e-11  # Ha a band: the least tolerance for single precision
 _MOST_FALL = 100  # times the estimated error: if the energy falls by more, single precision may be misleading
+_DRAFT_ROUNDING = 2e-6  # Ha a band
 _LEAST_LEFT = 0.2  # of the error: what a draft expects an iteration to leave, at the least
 
 
@@ -94,7 +95,7 @@ def _round(
         active, steps = active[going], _columns(steps, going)
         fresh = steps, *apply(steps)
         found = ritz.next((energies, residuals, sx), previous, fresh, active, _DEPENDENT[rough])
-        if rough and importance @ (energies - found.energies) > _MOST_FALL * error:
+        if rough and importance @ (energies - found.energies) > _MOST_FALL * error + draft * _DRAFT_ROUNDING * count:
             rough = False
             break
         (mix,) = ritz.times(found.kept, mix)

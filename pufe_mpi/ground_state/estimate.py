@@ -22,6 +22,7 @@ from pufe_mpi.scf.loop import Step
 _SAMPLED_KPOINTS = 4
 _COLUMNS, _COLUMNS_BY_ATOMS = (2, 8), 64  # combinations of orbitals, over all sampled k-points: large cells need fewer
 _LANCZOS_STEPS = 12
+_LEVEL_WIDTH = 5e-3  # Ha
 _RICHER = 4  # orders above the Poisson space's, or above the orbitals'
 _SHIFT = 0.3  # Ha: H - ε acts on the error like -½∇² + this
 _ATTRACTION = 1.35  # the atoms' wells make the error larger than that implies; fitted to the survey's tuning half
@@ -128,7 +129,7 @@ def _combinations(system: System, step: Step, spin: int) -> list[BlochColumns]:
             # Random, yet the same whatever phases the eigensolver gave the orbitals.
             noise = rows.noise(0, size * widths[k]).reshape(-1, widths[k])
             mix = np.transpose([_whitened(rows.comm, vectors, column) for column in noise.T])
-            mix /= np.linalg.norm(mix) / np.sqrt(counts[k])
+            mix /= np.sqrt(_mean_nearby(orbitals.energies[spin, k, : counts[k]], (np.abs(mix) ** 2).sum(1)))[:, None]
         mix = np.sqrt(weight * occupations[k, : counts[k], None]) * mix
         own, shape = np.s_[rows.start : rows.stop, :, start:end], (-1, size, widths[k])
         psi[own] = (vectors @ mix).reshape(shape)
@@ -159,6 +160,15 @@ def _whitened(comm: Comm, vectors: Array, noise: Array) -> Array:
             values, axes = np.linalg.eigh(known.conj() @ np.transpose(images))
             return np.linalg.norm(start) * (axes / np.sqrt(values) @ axes[0].conj()) @ known
         basis.append(rest / np.linalg.norm(rest))
+
+
+def _mean_nearby(levels: Array, values: Array) -> Array:
+    """For each level, the mean of the values at about its energy. Dividing by it gives each level its true weight, or
+    each set of degenerate ones, whose orbitals may be any mixtures."""
+    lower, rest = np.divmod((levels - levels.min()) / _LEVEL_WIDTH, 1)
+    bins, shares = np.array([lower, lower + 1], int), np.array([1 - rest, rest])
+    sums, counts = (np.bincount(bins.ravel(), (shares * each).ravel()) for each in (values, 1))
+    return (shares * sums[bins]).sum(0) / (shares * counts[bins]).sum(0)
 
 
 def _spread(weights: Array) -> dict[int, float]:

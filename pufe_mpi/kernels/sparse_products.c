@@ -1,4 +1,5 @@
 /* Products of sparse matrices in tiles (see tiles.c) with x (height, width). Tile t has the entries from starts[t].
+ * x has the matrices' own rows, and `ghosts` has the rest of the height.
  * `room` is for x with its width padded to 96 bytes, and 64 bytes more. */
 #include "vectors.h"
 
@@ -10,9 +11,9 @@
 
 /* out_a = A x and out_b = B x. B may be null. With B and no out_b, out_a = (A + iB) x. */
 VECTORISED void tile_product(int64_t rows, const int64_t *starts, const int32_t *columns, const double *a,
-                             const double *b, const double *x, int64_t height, int64_t width, double *room,
-                             double *out_a, double *out_b) {
-    const double *strips = cut_strips(x, height, width, room);
+                             const double *b, const double *x, const double *ghosts, int64_t height, int64_t width,
+                             double *room, double *out_a, double *out_b) {
+    const double *strips = cut_strips(rows, x, ghosts, height, width, room);
     const Product p = {starts, columns, {a, b}, 0, 4, b ? 2 : 1, b && !out_b, strips, height, width, {out_a, out_b}};
     for (int64_t row = 0; row < rows; row += BAND) multiply_band(&p, row, least(rows, row + BAND));
 }
@@ -22,10 +23,10 @@ VECTORISED void tile_product(int64_t rows, const int64_t *starts, const int32_t 
  * `work` has room for those of a band. */
 VECTORISED void bloch_product(int64_t rows, const int64_t *starts, const int32_t *columns, const int32_t *pair_starts,
                               const int32_t *shifts, const double *phases, int64_t complex, const Four *a,
-                              const Four *b, const double *x, int64_t height, int64_t width, double *room,
-                              double *out_a, double *out_b, FourFloats *rough, Four *work) {
+                              const Four *b, const double *x, const double *ghosts, int64_t height, int64_t width,
+                              double *room, double *out_a, double *out_b, FourFloats *rough, Four *work) {
     Product p = {starts, columns, .complex = complex, .height = height, .width = width, .out = {out_a, out_b}};
-    p.strips = cut_strips(x, height, width, room);
+    p.strips = cut_strips(rows, x, ghosts, height, width, room);
     for (int64_t row = 0; row < rows; row += BAND) {
         const int64_t end = least(rows, row + BAND), first = starts[row / 4], count = starts[(end + 3) / 4] - first;
         interleave(&p, (const double *)work, first);
@@ -48,10 +49,10 @@ VECTORISED void bloch_product(int64_t rows, const int64_t *starts, const int32_t
 
 /* Two matrices times x, in single precision. */
 VECTORISED void rough_product(int64_t rows, const int64_t *starts, const int32_t *columns, const float *entries,
-                              int64_t complex, const float *x, int64_t height, int64_t width, float *room, float *out_a,
-                              float *out_b) {
+                              int64_t complex, const float *x, const float *ghosts, int64_t height, int64_t width,
+                              float *room, float *out_a, float *out_b) {
     rough_Product p = {starts, columns, .complex = complex, .height = height, .width = width, .out = {out_a, out_b}};
-    p.strips = rough_cut_strips(x, height, width, room);
+    p.strips = rough_cut_strips(rows, x, ghosts, height, width, room);
     rough_interleave(&p, entries, 0);
     for (int64_t row = 0; row < rows; row += BAND) rough_multiply_band(&p, row, least(rows, row + BAND));
 }

@@ -16,10 +16,12 @@ typedef struct {
     Real *out[2];
 } Product;
 
-static inline const Real *NAMED(cut_strips)(const Real *x, int64_t height, int64_t width, Real *room) {
+static inline const Real *NAMED(cut_strips)(int64_t rows, const Real *own, const Real *ghosts, int64_t height,
+                                            int64_t width, Real *room) {
     Real *strips = aligned(room);
-    for (int64_t row = 0; row < height; row++, x += width)
+    for (int64_t row = 0; row < height; row++)
         for (int64_t q = 0; q < width; q += STRIP) {
+            const Real *x = row < rows ? own + row * width : ghosts + (row - rows) * width;
             Real *to = strips + q * height + row * STRIP;
             if (q + STRIP <= width)
                 memcpy(to, x + q, STRIP * sizeof *x);

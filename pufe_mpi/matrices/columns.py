@@ -4,6 +4,7 @@ A rank has its own rows, and *holds* the columns of the atoms that reach them. A
 column.
 """
 
+from collections.abc import Callable
 from functools import cached_property
 from itertools import pairwise
 from typing import Protocol
@@ -73,23 +74,22 @@ class ColumnTiles:
         atoms = np.repeat(np.arange(len(atom_starts) - 1), np.diff(atom_starts))
         self.held = np.flatnonzero(np.isin(atoms, atoms[np.bincount(used, minlength=self.size) > 0]))
         self.places = np.searchsorted(self.held, used).astype(np.int32)
-        self._router = Router(rows.comm, self.held * rows.comm.size // max(self.size, 1))
-        distinct, self._arrivals = np.unique(self._router.forward(self.held), return_inverse=True)
-        self._summed_here = len(distinct)
+        self._router = Router(rows.comm, atoms[self.held] * rows.comm.size // (len(atom_starts) - 1))
+        self.summed_here, self._arrivals = np.unique(self._router.forward(self.held), return_inverse=True)
 
     def planes(self, values: Array, kpoint: Array) -> Array:
         """The Bloch sum of pair values, (planes, slots, TILE)."""
         return self.pairs.bloch_sum(values, kpoint, self._slots, len(self.places) + 1)[:, :-1]
 
-    def total(self, amplitudes: Array) -> Array:
-        """Each column is summed by one rank, which answers those that hold it."""
+    def total(self, amplitudes: Array, finish: Callable[[Array], Array] = np.asarray) -> Array:
+        """Each atom's columns are summed by one rank, which may `finish` them, and answers those that hold them."""
         if self.rows.comm.size == 1:
-            return amplitudes
+            return finish(amplitudes)
         arrived = self._router.forward(amplitudes)
-        sums = np.zeros((self._summed_here, amplitudes.shape[1]), amplitudes.dtype)
+        sums = np.zeros((len(self.summed_here), amplitudes.shape[1]), amplitudes.dtype)
         for start, end in pairwise(np.cumsum([0, *self._router.receive_counts])):
             sums[self._arrivals[start:end]] += arrived[start:end]
-        return self._router.backward(sums[self._arrivals])
+        return self._router.backward(finish(sums)[self._arrivals])
 
     def add_outer(self, values: Array, kpoint: Array, vectors: Array, amplitudes: Array) -> None:
         """values[i, p, R] += Re Σ_n conj(vectors_in) amplitudes_pn e^(ik·R), if no entry was left out."""

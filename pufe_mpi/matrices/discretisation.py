@@ -84,7 +84,7 @@ class Discretisation:
 
         If rough, only the change since the last call is integrated, in single precision, and added to its result.
         """
-        count, fields = len(potentials), np.vstack([potentials, *([] if slope_weights is None else [slope_weights])])
+        count, fields = len(potentials), potentials if slope_weights is None else np.vstack([potentials, slope_weights])
         last = self._last if self._last and (len(self._last[0]), len(self._last[1])) == (len(fields), count) else None
         cubes = list(self.grid.cubes(fields - last[0] if last else fields))
         if slope_weights is not None:

@@ -30,10 +30,13 @@ class Halo:
         self.places = np.zeros(rows.size, np.int32)  # of each needed row, among the extended ones
         self.places[self.extended_rows] = np.arange(len(self.extended_rows))
 
+    def ghosts(self, vectors: Array) -> Array:
+        return self.router.backward(vectors.take(self._asked, 0))
+
     def extend(self, vectors: Array) -> Array:
         if self.rows.comm.size == 1:
             return np.ascontiguousarray(vectors)
-        return np.concatenate([vectors, self.router.backward(vectors[self._asked])])
+        return np.concatenate([vectors, self.ghosts(vectors)])
 
 
 class Tiles:
@@ -74,7 +77,7 @@ class Tiles:
 
     def rough_sums(self, first: Array, second: Array, kpoint: Array) -> Array:
         """Only the two."""
-        return self._sums(first, second, kpoint, None, 0, 0, None, None, None)
+        return self._sums(first, second, kpoint, None, None, 0, 0, None, None, None)
 
     def _sums(self, first: Array, second: Array, kpoint: Array, *products: Array | int | None) -> Array:
         is_complex = int(not is_real(kpoint))
@@ -90,11 +93,12 @@ class Tiles:
         call("rough_product", self.rows.count, self.starts, self.columns, *matrices, *self._operand(vectors), *images)
         return images
 
-    def _operand(self, vectors: Array) -> tuple[Array, int, int, Array]:
-        """As the kernels take it: real columns extended by the halo, their shape, and room for a copy."""
-        x = self.halo.extend(vectors).view(vectors.real.dtype)
-        room = np.empty(len(x) * -(-x.itemsize * x.shape[1] // _STRIP_BYTES) * _STRIP_BYTES + 64, np.uint8)
-        return x, len(x), x.shape[1], room
+    def _operand(self, vectors: Array) -> tuple[Array, Array, int, int, Array]:
+        """As the kernels take it: the own rows and the halo's, their shape in real numbers, and room for a copy."""
+        x, height = np.ascontiguousarray(vectors).view(vectors.real.dtype), len(self.halo.extended_rows)
+        ghosts = self.halo.ghosts(x)
+        room = np.empty(height * -(-x.itemsize * x.shape[1] // _STRIP_BYTES) * _STRIP_BYTES + 64, np.uint8)
+        return x, ghosts, height, x.shape[1], room
 
     def add_outer(self, values: Array, kpoint: Array, left: Array, right: Array) -> None:
         """values[i, j, R] += Re Σ_n conj(left_in) right_jn e^(ik·R)."""

@@ -40,7 +40,7 @@ class PulayMixer:
         self._screening = self._screening or screening_for(self._system, output[Density.name][0])
         if len(self._residuals) == _HISTORY:
             self._forget(1)
-        self._input = state
+        self._input = {} if self._residuals else state  # only a first step needs it
         residual = {name: output[name] - values for name, values in state.items()}
         proposal = {name: values + _STEP * residual[name] for name, values in state.items()}
         if self._proposal:
@@ -97,7 +97,7 @@ class PulayMixer:
             waves += share * own
         assert self._screening
         state[Density.name] -= _STEP * (1 - self._screening.long_wave_share[metal]) * self._screening.charge(waves)
-        if len(self._residuals) == 1 and self._products[0, 0] > _FAR * self._system.problem.atoms:
+        if self._input and self._products[0, 0] > _FAR * self._system.problem.atoms:
             state = combination([_FIRST_STEP, 1 - _FIRST_STEP], [state, self._input])
         return state
 

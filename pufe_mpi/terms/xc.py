@@ -68,7 +68,9 @@ class ExchangeCorrelation(Term):
 
     def evaluate(self, state: State) -> Contribution:
         grid = self.system.grid
-        density = np.vstack([state[name] for name in ("density", "magnetisation") if name in state])
+        density = (
+            np.vstack([state["density"], state["magnetisation"]]) if "magnetisation" in state else state["density"]
+        )
         direction: Array | float = 1.0
         if len(density) == 4:
             axis = common_axis(self.system.crystal.moment_vectors) if self._functional.is_gga else None

@@ -40,7 +40,6 @@ class PulayMixer:
         self._screening = self._screening or screening_for(self._system, output[Density.name][0])
         if len(self._residuals) == _HISTORY:
             self._forget(1)
-        self._input = {} if self._residuals else state  # only a first step needs it
         residual = {name: output[name] - values for name, values in state.items()}
         proposal = {name: values + _STEP * residual[name] for name, values in state.items()}
         if self._proposal:
@@ -52,6 +51,7 @@ class PulayMixer:
         self._doubts.append(_NOISE * tolerance + _NONLINEARITY * self._products[-1, -1])
         if self._shifted and self._products[-1, -1] > _STALLED * self._products[-2, -2]:
             self._forget(self._shifted)
+        self._input = state if len(self._residuals) == 1 else {}  # only a step with no history needs it
         return float(self._products[-1, -1])
 
     def _forget(self, count: int) -> None:

@@ -127,8 +127,10 @@ def _combinations(system: System, step: Step, spin: int) -> list[BlochColumns]:
         vectors, mix = np.ascontiguousarray(orbitals.vectors[spin, k][:, : counts[k]]), np.eye(counts[k], widths[k])
         if counts[k] > widths[k]:
             # Random, yet the same whatever phases the eigensolver gave the orbitals.
-            noise = rows.noise(0, size * widths[k]).reshape(-1, widths[k])
+            noise = rows.noise(size * start, size * widths[k]).reshape(-1, widths[k])
             mix = np.transpose([_whitened(rows.comm, vectors, column) for column in noise.T])
+            left, _, right = np.linalg.svd(mix, full_matrices=False)
+            mix = left @ right  # orthogonal columns sample the bands more evenly
             mix /= np.sqrt(_mean_nearby(orbitals.energies[spin, k, : counts[k]], (np.abs(mix) ** 2).sum(1)))[:, None]
         mix = np.sqrt(weight * occupations[k, : counts[k], None]) * mix
         own, shape = np.s_[rows.start : rows.stop, :, start:end], (-1, size, widths[k])

@@ -54,13 +54,11 @@ def _has_open_shell(atom: Species) -> bool:
 
 def nearness(crystal: Crystal) -> float:
     """From 1, in most solids, to 32 in water. It is rounded, so that small moves and strains seldom change it."""
-    return float(2 ** np.round(np.log2(np.clip(_closeness(crystal), 1, fitted.NEARNESS[1]))))
-
-
-def _closeness(crystal: Crystal) -> float:
+    usual, most = fitted.NEARNESS
     vectors = neighbour_pairs(crystal.cell, crystal.scaled_positions, _NEIGHBOURS)[2]
     distances = np.linalg.norm(vectors, axis=1) * _rounding(crystal.cell)
-    return float(np.sum(distances**-6.0)) / len(crystal.symbols) / fitted.NEARNESS[0]
+    mean = np.sum(distances**-6.0) / len(crystal.symbols)
+    return float(2 ** np.round(np.log2(np.clip(mean / usual, 1, most))))
 
 
 def is_large(crystal: Crystal) -> bool:
@@ -83,8 +81,6 @@ def resolve(settings: BasisSettings, crystal: Crystal, bonds: float, temperature
     if is_large(crystal) and enrichment == "tied":
         a, b, c = fitted.LARGE_CELL_SHIFT
         finer, fewer = finer * a**tightness, b / near**c
-        if not temperature and bonds <= 1 and _closeness(crystal) < fitted.LONG_BONDS[0]:
-            fewer *= fitted.LONG_BONDS[1] ** tightness
     wavenumber = _wavenumber(aim, bonds * near**fitted.NEARNESS_POWER, temperature, enrichment, finer)
     # A lattice sum takes its Bloch phase from the hats alone, so it needs the small elements of a low order.
     orders = [settings.order] if settings.order else [3] if enrichment == "lattice-sum" else fitted.ORDERS

@@ -41,9 +41,8 @@ LOOSE_AIM, TIGHT_AIM = 1e-3, 5e-5  # the rules for one fade into those for the o
 SHORT_BONDS = (4.0, 0.17)
 # With more atoms than this, few k-points share the integrals, which cost the square of the enrichments at a point. The
 # polynomials then take on more: the wavenumber grows by a at a tight aim, and the least gain by b / nearness^c at any.
+# Three times that gain would still hold silicon's energy, but put its force constants off by 3 %.
 LARGE_CELL, LARGE_CELL_SHIFT = 20, (1.2, 3.0, 0.08)
-# With no smearing and a bonding up to 1, a nearness under a, before it is raised to 1, multiplies that gain by up to b.
-LONG_BONDS = (0.5, 3.0)
 # A second basis costs such a cell dearly. Open d and f shells multiply its bonding by up to a, at b of the atoms.
 OPEN_SHELLS = (2.0, 0.3)
 EDGE_PHASE, EDGE_WIDTHS = 7.0, (2.0, 7.0)  # a function's fading edge is this phase wide, within these limits

@@ -1,4 +1,5 @@
-"""The compiled kernels, which setup.cfg has no way to declare. They are plain C, loaded with ctypes."""
+"""The compiled kernels, which setup.cfg has no way to declare. They are plain C, loaded with
+ctypes."""
 
 from glob import glob
 

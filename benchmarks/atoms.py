@@ -17,7 +17,10 @@ def main() -> None:
         xc = "lda" if "lda" in name else "pbe"
         potential = load_potential(symbol, name, xc, Path())
         energy = solve_atom(potential, xc).energy
-        print(f"{symbol} {name} {energy:.8f} {energy - solve_atom(potential, xc, space=fine).energy:.1e}", flush=True)
+        print(
+            f"{symbol} {name} {energy:.8f} {energy - solve_atom(potential, xc, space=fine).energy:.1e}",
+            flush=True,
+        )
 
 
 if __name__ == "__main__":

@@ -1,4 +1,5 @@
-"""Band energies against ABINIT's, each measured from its own Fermi level (without smearing, the valence top).
+"""Band energies against ABINIT's, each measured from its own Fermi level (without smearing, the
+valence top).
 
 python -m benchmarks.bands [CASE ...]
 """
@@ -16,7 +17,9 @@ from pufe_mpi.units import EV_PER_HARTREE
 def measure(calculation: Calculation, reference: Table) -> Table:
     """The largest errors in Ha, below the Fermi level and up to 10 eV above it."""
     solution = GroundStateSolver(WORLD).solve(calculation)
-    levels = levels_at(Ground.of(solution), np.array(reference["kpoints"], float), WORLD, WINDOW + 1)
+    levels = levels_at(
+        Ground.of(solution), np.array(reference["kpoints"], float), WORLD, WINDOW + 1
+    )
     theirs = np.array(reference["eigenvalues"]) - reference["fermi_level"]
     count = min(theirs.shape[1], levels.eigenvalues.shape[2])
     theirs, ours = theirs[:, :count], levels.eigenvalues[0, :, :count] - levels.fermi_level
@@ -32,7 +35,9 @@ def measure(calculation: Calculation, reference: Table) -> Table:
 def main() -> None:
     arguments, cases = make_parser(__doc__, ["si", "ceal"], 1e-4).parse_args(), {}
     for name in arguments.cases:
-        cases[name] = found = measure(load_case(name, arguments), load_reference(f"data/bands-{name}"))
+        cases[name] = found = measure(
+            load_case(name, arguments), load_reference(f"data/bands-{name}")
+        )
         say(
             f"{name}: {found['levels']} levels, within {1e3 * found['below']:.2f} mHa below the Fermi level (target 1) "
             f"and {1e3 * found['above']:.2f} mHa above it (target 3)"

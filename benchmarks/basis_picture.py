@@ -19,7 +19,8 @@ from pufe_mpi.mesh.shapes import shapes_1d
 
 SIDE = 7.96  # bohr
 FCC = np.array([[0, 0, 0], [0, 0.5, 0.5], [0.5, 0, 0.5], [0.5, 0.5, 0]])
-PLACES = (np.vstack([FCC, FCC + [0.5, 0, 0]]) + [0.08, 0.58, 0]) % 1  # off the nodes, as atoms may be
+# off the nodes, as atoms may be
+PLACES = (np.vstack([FCC, FCC + [0.5, 0, 0]]) + [0.08, 0.58, 0]) % 1
 SYMBOLS = 4 * ["Mg"] + 4 * ["O"]
 
 
@@ -53,13 +54,24 @@ def draw_mesh(axes: Axes, recipe: Recipe) -> None:
         if place[2] == 0:
             axes.plot(*place[:2], "ko", markersize=4)
             axes.annotate(symbol, place[:2], (-4, 9), textcoords="offset points")
-    axes.set(xlim=(0, SIDE), ylim=(0, SIDE), xlabel="x (bohr)", ylabel="y (bohr)", title="The mesh, and one enrichment")
+    axes.set(
+        xlim=(0, SIDE),
+        ylim=(0, SIDE),
+        xlabel="x (bohr)",
+        ylabel="y (bohr)",
+        title="The mesh, and one enrichment",
+    )
 
 
 def draw_polynomials(axes: Axes, recipe: Recipe) -> None:
     t, size = np.linspace(0, 1, 100), SIDE / recipe.mesh[0]
     shapes = shapes_1d(recipe.order, t)[0]
-    axes.plot(size * np.concatenate([t, 1 + t]), np.concatenate([shapes[:, 1], shapes[:, 0]]), "k", label="a hat")
+    axes.plot(
+        size * np.concatenate([t, 1 + t]),
+        np.concatenate([shapes[:, 1], shapes[:, 0]]),
+        "k",
+        label="a hat",
+    )
     for degree in range(2, recipe.order + 1):
         axes.plot(size * (2 + t), shapes[:, degree], label=f"degree {degree}")
     axes.vlines(size * np.arange(4), -0.5, 1.1, "0.4", linewidth=1)
@@ -71,7 +83,9 @@ def draw_radial_functions(axes: Axes, recipe: Recipe) -> None:
     for spline in (shell.spline for shell in recipe.shells["O"]):
         r = np.linspace(0, spline.radius, 300)
         values = spline(r)
-        axes.plot(r, values / values[np.abs(values).argmax()], f"C{spline.l}", label="spdfgh"[spline.l])
+        axes.plot(
+            r, values / values[np.abs(values).argmax()], f"C{spline.l}", label="spdfgh"[spline.l]
+        )
     lines, labels = axes.get_legend_handles_labels()
     by_l = dict(zip(labels, lines, strict=True))
     axes.legend(by_l.values(), by_l.keys())
@@ -81,5 +95,7 @@ def draw_radial_functions(axes: Axes, recipe: Recipe) -> None:
 if __name__ == "__main__":
     recipe = recipe_of_mgo()
     with Page("method").figure("basis", "abc", (11.5, 3.7)) as panels:
-        for draw, axes in zip((draw_mesh, draw_polynomials, draw_radial_functions), panels.values(), strict=True):
+        for draw, axes in zip(
+            (draw_mesh, draw_polynomials, draw_radial_functions), panels.values(), strict=True
+        ):
             draw(axes, recipe)

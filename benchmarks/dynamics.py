@@ -1,4 +1,5 @@
-"""The drift of the conserved energy in NVE dynamics, and the cost of a step against the first SCF run.
+"""The drift of the conserved energy in NVE dynamics, and the cost of a step against the first SCF
+run.
 
 python -m benchmarks.dynamics [CASE ...] [--steps N]
 """
@@ -19,7 +20,8 @@ from pufe_mpi.workflows.surface import Surface
 
 
 def measure(calculation: Calculation, motion: Motion, steps: int) -> Table:
-    """Energies are in Ha/atom. The drift is the change, over the run, of a straight line fitted to them."""
+    """Energies are in Ha/atom. The drift is the change, over the run, of a straight line fitted to
+    them."""
     atoms = to_atoms(calculation.model.crystal)
     atoms.calc = surface = Surface(calculation, GroundStateSolver(WORLD))
     set_in_motion(atoms, motion)
@@ -49,7 +51,9 @@ def main() -> None:
     parser = make_parser(__doc__, ["lih-16"], 1e-3)
     parser.add_argument("--steps", type=int, default=200)
     parser.add_argument("--timestep", type=float, default=0.5, help="in fs")
-    parser.add_argument("--temperature", type=float, default=1000.0, help="of the ions at the start, in K")
+    parser.add_argument(
+        "--temperature", type=float, default=1000.0, help="of the ions at the start, in K"
+    )
     arguments, cases = parser.parse_args(), {}
     for name in arguments.cases:
         motion = Motion(arguments.timestep, arguments.temperature)

@@ -1,4 +1,5 @@
-"""Slide a whole crystal along the diagonal of one element: the energy should stay, and the net force be zero.
+"""Slide a whole crystal along the diagonal of one element: the energy should stay, and the net
+force be zero.
 
 python -m benchmarks.eggbox [CASE ...] [--places N]
 """
@@ -20,12 +21,16 @@ def measure(calculation: Calculation, places: int) -> Table:
     calculation = replace(calculation, output=OutputSettings(forces=True))
     energies, forces, step = [], [], np.zeros(3)
     for place in range(places):
-        solution = solver.solve(with_geometry(calculation, crystal.cell, crystal.scaled_positions + place * step))
+        solution = solver.solve(
+            with_geometry(calculation, crystal.cell, crystal.scaled_positions + place * step)
+        )
         if place == 0:
             step = (1 / np.array(solution.plan.basis.mesh)) @ solution.snapshot.matrix / places
         energies.append(solution.free_energy / len(crystal.symbols))
         forces.append(float(np.linalg.norm(solution.forces.sum(0))))
-        say(f"{place}/{places} of the element  {energies[-1] - energies[0]:+.2e} Ha/atom  {forces[-1]:.2e} Ha/bohr")
+        say(
+            f"{place}/{places} of the element  {energies[-1] - energies[0]:+.2e} Ha/atom  {forces[-1]:.2e} Ha/bohr"
+        )
     return {
         "energy_range": float(np.ptp(energies)),
         "largest_net_force": max(forces),

@@ -1,4 +1,5 @@
-"""Refit the first constants of pufe_mpi/basis_choice/constants.py, on the fitting half of the elements.
+"""Refit the first constants of pufe_mpi/basis_choice/constants.py, on the fitting half of the
+elements.
 
     python -m benchmarks.fit_basis POTENTIALS [--only NAME ...]
 
@@ -6,7 +7,8 @@ Each crystal is solved in its first basis at each aim. A least-squares fit of
 
     ln(error / aim) = a + b ln(1e-3 / aim) + c ln(bonding)
 
-gives the constants for which the typical error is a set share of the aim, whatever the aim and the bonding.
+gives the constants for which the typical error is a set share of the aim, whatever the aim and the
+bonding.
 """
 
 import argparse
@@ -32,17 +34,24 @@ SHARE = 0.4  # of the aim: most crystals then need no refinement
 def _bonding(case: Table, potentials: Path) -> float:
     with tempfile.TemporaryDirectory() as folder, warnings.catch_warnings(action="ignore"):
         model = read_input(write_input(case, potentials, Path(folder) / "case.toml")).model
-    return bonding([species_of(model.potentials[symbol], model.xc) for symbol in model.crystal.symbols])
+    return bonding(
+        [species_of(model.potentials[symbol], model.xc) for symbol in model.crystal.symbols]
+    )
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
     parser.add_argument("potentials", type=Path, help="PseudoDojo's UPF files")
     parser.add_argument("--only", nargs="+", default=elements.CHECKS.halves["fit"], metavar="NAME")
     options = parser.parse_args()
     cases, rows = elements.CHECKS.runs(options.only), []
     for aim in AIMS:
-        solver = Solver(options.potentials, (f"basis.accuracy={aim}", "basis.refine=false", "output.stress=false"))
+        solver = Solver(
+            options.potentials,
+            (f"basis.accuracy={aim}", "basis.refine=false", "output.stress=false"),
+        )
         for name, result in solver.results(cases, jobs=2, afresh=False):
             if "failure" in result:
                 raise SystemExit(f"{name}: {result['failure']}")
@@ -57,7 +66,9 @@ def main() -> None:
     }
     for name, value in fitted.items():
         print(f"{name:18}{getattr(constants, name):6.3g} now, {value:6.3g} fitted")
-    print(f"The errors scatter about the fit by a factor of {np.exp(np.std(table @ [a, b, c, -1])):.1f}.")
+    print(
+        f"The errors scatter about the fit by a factor of {np.exp(np.std(table @ [a, b, c, -1])):.1f}."
+    )
 
 
 if __name__ == "__main__":

@@ -1,4 +1,5 @@
-"""kpoints.accuracy against a far denser grid, and its CPU time over that of one run on the grid that it chose.
+"""kpoints.accuracy against a far denser grid, and its CPU time over that of one run on the grid
+that it chose.
 
 python -m benchmarks.kpoints [CASE ...]
 """
@@ -38,7 +39,8 @@ def timed(calculation: Calculation, start: Snapshot | None = None) -> tuple[Solu
 
 
 def measure(calculation: Calculation, denser: float) -> Table:
-    """The reference has `denser` times the points along each sampled axis and one more, so as to share few of them."""
+    """The reference has `denser` times the points along each sampled axis and one more, so as to
+    share few of them."""
     plan_only(calculation, WORLD)  # so that neither run pays for the atoms, nor for a slow import
     importlib.import_module("scipy.linalg")
     chosen, seconds = timed(calculation)
@@ -50,7 +52,9 @@ def measure(calculation: Calculation, denser: float) -> Table:
         replace(model, kpoints=KPointRequest(grid=(x, y, z))),
         replace(chosen.calculation.basis, refine=False),
     )
-    reference, _ = timed(replace(calculation, model=dense, basis=basis), replace(chosen.snapshot, basis=None))
+    reference, _ = timed(
+        replace(calculation, model=dense, basis=basis), replace(chosen.snapshot, basis=None)
+    )
     atoms = len(model.crystal.symbols)
     return {
         "grid": model.kpoints.grid,
@@ -65,11 +69,18 @@ def measure(calculation: Calculation, denser: float) -> Table:
 
 def main() -> None:
     parser = make_parser(__doc__, list(CASES), 1e-3)
-    parser.add_argument("--request", type=float, default=1e-4, help="kpoints.accuracy; default: 1e-4")
-    parser.add_argument("--denser", type=float, default=2.0, help="the reference grid, along each axis; default: 2")
+    parser.add_argument(
+        "--request", type=float, default=1e-4, help="kpoints.accuracy; default: 1e-4"
+    )
+    parser.add_argument(
+        "--denser", type=float, default=2.0, help="the reference grid, along each axis; default: 2"
+    )
     arguments, cases = parser.parse_args(), {}
     for name in arguments.cases:
-        tables = {"basis": {"accuracy": arguments.accuracy}, "kpoints": {"accuracy": arguments.request}}
+        tables = {
+            "basis": {"accuracy": arguments.accuracy},
+            "kpoints": {"accuracy": arguments.request},
+        }
         tables = apply_overrides(tables, arguments.set, Path())
         calculation = build_calculation(tables, Path(), name, contents_of(CASES[name]()))
         cases[name] = found = measure(calculation, arguments.denser)

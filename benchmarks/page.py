@@ -21,15 +21,20 @@ class Page:
         self.name, self.path = name, DOCS / f"{name}.md"
 
     @contextmanager
-    def figure(self, name: str, layout: str, size: tuple[float, float], **options: Any) -> Iterator[dict[str, Any]]:
+    def figure(
+        self, name: str, layout: str, size: tuple[float, float], **options: Any
+    ) -> Iterator[dict[str, Any]]:
         """Axes by the letters of a Matplotlib mosaic, saved in docs/figures."""
         picture = Figure(figsize=size, layout="constrained")
         yield picture.subplot_mosaic(layout, **options)
         if launcher_rank() == 0:
             picture.savefig(DOCS / "figures" / f"{self.name}-{name}.png", dpi=90)
 
-    def write_table(self, name: str, header: Sequence[str], rows: Sequence[Sequence[object]]) -> None:
-        """Print the table, and put it between the page's markers <!-- `name` --> and <!-- /`name` -->."""
+    def write_table(
+        self, name: str, header: Sequence[str], rows: Sequence[Sequence[object]]
+    ) -> None:
+        """Print the table, and put it between the page's markers <!-- `name` --> and <!-- /`name`
+        -->."""
         if launcher_rank():
             return
         lines = [f"| {' | '.join(map(str, row))} |" for row in (header, *rows)]
@@ -39,15 +44,26 @@ class Page:
 
     def show_figure(self, name: str, description: str) -> None:
         """Put a link to the figure between the markers of `name`-figure."""
-        self._write_between_markers(f"{name}-figure", f"![{description}](figures/{self.name}-{name}.png)")
+        self._write_between_markers(
+            f"{name}-figure", f"![{description}](figures/{self.name}-{name}.png)"
+        )
 
     def _write_between_markers(self, name: str, block: str) -> None:
-        opening, closing, text = f"<!-- {name} -->", f"<!-- /{name} -->", self.path.read_text(encoding="utf-8")
-        text, found = re.subn(f"(?s){opening}.*?{closing}", lambda _: f"{opening}\n{block}\n\n{closing}", text)
+        opening, closing, text = (
+            f"<!-- {name} -->",
+            f"<!-- /{name} -->",
+            self.path.read_text(encoding="utf-8"),
+        )
+        text, found = re.subn(
+            f"(?s){opening}.*?{closing}", lambda _: f"{opening}\n{block}\n\n{closing}", text
+        )
         if found:
             write_atomically(self.path, text)
         else:
-            print(f"warning: {self.path} has no {opening} ... {closing}, so {name} is not in it", flush=True)
+            print(
+                f"warning: {self.path} has no {opening} ... {closing}, so {name} is not in it",
+                flush=True,
+            )
 
 
 VALIDATION, PERFORMANCE = Page("validation"), Page("performance")

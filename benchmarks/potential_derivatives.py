@@ -1,8 +1,9 @@
-"""Check forces and stress against finite differences of the free energy, with every potential in some folders.
+"""Check forces and stress against finite differences of the free energy, with every potential in
+some folders.
 
-Usage: python -m benchmarks.potential_derivatives FOLDER_OR_FILE ...
-Each atom shares a small triclinic cell with a hydrogen, at Γ and in a coarse basis: the derivatives are exact in any
-basis, unless a radial function has a jump or noise. Exits 1 if a file falls short.
+Usage: python -m benchmarks.potential_derivatives FOLDER_OR_FILE ... Each atom shares a small
+triclinic cell with a hydrogen, at Γ and in a coarse basis: the derivatives are exact in any basis,
+unless a radial function has a jump or noise. Exits 1 if a file falls short.
 """
 
 import argparse
@@ -33,7 +34,9 @@ VOIGT = np.array([[0, 5, 4], [5, 1, 3], [4, 3, 2]])
 
 def element_of(path: Path) -> str | None:
     """None if the file holds no potential that can be used."""
-    for symbol in sorted(SYMBOLS[1:], key=lambda symbol: not re.match(rf"\d*{symbol}(?![a-z])", path.name, re.I)):
+    for symbol in sorted(
+        SYMBOLS[1:], key=lambda symbol: not re.match(rf"\d*{symbol}(?![a-z])", path.name, re.I)
+    ):
         try:
             return read_potential(path, symbol, "pbe").symbol
         except InputError as error:
@@ -50,7 +53,11 @@ def calculation_with(path: Path, symbol: str) -> Calculation:
             "symbols": [symbol, "H"],
             "scaled_positions": [[0.07, 0.13, 0.21], [0.52, 0.6, 0.63]],
         },
-        "model": {"xc": "pbe", "pseudopotentials": {symbol: str(path.resolve())}, "temperature": 0.04},
+        "model": {
+            "xc": "pbe",
+            "pseudopotentials": {symbol: str(path.resolve())},
+            "temperature": 0.04,
+        },
         "kpoints": {"grid": [1, 1, 1], "symmetry": False},
         "basis": {
             "accuracy": 0.1,
@@ -69,11 +76,15 @@ def errors(calculation: Calculation) -> tuple[float, float]:
     """The force along MOVE and the stress along STRAIN, less their central differences."""
     solver, crystal = GroundStateSolver(MPI.COMM_WORLD), calculation.model.crystal
     solution = solver.solve(calculation)
-    energy_only = replace(calculation, output=replace(calculation.output, forces=False, stress=False))
+    energy_only = replace(
+        calculation, output=replace(calculation.output, forces=False, stress=False)
+    )
 
     def free_energy(move: float, strain: float) -> float:
         scaled = crystal.scaled_positions + move * MOVE @ np.linalg.inv(crystal.cell)
-        moved = replace(crystal, scaled_positions=scaled, cell=crystal.cell @ (np.eye(3) + strain * STRAIN))
+        moved = replace(
+            crystal, scaled_positions=scaled, cell=crystal.cell @ (np.eye(3) + strain * STRAIN)
+        )
         result = solver.solve(replace(energy_only, model=replace(calculation.model, crystal=moved)))
         return result.free_energy if result.converged else np.nan
 
@@ -83,17 +94,28 @@ def errors(calculation: Calculation) -> tuple[float, float]:
 
 
 def main() -> int:
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
     parser.add_argument("paths", nargs="+", type=Path, help="potential files, or folders to search")
-    files = [file for path in parser.parse_args().paths for file in (sorted(path.rglob("*")) or [path])]
+    files = [
+        file for path in parser.parse_args().paths for file in (sorted(path.rglob("*")) or [path])
+    ]
     warnings.simplefilter("ignore", PufeWarning)
     found, short = [], []
     for path in filter(Path.is_file, files):
         if symbol := element_of(path):
             force, stress = errors(calculation_with(path, symbol))
             found.append((abs(force), abs(stress)))
-            short += [str(path)] * (not (abs(force) < FORCE_TOLERANCE and abs(stress) < STRESS_TOLERANCE))
-        print(f"{path}: force {force:+.1e}, stress {stress:+.1e}" if symbol else f"{path}: not usable", flush=True)
+            short += [str(path)] * (
+                not (abs(force) < FORCE_TOLERANCE and abs(stress) < STRESS_TOLERANCE)
+            )
+        print(
+            f"{path}: force {force:+.1e}, stress {stress:+.1e}"
+            if symbol
+            else f"{path}: not usable",
+            flush=True,
+        )
     force, stress = np.max(found or [(np.nan, np.nan)], axis=0)
     print(f"{len(found)} potentials; largest errors {force:.1e} Ha/bohr and {stress:.1e} Ha/bohr³")
     print("short:", ", ".join(short) or "none")

@@ -35,10 +35,16 @@ DEBIAN_FILES = (
 
 def is_sound(potential: Pseudopotential) -> bool:
     """Finite everywhere, and with shells that hold its charge."""
-    functions = [potential.local, *(p for channel in potential.channels for p in channel.projectors)]
+    functions = [
+        potential.local,
+        *(p for channel in potential.channels for p in channel.projectors),
+    ]
     functions += [potential.core_density] if potential.core_density else []
     finite = all(np.isfinite(function(np.linspace(0, 12, 500))).all() for function in functions)
-    return finite and abs(sum(shell[2] for shell in valence_shells(potential)) - potential.charge) < 1e-9
+    return (
+        finite
+        and abs(sum(shell[2] for shell in valence_shells(potential)) - potential.charge) < 1e-9
+    )
 
 
 def outcome(path: Path, symbol: str = "H", entry: str | None = None) -> str:
@@ -74,7 +80,9 @@ def outcomes(path: Path, scratch: Path) -> Iterator[tuple[str, str]]:
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folders", nargs="*", help="folders to try in place of Debian's")
-    parser.add_argument("--list", action="store_true", help="name the files that did not simply load")
+    parser.add_argument(
+        "--list", action="store_true", help="name the files that did not simply load"
+    )
     arguments = parser.parse_args()
     failed = False
     for folder, pattern in [(folder, "**/*") for folder in arguments.folders] or DEBIAN_FILES:

@@ -24,8 +24,16 @@ from benchmarks.peers.job import Job, PeerError, Table, read_case, write_json
 from pufe_mpi.units import ANGSTROM_PER_BOHR, EV_PER_HARTREE
 
 FOLDER = Path(__file__).parent
-# In reciprocal lattice coordinates: the centre, four points of the zone's surface and a general one.
-BAND_POINTS = [[0, 0, 0], [0.5, 0, 0], [0.5, 0, 0.5], [0.5, 0.5, 0.5], [0.5, 0.25, 0.75], [0.2, 0.1, -0.35]]
+# In reciprocal lattice coordinates: the centre, four points of the zone's surface and a general
+# one.
+BAND_POINTS = [
+    [0, 0, 0],
+    [0.5, 0, 0],
+    [0.5, 0, 0.5],
+    [0.5, 0.5, 0.5],
+    [0.5, 0.25, 0.75],
+    [0.2, 0.1, -0.35],
+]
 BAND_WINDOW = 10 / EV_PER_HARTREE  # above the Fermi level
 FORCE_LIMIT = 0.01  # eV/Å
 
@@ -42,7 +50,12 @@ def band_reference(name: str, cutoff: int, scf_bands: int, bands: int) -> Table:
         "note": "Ha; compare relative to fermi_level, which without smearing is the top occupied level of the SCF",
         "kpoints": BAND_POINTS,
         **{key: result[key] for key in ("free_energy", "fermi_level", "eigenvalues")},
-        "planewave": {"code": "abinit", "version": result["version"], "cutoff": cutoff, "bands": scf_bands},
+        "planewave": {
+            "code": "abinit",
+            "version": result["version"],
+            "cutoff": cutoff,
+            "bands": scf_bands,
+        },
     }
 
 
@@ -58,7 +71,9 @@ class EspressoForces(Calculator):
 
     def calculate(self, atoms: Atoms, *arguments: Any) -> None:
         super().calculate(atoms, *arguments)
-        self.job.case["structure"]["scaled_positions"] = atoms.get_scaled_positions(wrap=False).tolist()
+        self.job.case["structure"]["scaled_positions"] = atoms.get_scaled_positions(
+            wrap=False
+        ).tolist()
         result = run_job(self.job, "qe")
         if not result["converged"]:
             raise PeerError("the SCF did not converge")
@@ -72,7 +87,9 @@ def relaxation_reference(name: str, cutoff: int, bands: int) -> Table:
     case = read_case(FOLDER / "cases" / f"{name}.toml")
     structure = case["structure"]
     cell = np.array(structure["cell"]) * ANGSTROM_PER_BOHR
-    atoms = Atoms(structure["symbols"], scaled_positions=structure["scaled_positions"], cell=cell, pbc=True)
+    atoms = Atoms(
+        structure["symbols"], scaled_positions=structure["scaled_positions"], cell=cell, pbc=True
+    )
     atoms.calc = EspressoForces(Job(case, cutoff, bands))
     optimizer = BFGS(atoms)
     optimizer.run(fmax=FORCE_LIMIT)
@@ -83,9 +100,16 @@ def relaxation_reference(name: str, cutoff: int, bands: int) -> Table:
         "fmax": FORCE_LIMIT,
         "steps": optimizer.nsteps,
         "free_energies": [result["free_energy"] for result in history],
-        "largest_forces": [round(np.linalg.norm(result["forces"], axis=1).max(), 8) for result in history],
+        "largest_forces": [
+            round(np.linalg.norm(result["forces"], axis=1).max(), 8) for result in history
+        ],
         "final_scaled_positions": atoms.get_scaled_positions(wrap=False).round(8).tolist(),
-        "planewave": {"code": "qe", "version": history[-1]["version"], "cutoff": cutoff, "bands": bands},
+        "planewave": {
+            "code": "qe",
+            "version": history[-1]["version"],
+            "cutoff": cutoff,
+            "bands": bands,
+        },
     }
 
 
@@ -98,7 +122,9 @@ REFERENCES: dict[str, Callable[[], Table]] = {
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawTextHelpFormatter
+    )
     parser.add_argument("names", nargs="*", help=f"default: {' '.join(REFERENCES)}")
     for name in parser.parse_args().names or REFERENCES:
         path = FOLDER / "data" / f"{name}.json"

@@ -17,7 +17,8 @@ from pufe_mpi.workflows.surface import Surface
 
 
 def measure(calculation: Calculation, reference: Table, most_steps: int) -> Table:
-    """The distance, in bohr, is the largest between the two codes' final places, relative to the first atom."""
+    """The distance, in bohr, is the largest between the two codes' final places, relative to the
+    first atom."""
     crystal = calculation.model.crystal
     atoms, forces = to_atoms(crystal), []
     atoms.calc = Surface(calculation, GroundStateSolver(WORLD))
@@ -44,7 +45,9 @@ def main() -> None:
     arguments, cases = parser.parse_args(), {}
     for name in arguments.cases:
         reference = load_reference(f"data/relax-{name}")
-        cases[name] = found = measure(load_case(f"{name}-rattled", arguments), reference, arguments.steps)
+        cases[name] = found = measure(
+            load_case(f"{name}-rattled", arguments), reference, arguments.steps
+        )
         say(
             f"{name}: {'relaxed' if found['converged'] else 'NOT relaxed'} after {found['steps']} steps "
             f"(planewaves {reference['steps']}, target at most two more), {found['distance']:.1e} bohr from their "

@@ -1,4 +1,5 @@
-"""Write a density or a potential as a cube file: mpirun -n N python drivers/cube.py STATE [OPTIONS]."""
+"""Write a density or a potential as a cube file: mpirun -n N python drivers/cube.py STATE
+[OPTIONS]."""
 
 import sys
 from pathlib import Path

@@ -1,4 +1,5 @@
-"""Solve one particle in a model potential: mpirun -n N python drivers/schrodinger.py INPUT [OPTIONS]."""
+"""Solve one particle in a model potential: mpirun -n N python drivers/schrodinger.py INPUT
+[OPTIONS]."""
 
 import sys
 from pathlib import Path

@@ -1,4 +1,5 @@
-"""python3 jobs/scaling.py FOLDER: a table and FOLDER/scaling.png, from the runs of jobs/scaling.slurm."""
+"""python3 jobs/scaling.py FOLDER: a table and FOLDER/scaling.png, from the runs of
+jobs/scaling.slurm."""
 
 import json
 import sys
@@ -13,10 +14,14 @@ def main(folder: Path) -> None:
     for series, axes in zip(("strong", "weak"), figure.subplots(1, 2), strict=True):
         runs = [json.loads(path.read_text()) for path in folder.glob(f"{series}-*/result.json")]
         if not runs:
-            sys.exit(f"scaling.py: there is no {folder}/{series}-*/result.json; run jobs/scaling.slurm first")
+            sys.exit(
+                f"scaling.py: there is no {folder}/{series}-*/result.json; run jobs/scaling.slurm first"
+            )
         runs.sort(key=lambda run: run["ranks"])
         ranks = [run["ranks"] for run in runs]
-        total, solver = ([run["timings"][phase] for run in runs] for phase in ("total", "eigensolver"))
+        total, solver = (
+            [run["timings"][phase] for run in runs] for phase in ("total", "eigensolver")
+        )
         ideal = [total[0] * (ranks[0] / count if series == "strong" else 1) for count in ranks]
         for run, seconds, part, best in zip(runs, total, solver, ideal, strict=True):
             print(
@@ -25,7 +30,12 @@ def main(folder: Path) -> None:
             )
         axes.loglog(ranks, total, "o-", label="whole run")
         axes.loglog(ranks, solver, "s-", label="eigensolver")
-        axes.loglog(ranks, [whole - part for whole, part in zip(total, solver, strict=True)], "^-", label="the rest")
+        axes.loglog(
+            ranks,
+            [whole - part for whole, part in zip(total, solver, strict=True)],
+            "^-",
+            label="the rest",
+        )
         axes.loglog(ranks, ideal, "k:", label="ideal")
         axes.set(xlabel="Ranks", ylabel="Seconds", title=f"{series.capitalize()} scaling")
         axes.set_xticks(ranks, map(str, ranks))

@@ -3,7 +3,16 @@
 from importlib import import_module
 
 __version__ = "0.1.0"
-__all__ = ["PUFE", "ConvergenceError", "InputError", "PufeWarning", "Well", "read_input", "solve", "solve_schrodinger"]
+__all__ = [
+    "PUFE",
+    "ConvergenceError",
+    "InputError",
+    "PufeWarning",
+    "Well",
+    "read_input",
+    "solve",
+    "solve_schrodinger",
+]
 
 # Names are imported on first use: the commands must set their thread limits before NumPy loads.
 _MODULES = {

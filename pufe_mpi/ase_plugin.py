@@ -1,4 +1,5 @@
-"""What ASE's `ase.plugins` entry point loads. The calculator itself, and MPI with it, load only when it is used."""
+"""What ASE's `ase.plugins` entry point loads. The calculator itself, and MPI with it, load only
+when it is used."""
 
 from ase._4.plugins.plugin import CalculatorPlugin
 

@@ -46,12 +46,16 @@ def cached(key: tuple[object, ...], compute: Callable[[], T]) -> T:
 def _load_or_compute(path: Path, compute: Callable[[], object]) -> object:
     with contextlib.suppress(Exception):
         stored = path.read_bytes()
-        if path.stat().st_uid == os.getuid() and hashlib.sha256(stored[32:]).digest() == stored[:32]:
+        if (
+            path.stat().st_uid == os.getuid()
+            and hashlib.sha256(stored[32:]).digest() == stored[:32]
+        ):
             return pickle.loads(stored[32:])
     value = compute()
     with contextlib.suppress(OSError):
         path.parent.mkdir(parents=True, exist_ok=True, mode=0o700)
-        partial, body = path.with_suffix(f".{os.urandom(6).hex()}"), pickle.dumps(value)
+        partial = path.with_suffix(f".{os.urandom(6).hex()}")
+        body = pickle.dumps(value)
         partial.write_bytes(hashlib.sha256(body).digest() + body)
         partial.replace(path)
     return value

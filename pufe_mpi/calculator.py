@@ -10,7 +10,11 @@ from typing import IO, Any
 
 import numpy as np
 from ase import Atoms
-from ase.calculators.calculator import PropertyNotPresent, external_calculators, register_calculator_class
+from ase.calculators.calculator import (
+    PropertyNotPresent,
+    external_calculators,
+    register_calculator_class,
+)
 from ase.dft.kpoints import BandPath
 from ase.spectrum.band_structure import BandStructure
 from mpi4py import MPI
@@ -34,19 +38,22 @@ from pufe_mpi.workflows.keywords import check_keywords, input_tables
 from pufe_mpi.workflows.library import communicator, one_thread_a_rank
 from pufe_mpi.workflows.surface import SolverCalculator
 
-_SAME_KPOINTS = 0.1  # strain up to which a grid chosen from the cell, or a box chosen from the atoms, is kept
+# strain up to which a grid chosen from the cell, or a box chosen from the atoms, is kept
+_SAME_KPOINTS = 0.1
 _SAME_ON_RANKS = 1e-8  # Å
 
 
 class PUFE(SolverCalculator):
     """Kohn-Sham energies, forces and stress in eV and Å. docs/python.md lists the keywords.
 
-    `energy` is the internal energy, without -TS; forces and stress are the derivatives of `free_energy`.
-    `accuracy` is in Ha/atom, `spacing` in 1/bohr, `temperature` and `hubbard` in eV unless they have a unit.
-    Every rank of `comm` must make the same calls. `txt` is None for no log, "-", a file's name or an open file.
+    `energy` is the internal energy, without -TS; forces and stress are the derivatives of
+    `free_energy`. `accuracy` is in Ha/atom, `spacing` in 1/bohr, `temperature` and `hubbard` in eV
+    unless they have a unit. Every rank of `comm` must make the same calls. `txt` is None for no
+    log, "-", a file's name or an open file.
     """
 
-    accepts_bandpath_keyword = True  # so that ASE's calculate_band_structure does not iterate the density on a path
+    # so that ASE's calculate_band_structure does not iterate the density on a path
+    accepts_bandpath_keyword = True
 
     def __init__(
         self,
@@ -59,7 +66,8 @@ class PUFE(SolverCalculator):
         **keywords: Any,
     ) -> None:
         check_keywords(keywords)
-        self.comm, self.txt = communicator(comm), txt
+        self.comm = communicator(comm)
+        self.txt = txt
         self._log = Log(self.comm, quiet=txt is None)
         self._first: Model | None = None  # the model that the k-points and the box were chosen for
         solver = GroundStateSolver(self.comm, LogObserver(self._log))
@@ -70,7 +78,8 @@ class PUFE(SolverCalculator):
         check_keywords(self.parameters | keywords)
         changed = super().set(**copy.deepcopy(keywords))
         if changed.keys() - {"bandpath"}:
-            self.results, self.grid = {}, None
+            self.results = {}
+            self.grid = None
         if changed.keys() & {"kpts", "spacing", "symmetry", "kpoints"}:
             self._first = None
         return changed
@@ -78,28 +87,45 @@ class PUFE(SolverCalculator):
     def reset(self) -> None:
         """Forget the results, and all that a next solve would start from."""
         super().reset()
-        self._first, self.solver = None, GroundStateSolver(self.comm, self.solver.observer)
+        self._first = None
+        self.solver = GroundStateSolver(self.comm, self.solver.observer)
 
     def __deepcopy__(self, memo: dict[int, Any]) -> "PUFE":
-        """The copy shares the communicator, the log and the last solution, and solves on its own."""
+        """The copy shares the communicator, the log and the last solution, and solves on its
+        own."""
         twin = _restored(type(self), self.comm, self.txt, copy.deepcopy(self._kept(), memo))
-        twin.request, twin.solution, twin._first, twin.grid = self.request, self.solution, self._first, self.grid
+        twin.request = self.request
+        twin.solution = self.solution
+        twin._first = self._first
+        twin.grid = self.grid
         return twin
 
     def __reduce__(self) -> tuple[Any, ...]:
-        """Neither an open file nor a communicator can be stored, so one that is not the world becomes COMM_SELF."""
+        """Neither an open file nor a communicator can be stored, so one that is not the world
+        becomes COMM_SELF."""
         txt = self.txt if isinstance(self.txt, str | os.PathLike) else None
-        return _restored, (type(self), None if self.comm == MPI.COMM_WORLD else "self", txt, self._kept())
+        return _restored, (
+            type(self),
+            None if self.comm == MPI.COMM_WORLD else "self",
+            txt,
+            self._kept(),
+        )
 
     def _kept(self) -> dict[str, Any]:
-        return {name: getattr(self, name) for name in ("parameters", "results", "atoms", "directory", "prefix")}
+        return {
+            name: getattr(self, name)
+            for name in ("parameters", "results", "atoms", "directory", "prefix")
+        }
 
     def check_state(self, atoms: Atoms, tol: float = 1e-15) -> list[str]:
         changes = super().check_state(atoms, tol)
-        return changes or (["info"] if self.atoms and stated_totals(self.atoms) != stated_totals(atoms) else [])
+        return changes or (
+            ["info"] if self.atoms and stated_totals(self.atoms) != stated_totals(atoms) else []
+        )
 
     def get_error_estimate(self) -> float:
-        """The estimated discretisation error of the last geometry's free energy, in Ha/atom like `accuracy`."""
+        """The estimated discretisation error of the last geometry's free energy, in Ha/atom like
+        `accuracy`."""
         if not self._solved().error_is_current:
             with one_thread_a_rank(self.comm), self._logging():
                 self.renew_estimate()
@@ -109,11 +135,15 @@ class PUFE(SolverCalculator):
         return float(error.total)
 
     def get_kpoint_error_estimate(self) -> float | None:
-        """That of the k-points, at the geometry that they were chosen for; None if they were given."""
+        """That of the k-points, at the geometry that they were chosen for; None if they were
+        given."""
         return self._solved().kpoint_error
 
     def calculate(
-        self, atoms: Atoms | None = None, properties: Sequence[str] | None = None, system_changes: Sequence[str] = ()
+        self,
+        atoms: Atoms | None = None,
+        properties: Sequence[str] | None = None,
+        system_changes: Sequence[str] = (),
     ) -> None:
         with one_thread_a_rank(self.comm), self._logging():
             super().calculate(atoms, properties, system_changes)
@@ -123,12 +153,15 @@ class PUFE(SolverCalculator):
         atoms = self._agreed(atoms)
 
         def build() -> Calculation:
-            return build_calculation(input_tables(self.parameters, atoms), Path(), "PUFE", contents_of(atoms))
+            return build_calculation(
+                input_tables(self.parameters, atoms), Path(), "PUFE", contents_of(atoms)
+            )
 
         calculation = together(self.comm, build)
         model = calculation.model
         if self._first is None or not _continues(self._first, model):
-            self._first, self.grid = model, None
+            self._first = model
+            self.grid = None
             self._log.header(calculation)
         if model.kpoints.is_fixed:
             calculation = replace(calculation, model=replace(model, kpoints=self._first.kpoints))
@@ -140,19 +173,29 @@ class PUFE(SolverCalculator):
 
     def _accept(self, solution: Solution) -> None:
         super()._accept(solution)
-        if self.atoms and self.atoms.cell.rank == 3 and "stress" in self.results:  # vacuum may have been added
+        # vacuum may have been added
+        if self.atoms and self.atoms.cell.rank == 3 and "stress" in self.results:
             volume = solution.calculation.model.crystal.volume * ANGSTROM_PER_BOHR**3
             self.results["stress"] *= volume / self.atoms.cell.volume
 
     def _agreed(self, atoms: Atoms) -> Atoms:
         """Rank 0's atoms, to the last bit."""
-        agreed, geometry = atoms.copy(), np.vstack([atoms.cell.array, atoms.positions])
-        arrays = atoms.numbers, atoms.pbc, atoms.get_initial_magnetic_moments(), atoms.get_initial_charges()
+        agreed = atoms.copy()
+        geometry = np.vstack([atoms.cell.array, atoms.positions])
+        arrays = (
+            atoms.numbers,
+            atoms.pbc,
+            atoms.get_initial_magnetic_moments(),
+            atoms.get_initial_charges(),
+        )
         own = [array.tolist() for array in arrays], stated_totals(atoms)
         identity, first = self.comm.bcast((own, geometry))
         if self.comm.allreduce(identity != own or np.abs(first - geometry).max() > _SAME_ON_RANKS):
-            raise InputError("the ranks hold different atoms; seed random numbers, or give each rank its own comm")
-        agreed.cell, agreed.positions = first[:3], first[3:]
+            raise InputError(
+                "the ranks hold different atoms; seed random numbers, or give each rank its own comm"
+            )
+        agreed.cell = first[:3]
+        agreed.positions = first[3:]
         return agreed
 
     @contextmanager
@@ -175,7 +218,9 @@ class PUFE(SolverCalculator):
         if self.results and self.solution is None:  # a pickle holds only the results
             self.calculate(self.atoms)
         if not self.results or self.solution is None:
-            raise PropertyNotPresent("nothing is solved with these settings; call atoms.get_potential_energy() first")
+            raise PropertyNotPresent(
+                "nothing is solved with these settings; call atoms.get_potential_energy() first"
+            )
         return self.solution
 
     def _zone(self) -> tuple[Array, Array]:
@@ -194,8 +239,11 @@ class PUFE(SolverCalculator):
     def get_xc_functional(self) -> str:
         return self._solved().calculation.model.xc
 
-    def band_structure(self, path: BandPath | str | None = None, window: float = WINDOW) -> BandStructure:
-        """The levels up to `window` eV above the Fermi level, in the last density; by default on ASE's path."""
+    def band_structure(
+        self, path: BandPath | str | None = None, window: float = WINDOW
+    ) -> BandStructure:
+        """The levels up to `window` eV above the Fermi level, in the last density; by default on
+        ASE's path."""
         ground = Ground.of(self._solved())
         path = self.parameters.get("bandpath") if path is None else path
         if not isinstance(path, BandPath):
@@ -215,7 +263,9 @@ def _restored(kind: type[PUFE], comm: Any, txt: Any, attributes: dict[str, Any])
 
 def _continues(first: Model, model: Model) -> bool:
     """Whether `model` is the same substance as `first`, a little strained."""
-    stretches = np.linalg.svd(np.linalg.solve(first.crystal.cell, model.crystal.cell), compute_uv=False)
+    stretches = np.linalg.svd(
+        np.linalg.solve(first.crystal.cell, model.crystal.cell), compute_uv=False
+    )
     same = first.crystal.symbols == model.crystal.symbols and first.crystal.pbc == model.crystal.pbc
     same = same and first.kpoints.is_fixed == model.kpoints.is_fixed
     return bool(same and np.abs(stretches - 1).max() < _SAME_KPOINTS)

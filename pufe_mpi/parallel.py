@@ -23,7 +23,8 @@ def summed(comm: Comm, array: Array) -> Array:
 
 
 def together(comm: Comm, action: Callable[[], T]) -> T:
-    """Run `action`, which must not communicate, on every rank; an InputError on any is raised on all."""
+    """Run `action`, which must not communicate, on every rank; an InputError on any is raised on
+    all."""
     message = None
     try:
         outcome = action()
@@ -42,7 +43,9 @@ def on_root(comm: Comm, action: Callable[[], T]) -> T:
 
 def share_out(comm: Comm, count: int, action: Callable[[int], T]) -> list[T]:
     """[action(0), ..., action(count - 1)] on every rank, each computed once."""
-    parts = comm.allgather(together(comm, lambda: [action(i) for i in range(comm.rank, count, comm.size)]))
+    parts = comm.allgather(
+        together(comm, lambda: [action(i) for i in range(comm.rank, count, comm.size)])
+    )
     return [parts[i % comm.size][i // comm.size] for i in range(count)]
 
 
@@ -51,7 +54,8 @@ def even_bounds(count: int, parts: int) -> Array:
 
 
 def balanced_bounds(weights: Array, parts: int) -> Array:
-    """Where to cut `weights` into runs so that the heaviest is as light as can be, by bisection on its weight."""
+    """Where to cut `weights` into runs so that the heaviest is as light as can be, by bisection on
+    its weight."""
     before = np.concatenate([[0], np.cumsum(weights)])
 
     def cuts(most: float) -> list[int]:
@@ -60,7 +64,8 @@ def balanced_bounds(weights: Array, parts: int) -> Array:
             bounds.append(int(np.searchsorted(before, before[bounds[-1]] + most, "right")) - 1)
         return bounds
 
-    low, high = 0.0, 1.001 * float(before[-1])
+    low = 0.0
+    high = 1.001 * float(before[-1])
     while high - low > 1e-6 * high:
         middle = (low + high) / 2
         low, high = (low, middle) if cuts(middle)[-1] == len(weights) else (middle, high)
@@ -68,26 +73,34 @@ def balanced_bounds(weights: Array, parts: int) -> Array:
 
 
 def exchange(comm: Comm, items: Array, send_counts: Array, receive_counts: Array) -> Array:
-    """Send consecutive runs of `items` (along its first axis) to the ranks in turn, and join what arrives."""
+    """Send consecutive runs of `items` (along its first axis) to the ranks in turn, and join what
+    arrives."""
     if comm.size == 1:
         return items
     width = int(np.prod(items.shape[1:]))
     received = np.empty((int(receive_counts.sum()), *items.shape[1:]), items.dtype)
-    comm.Alltoallv([np.ascontiguousarray(items), send_counts * width], [received, receive_counts * width])
+    comm.Alltoallv(
+        [np.ascontiguousarray(items), send_counts * width], [received, receive_counts * width]
+    )
     return received
 
 
 def transpose(comm: Comm, block: Array, row_bounds: Array, column_bounds: Array) -> Array:
-    """From this rank's rows of a matrix (rows, columns, ...) to its columns, as (columns, rows, ...)."""
+    """From this rank's rows of a matrix (rows, columns, ...) to its columns, as (columns, rows,
+    ...)."""
     turned = np.swapaxes(block, 0, 1)
     if comm.size == 1:
         return turned
-    rows, columns = np.diff(row_bounds), np.diff(column_bounds)
-    mine, rest = columns[comm.rank], block.shape[2:]
+    rows = np.diff(row_bounds)
+    columns = np.diff(column_bounds)
+    mine = columns[comm.rank]
+    rest = block.shape[2:]
     flat = turned.reshape(turned.shape[0] * turned.shape[1], *rest)
     received = exchange(comm, flat, columns * rows[comm.rank], rows * mine)
     pieces = np.split(received, row_bounds[1:-1] * mine)
-    return np.concatenate([piece.reshape(mine, n, *rest) for piece, n in zip(pieces, rows, strict=True)], 1)
+    return np.concatenate(
+        [piece.reshape(mine, n, *rest) for piece, n in zip(pieces, rows, strict=True)], 1
+    )
 
 
 class Router:
@@ -97,7 +110,9 @@ class Router:
         self.comm = comm
         self._order = None  # if the items are in order as they are
         if (np.diff(destinations) < 0).any():
-            self._order = np.argsort(destinations.astype(np.min_scalar_type(comm.size)), kind="stable").astype(np.int32)
+            self._order = np.argsort(
+                destinations.astype(np.min_scalar_type(comm.size)), kind="stable"
+            ).astype(np.int32)
         self.send_counts = np.bincount(destinations, minlength=comm.size)
         self.receive_counts = np.array(comm.alltoall(self.send_counts.tolist()))
 
@@ -120,7 +135,8 @@ class Router:
 
 @dataclass(frozen=True)
 class Teams:
-    """Ranks split into k-point groups of one size: `group` shares matrices, `across` joins equal places in them."""
+    """Ranks split into k-point groups of one size: `group` shares matrices, `across` joins equal
+    places in them."""
 
     world: Comm
     group: Comm

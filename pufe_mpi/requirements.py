@@ -11,7 +11,8 @@ _NUMPY_MISMATCH = ("numpy.dtype size changed", "numpy.core.multiarray failed to 
 
 
 def require(module: str, cure: str = "") -> Any:
-    """Import `module`. A compiled one may be there and still not load, so nothing less shows that it works."""
+    """Import `module`. A compiled one may be there and still not load, so nothing less shows that
+    it works."""
     package = module.partition(".")[0]
     if package == "h5py":
         _configure_hdf5()
@@ -20,12 +21,16 @@ def require(module: str, cure: str = "") -> Any:
     except (ImportError, RuntimeError, ValueError) as error:
         if any(sign in str(error) for sign in _NUMPY_MISMATCH):
             cure = f'it was built for NumPy 1, so run pip install "numpy<2", or rebuild {package} (docs/install.md)'
-        cure = cure or f"run scripts/setup, or install {package} built against this machine's MPI (docs/install.md)"
+        cure = (
+            cure
+            or f"run scripts/setup, or install {package} built against this machine's MPI (docs/install.md)"
+        )
         raise InputError(f"{package} is needed and does not load ({error}): {cure}") from None
 
 
 def load_mpi(needed: bool = True) -> Any:
-    """Start MPI and return the world's communicator; or None, if it does not load and is not `needed`."""
+    """Start MPI and return the world's communicator; or None, if it does not load and is not
+    `needed`."""
     try:
         require("mpi4py").rc.thread_level = "funneled"
         return require("mpi4py.MPI").COMM_WORLD
@@ -40,6 +45,8 @@ def load_h5py() -> Any:
 
 
 def _configure_hdf5() -> None:
-    os.environ.setdefault("HDF5_USE_FILE_LOCKING", "FALSE")  # files are never changed in place, and NFS may refuse
+    # files are never changed in place, and NFS may refuse
+    os.environ.setdefault("HDF5_USE_FILE_LOCKING", "FALSE")
     if startup.is_launched():
-        os.environ.setdefault("H5PY_ALWAYS_USE_MPI", "1")  # Debian's h5py knows mpirun, but is serial under srun
+        # Debian's h5py knows mpirun, but is serial under srun
+        os.environ.setdefault("H5PY_ALWAYS_USE_MPI", "1")

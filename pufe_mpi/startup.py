@@ -22,7 +22,8 @@ def _first_set(names: tuple[str, ...]) -> str | None:
 
 
 def limit_threads() -> None:
-    """Give every BLAS that is loaded from now on one thread, or the count in the user's own thread variable."""
+    """Give every BLAS that is loaded from now on one thread, or the count in the user's own thread
+    variable."""
     count = _first_set(THREAD_VARIABLES) or "1"
     for name in THREAD_VARIABLES:
         os.environ[name] = os.environ.get(name) or count
@@ -31,13 +32,16 @@ def limit_threads() -> None:
 def keep_freed_memory() -> None:
     """Have glibc reuse large arrays' memory: mapping it afresh for each one is slow."""
     with suppress(OSError, AttributeError):
-        set_option, most_mappings, trim_threshold = ctypes.CDLL(None).mallopt, -4, -1
+        set_option = ctypes.CDLL(None).mallopt
+        most_mappings = -4
+        trim_threshold = -1
         set_option(most_mappings, 0)
         set_option(trim_threshold, 1 << 30)
 
 
 def thread_limit() -> AbstractContextManager[object]:
-    """The same limit for a while, on libraries that are loaded already: for use inside other people's programs."""
+    """The same limit for a while, on libraries that are loaded already: for use inside other
+    people's programs."""
     if _first_set(THREAD_VARIABLES):
         return nullcontext()
     from threadpoolctl import threadpool_limits
@@ -57,10 +61,13 @@ def launcher_rank() -> int:
 
 
 def shorten_mpi_start() -> None:
-    """On one node, spare Open MPI its search for networks; with no launcher, its daemon too. Other MPIs ignore this."""
+    """On one node, spare Open MPI its search for networks; with no launcher, its daemon too. Other
+    MPIs ignore this."""
     alone = not is_launched()
     if alone:
         os.environ.setdefault("OMPI_MCA_ess_singleton_isolated", "1")
-    one_node = os.environ.get("OMPI_COMM_WORLD_LOCAL_SIZE", "") == os.environ.get("OMPI_COMM_WORLD_SIZE")
+    one_node = os.environ.get("OMPI_COMM_WORLD_LOCAL_SIZE", "") == os.environ.get(
+        "OMPI_COMM_WORLD_SIZE"
+    )
     if (alone or one_node) and "OMPI_MCA_mtl" not in os.environ:
         os.environ.setdefault("OMPI_MCA_pml", "ob1")

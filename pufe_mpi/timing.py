@@ -18,7 +18,8 @@ class Timer:
         if self._running:
             yield
             return
-        self._running, start = True, time.perf_counter()
+        self._running = True
+        start = time.perf_counter()
         try:
             yield
         finally:

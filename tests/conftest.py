@@ -22,14 +22,24 @@ def pytest_runtest_makereport(item, call):
     if call.when == "call" and item.get_closest_marker("mpi"):
         from mpi4py import MPI
 
-        # Point-to-point messages cannot be mistaken for the collective call that another rank may be stuck in.
+        # Point-to-point messages cannot be mistaken for the collective call that another rank may
+        # be stuck in.
         world = MPI.COMM_WORLD
-        requests = [post(bytearray(), rank, 7001) for rank in range(world.size) for post in (world.Isend, world.Irecv)]
+        requests = [
+            post(bytearray(), rank, 7001)
+            for rank in range(world.size)
+            for post in (world.Isend, world.Irecv)
+        ]
         deadline = time.monotonic() + PATIENCE
         while not MPI.Request.Testall(requests):
             if report.failed and time.monotonic() > deadline:
-                with item.config.pluginmanager.getplugin("capturemanager").global_and_fixture_disabled():
-                    print(f"\n{item.nodeid} failed on rank {world.rank}:\n{report.longreprtext}", file=sys.stderr)
+                with item.config.pluginmanager.getplugin(
+                    "capturemanager"
+                ).global_and_fixture_disabled():
+                    print(
+                        f"\n{item.nodeid} failed on rank {world.rank}:\n{report.longreprtext}",
+                        file=sys.stderr,
+                    )
                 world.Abort(1)
             time.sleep(0.001)
     return report

@@ -31,13 +31,24 @@ _ALLOY = {
         "scaled_positions": [[0.07, 0.13, 0.21], [0.59, 0.66, 0.63]],
     },
     "model": {"pseudopotentials": {"Li": "hgh-lda-q1"}, "temperature": 0.02},
-    "basis": {"accuracy": 0.1, "mesh": [2, 2, 2], "order": 2, "orbital_tolerance": 1e-3, "quadrature_tolerance": 1e-3},
+    "basis": {
+        "accuracy": 0.1,
+        "mesh": [2, 2, 2],
+        "order": 2,
+        "orbital_tolerance": 1e-3,
+        "quadrature_tolerance": 1e-3,
+    },
     "solver": {"bands": 6, "tolerance": 1e-11},
     "output": {"forces": True, "stress": True},
 }
 BASES = {
     "tied": {},
-    "local": {"enrichment": "local", "support_radius": 2.2, "cutoff_radius": 3.5, "orbital_tolerance": None},
+    "local": {
+        "enrichment": "local",
+        "support_radius": 2.2,
+        "cutoff_radius": 3.5,
+        "orbital_tolerance": None,
+    },
     "lattice-sum": {
         "enrichment": "lattice-sum",
         "support_radius": 2.2,
@@ -57,7 +68,8 @@ def alloy(**changes):
         for name, table in merged.items()
     }
     with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", ".*was made for")  # the same soft potentials serve every functional
+        # the same soft potentials serve every functional
+        warnings.filterwarnings("ignore", ".*was made for")
         return build_calculation(plain, Path(), "test")
 
 
@@ -102,7 +114,8 @@ def ground_state(calculation, comm=MPI.COMM_SELF):
 
 
 class Parts:
-    """The pieces that the SCF loop works on. With `like`, the functions and the quadrature are those of other parts."""
+    """The pieces that the SCF loop works on. With `like`, the functions and the quadrature are
+    those of other parts."""
 
     def __init__(self, calculation, comm=MPI.COMM_SELF, like=None):
         problem, layout = pose(calculation.model, comm, basis=calculation.basis), None
@@ -110,7 +123,9 @@ class Parts:
         if like:
             layout, settings = like.plan.layout, like.plan.basis
             earlier = like.plan.problem
-            problem = pose(calculation.model, comm, earlier.matrix, settings, earlier.box).near(layout.anchor)
+            problem = pose(calculation.model, comm, earlier.matrix, settings, earlier.box).near(
+                layout.anchor
+            )
         self.plan = plan = make_plan(calculation, problem, settings, comm, layout)
         self.functional = KohnSham(plan.system(Teams.split(comm, plan.strategy.groups)))
         self.basis = self.functional.system.basis
@@ -128,7 +143,10 @@ class Parts:
     def matrix(self, values, kpoint):
         """Σ_R e^(ik·R) M(R) in full, from pair values on one rank."""
         pairs, size = self.basis.pairs, self.plan.space.size
-        matrix, phases = np.zeros((size + TILE, size), complex), np.exp(2j * np.pi * pairs.lattice_vectors @ kpoint)
+        matrix, phases = (
+            np.zeros((size + TILE, size), complex),
+            np.exp(2j * np.pi * pairs.lattice_vectors @ kpoint),
+        )
         rows = TILE * pairs.tiles[:, None] + np.arange(TILE)
         np.add.at(matrix, (rows, pairs.columns[:, None]), phases[pairs.shifts, None] * values)
         return matrix[:size]
@@ -136,11 +154,17 @@ class Parts:
 
 def grid_points(grid):
     """The Cartesian points (3, n) of a rank's fields."""
-    return np.hstack([np.zeros((3, 0)), *(grid.mesh.points(*grid.coordinates(i)) for i in range(len(grid.rules)))])
+    return np.hstack(
+        [
+            np.zeros((3, 0)),
+            *(grid.mesh.points(*grid.coordinates(i)) for i in range(len(grid.rules))),
+        ]
+    )
 
 
 def graded_grid(cell, shape, size, comm=MPI.COMM_SELF):
-    """`size` unevenly spaced points along each axis of each element; the elements are dealt out in turn."""
+    """`size` unevenly spaced points along each axis of each element; the elements are dealt out in
+    turn."""
     mesh, rule = Mesh(cell, shape), Rule(Grading(np.array([[0.1, 0.3, 0.3]])), size)
     owners = np.arange(mesh.size) % comm.size
     return Grid(mesh, comm, owners, [(rule,) * 3] * np.count_nonzero(owners == comm.rank))

@@ -1,4 +1,5 @@
-"""Checks forces and stress with no SCF run: they are the derivatives of E - Σ f ε <ψ|ψ> at any fixed coefficients."""
+"""Checks forces and stress with no SCF run: they are the derivatives of E - Σ f ε <ψ|ψ> at any
+fixed coefficients."""
 
 import numpy as np
 import pytest
@@ -26,17 +27,28 @@ def assert_derivatives_match(calculation, force=1e-6, stress=1e-7, plane=None, s
 
     if symmetric:  # along a direction that keeps the symmetry
         symmetry, cell = origin.plan.problem.sampling.symmetry, origin.plan.problem.crystal.cell
-        move, strain = symmetry.symmetrise_forces(move, cell), symmetry.symmetrise_stress(strain, cell)
+        move, strain = (
+            symmetry.symmetrise_forces(move, cell),
+            symmetry.symmetrise_stress(strain, cell),
+        )
 
     def lagrangian(move, strain):
         parts = Parts(with_crystal(calculation, deformed(crystal, move, strain)), like=origin)
         functional, orbitals = parts.functional, _orbitals(parts, origin, levels)
-        terms = functional.energy_terms(functional.hamiltonian(functional.measure(orbitals)), orbitals)
-        return sum(terms.values()) - parts.basis.trace(orbitals.energy_density_matrix(), parts.basis.overlap)
+        terms = functional.energy_terms(
+            functional.hamiltonian(functional.measure(orbitals)), orbitals
+        )
+        return sum(terms.values()) - parts.basis.trace(
+            orbitals.energy_density_matrix(), parts.basis.overlap
+        )
 
     functional, orbitals = origin.functional, _orbitals(origin, origin, levels)
-    forces, tensor = functional.forces_and_stress(functional.hamiltonian(functional.measure(orbitals)), orbitals)
-    assert -np.vdot(forces, move) == pytest.approx(slope(lambda h: lagrangian(h * move, 0), 1e-4), abs=force)
+    forces, tensor = functional.forces_and_stress(
+        functional.hamiltonian(functional.measure(orbitals)), orbitals
+    )
+    assert -np.vdot(forces, move) == pytest.approx(
+        slope(lambda h: lagrangian(h * move, 0), 1e-4), abs=force
+    )
     if stress:
         expected = slope(lambda h: lagrangian(0 * move, h * strain), 1e-4) / crystal.volume
         assert np.vdot(tensor, strain) == pytest.approx(expected, abs=stress)

@@ -9,8 +9,10 @@ from pathlib import Path
 
 ROOT = Path(__file__).resolve().parents[1]
 PUFE = ("-m", "pufe_mpi")
-MPIRUN = shutil.which("mpirun", path=Path(sys.executable).parent) or "mpirun"  # a conda environment has its own
-_INHERITED = ("OMPI_", "PMIX_", "PMI_", "ORTE_", "OPAL_")  # they would make a child join this process's MPI job
+# a conda environment has its own
+MPIRUN = shutil.which("mpirun", path=Path(sys.executable).parent) or "mpirun"
+# they would make a child join this process's MPI job
+_INHERITED = ("OMPI_", "PMIX_", "PMI_", "ORTE_", "OPAL_")
 
 
 def environment(extra: Mapping[str, str] | None = None) -> dict[str, str]:
@@ -18,16 +20,21 @@ def environment(extra: Mapping[str, str] | None = None) -> dict[str, str]:
     own = {
         "OMPI_ALLOW_RUN_AS_ROOT": "1",
         "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM": "1",
-        "OMPI_MCA_rmaps_base_oversubscribe": "1",  # as variables, for MPICH's mpirun knows no such flag
+        # as variables, for MPICH's mpirun knows no such flag
+        "OMPI_MCA_rmaps_base_oversubscribe": "1",
         "PRTE_MCA_rmaps_default_mapping_policy": ":oversubscribe",
-        "OMPI_MCA_odls_base_sigkill_timeout": "0",  # mpirun otherwise waits for seconds after a status other than 0
+        # mpirun otherwise waits for seconds after a status other than 0
+        "OMPI_MCA_odls_base_sigkill_timeout": "0",
         "PYTHONPATH": os.pathsep.join(filter(None, [str(ROOT), os.environ.get("PYTHONPATH")])),
     }
     return kept | own | dict(extra or {})
 
 
 def start_python(
-    *words: object, ranks: int | None = None, cwd: Path | None = None, env: Mapping[str, str] | None = None
+    *words: object,
+    ranks: int | None = None,
+    cwd: Path | None = None,
+    env: Mapping[str, str] | None = None,
 ) -> subprocess.Popen[str]:
     """Start python WORDS with its output piped; under mpirun unless `ranks` is None."""
     launcher = [] if ranks is None else [MPIRUN, "--bind-to", "none", "-n", str(ranks)]
@@ -42,7 +49,9 @@ def start_python(
     )
 
 
-def finish(process: subprocess.Popen[str], timeout: float = 300) -> subprocess.CompletedProcess[str]:
+def finish(
+    process: subprocess.Popen[str], timeout: float = 300
+) -> subprocess.CompletedProcess[str]:
     """Wait for the end. A process that hangs is ended, and fails the test."""
     try:
         stdout, stderr = process.communicate(timeout=timeout)

@@ -6,7 +6,11 @@ import numpy as np
 from scipy.special import erf
 
 H12 = -math.sqrt(3 / 5) / 2 * 3.25
-CHANNELS = {0: (0.42, np.array([[5.9, H12], [H12, 3.25]])), 1: (0.48, np.array([[2.75]])), 3: (0.4, -np.eye(1))}
+CHANNELS = {
+    0: (0.42, np.array([[5.9, H12], [H12, 3.25]])),
+    1: (0.48, np.array([[2.75]])),
+    3: (0.4, -np.eye(1)),
+}
 LINEAR, LOGARITHMIC = 0.02 * np.arange(300), 1e-4 * np.exp(0.025 * np.arange(560))
 
 
@@ -23,7 +27,9 @@ def projectors(l, r):
     width, h = CHANNELS[l]
     powers = [l + 2 * i for i in range(len(h))]
     gaussian = np.exp(-((r / width) ** 2) / 2)
-    return np.array([math.sqrt(2 / math.gamma(n + 1.5)) * r**n * gaussian / width ** (n + 1.5) for n in powers])
+    return np.array(
+        [math.sqrt(2 / math.gamma(n + 1.5)) * r**n * gaussian / width ** (n + 1.5) for n in powers]
+    )
 
 
 def fortran(values):
@@ -32,7 +38,9 @@ def fortran(values):
 
 def psp8(spin_orbit=False):
     def block(*columns):
-        return [f"{i} {fortran(row)}" for i, row in enumerate(zip(LINEAR, *columns, strict=True), 1)]
+        return [
+            f"{i} {fortran(row)}" for i, row in enumerate(zip(LINEAR, *columns, strict=True), 1)
+        ]
 
     lines = ["title", "14.0 4.0 200101", "8 -1012 3 4 300 0", "5.98 1.0 0.0", "2 1 0 1 0"]
     lines += ["2", "1 0 0"] if spin_orbit else ["0"]
@@ -57,18 +65,36 @@ def upf(version, r):
         header = f"""<PP_HEADER author="A & B <c>" element=" Si" pseudo_type='NC' has_so=".false." is_paw="F"
             core_correction="T" functional="PZ" z_valence="4.0D0" mesh_size="{len(r)}" number_of_proj="4"/>"""
         parts = [
-            section(f"PP_BETA.{i}", u + (r > 5), f' angular_momentum="{l}" cutoff_radius_index="{end}"')
+            section(
+                f"PP_BETA.{i}", u + (r > 5), f' angular_momentum="{l}" cutoff_radius_index="{end}"'
+            )
             for i, (l, u) in enumerate(betas, 1)
         ]
         parts.append(section("PP_DIJ", d.ravel()))
     else:
-        rows = ["0", "Si", "NC", "T", "SLA PZ NOGX NOGC PZ Exchange", "4.0", "0", "0 0", "3", str(len(r)), "2 4"]
-        header = "\n".join(["<PP_HEADER>", *rows, "Wavefunctions", "3S 0 2.0", "3P 1 0.5", "</PP_HEADER>"])
+        rows = [
+            "0",
+            "Si",
+            "NC",
+            "T",
+            "SLA PZ NOGX NOGC PZ Exchange",
+            "4.0",
+            "0",
+            "0 0",
+            "3",
+            str(len(r)),
+            "2 4",
+        ]
+        header = "\n".join(
+            ["<PP_HEADER>", *rows, "Wavefunctions", "3S 0 2.0", "3P 1 0.5", "</PP_HEADER>"]
+        )
         parts = [
             f"<PP_BETA>\n{i} {l} Beta L\n{end}\n{fortran(u[:end])}\n1.5 1.5\n3S\n</PP_BETA>"
             for i, (l, u) in enumerate(betas, 1)
         ]
-        entries = [f"{i + 1} {j + 1} {d[i, j]:.12f}" for i, j in zip(*np.nonzero(np.triu(d)), strict=True)]
+        entries = [
+            f"{i + 1} {j + 1} {d[i, j]:.12f}" for i, j in zip(*np.nonzero(np.triu(d)), strict=True)
+        ]
         parts += ["<PP_DIJ>", str(len(entries)), *entries, "</PP_DIJ>"]
     tables = {"PP_R": r, "PP_LOCAL": 2 * local(r), "PP_NLCC": core(r), "PP_RHOATOM": 0 * r}
     *first, last = (section(tag, values) for tag, values in tables.items())

@@ -23,14 +23,20 @@ CHEAP = {"accuracy": 1e-2, "kpts": (2, 2, 2)}
 
 
 def lih(**keywords):
-    atoms = Atoms("LiH", cell=[4.63 * Bohr] * 3, scaled_positions=[[0, 0, 0], [0.5, 0.5, 0.5]], pbc=True)
+    atoms = Atoms(
+        "LiH", cell=[4.63 * Bohr] * 3, scaled_positions=[[0, 0, 0], [0.5, 0.5, 0.5]], pbc=True
+    )
     atoms.calc = PUFE(**CHEAP | keywords)
     return atoms
 
 
 def test_the_papers_energy_in_ev():
     """-8.091160 Ha is Pask and Sukumar's planewave value."""
-    atoms = lih(kpts=None, kpoints={"points": [[0, 0, 0], [0.12, -0.24, 0.37]], "weights": [0.4, 0.6]}, accuracy=1e-3)
+    atoms = lih(
+        kpts=None,
+        kpoints={"points": [[0, 0, 0], [0.12, -0.24, 0.37]], "weights": [0.4, 0.6]},
+        accuracy=1e-3,
+    )
     assert atoms.get_potential_energy() == pytest.approx(-8.091160 * Hartree, abs=2e-3 * Hartree)
 
 
@@ -99,7 +105,14 @@ def test_kpts_by_ases_rules_leave_the_vacuum_alone(kpts, grid, shift):
 
 
 def test_all_that_the_atoms_say_reaches_the_model(every_feature):
-    atoms = Atoms("H2", [[0, 0, 0], [0, 0, 1]], cell=[9] * 3, charges=[0.5, 0.5], masses=[2, 3], calculator=PUFE())
+    atoms = Atoms(
+        "H2",
+        [[0, 0, 0], [0, 0, 1]],
+        cell=[9] * 3,
+        charges=[0.5, 0.5],
+        masses=[2, 3],
+        calculator=PUFE(),
+    )
     atoms.set_initial_magnetic_moments([[0.5, 0, 0], [0, 0.5, 0]])
     atoms.set_constraint([FixAtoms([0]), FixBondLength(0, 1)])
     calculation = atoms.calc.calculation_for(atoms)
@@ -109,7 +122,10 @@ def test_all_that_the_atoms_say_reaches_the_model(every_feature):
         "isolated",
         [[0.5, 0, 0], [0, 0.5, 0]],
     )
-    assert (calculation.masses.tolist(), calculation.fixed.all(axis=1).tolist()) == ([2, 3], [True, False])
+    assert (calculation.masses.tolist(), calculation.fixed.all(axis=1).tolist()) == (
+        [2, 3],
+        [True, False],
+    )
     atoms.calc.set(charge=0)
     with pytest.warns(PufeWarning, match="replaces the charge 1"):
         assert atoms.calc.calculation_for(atoms).model.electrons == 2
@@ -150,7 +166,9 @@ def test_ases_tools_read_the_levels():
     atoms.get_potential_energy()
     calc, weights = atoms.calc, atoms.calc.get_k_point_weights()
     levels = np.array([calc.get_eigenvalues(k) for k in range(len(weights))])
-    assert weights @ [calc.get_occupation_numbers(k).sum() for k in range(len(weights))] == pytest.approx(4)
+    assert weights @ [
+        calc.get_occupation_numbers(k).sum() for k in range(len(weights))
+    ] == pytest.approx(4)
     assert bandgap(calc)[0] == pytest.approx(levels[:, 2].min() - levels[:, 1].max())
     for width in (0.2, 0.0):
         dos = DOS(calc, width=width, window=(-15, 1), npts=1601)
@@ -203,7 +221,9 @@ def test_ase_finds_the_calculator():
     pytest.importorskip("ase._4.plugins")
     setup = configparser.ConfigParser()
     setup.read(ROOT / "setup.cfg")
-    (plugin,) = import_module(setup["options.entry_points"]["ase.plugins"].split()[-1]).__ase_plugins__
+    (plugin,) = import_module(
+        setup["options.entry_points"]["ase.plugins"].split()[-1]
+    ).__ase_plugins__
     assert plugin.implementation is PUFE
 
 
@@ -216,7 +236,10 @@ def test_the_package_imports_nothing_heavy():
 def test_the_manual_names_what_is_public_and_its_examples_run():
     page, names = (ROOT / "docs" / "python.md").read_text(), {}
     assert all(f"`{name}`" in page for name in pufe_mpi.__all__)
-    assert all(hasattr(PUFE, name) or hasattr(Atoms, name) for name in re.findall(r"(get_\w+)\((?!\")", page))
+    assert all(
+        hasattr(PUFE, name) or hasattr(Atoms, name)
+        for name in re.findall(r"(get_\w+)\((?!\")", page)
+    )
     for example in re.findall(r"```python\n(.*?)```", page, re.DOTALL):
         exec(example, names)
     assert names["atoms"].get_distance(0, 1) == pytest.approx(3.92 / 2, abs=0.03)

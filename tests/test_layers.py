@@ -6,7 +6,8 @@ import pytest
 from launch import ROOT
 
 PACKAGE = ROOT / "pufe_mpi"
-# Each may import only those before it. The package's loose modules, but for the last two, come before all folders.
+# Each may import only those before it. The package's loose modules, but for the last two, come
+# before all folders.
 ORDER = """reading kernels xc potentials model atom mesh basis basis_choice matrices eigensolvers coulomb kohn_sham
     projections terms scf ground_state structures inputs storage analysis workflows lattice_response schrodinger
     calculator cli __main__"""
@@ -36,7 +37,9 @@ def test_imports_point_one_way():
     assert upward == []
 
 
-@pytest.mark.parametrize("folder", sorted(path.parent for path in PACKAGE.rglob("__init__.py")), ids=lambda f: f.name)
+@pytest.mark.parametrize(
+    "folder", sorted(path.parent for path in PACKAGE.rglob("__init__.py")), ids=lambda f: f.name
+)
 def test_folders_are_small_and_have_a_layer(folder):
     assert len(list(folder.glob("*.py"))) <= 14
     assert folder == PACKAGE or folder.relative_to(PACKAGE).parts[0] in LAYERS

@@ -1,4 +1,5 @@
-"""Libraries that are there, but of the wrong build. Stand-ins that fail as the real ones do come first on the path."""
+"""Libraries that are there, but of the wrong build. Stand-ins that fail as the real ones do come
+first on the path."""
 
 import launch
 import pytest

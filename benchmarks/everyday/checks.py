@@ -17,7 +17,8 @@ Runs = dict[str, Table]  # by the run's name: inputs, results or references
 
 @dataclass(frozen=True)
 class Verdict:
-    """`figures` are by column of the summary; `shortfalls` name the requirements that are not met."""
+    """`figures` are by column of the summary; `shortfalls` name the requirements that are not
+    met."""
 
     figures: dict[str, float]
     shortfalls: list[str]
@@ -25,12 +26,14 @@ class Verdict:
 
 @dataclass(frozen=True)
 class Checks:
-    """A row of data/`name`.toml is one check. data/`name`.json has the planewave result of each of its runs."""
+    """A row of data/`name`.toml is one check. data/`name`.json has the planewave result of each of
+    its runs."""
 
     name: str
     requirement: str
     cases: Callable[[str, Table], Runs]  # from a row's name and the row
-    judge: Callable[[Table, Runs, Runs, Runs], Verdict]  # from a row, and its cases, results and references
+    # from a row, and its cases, results and references
+    judge: Callable[[Table, Runs, Runs, Runs], Verdict]
     columns: dict[str, str]  # the format of each figure
     peer_tolerance: float = 1e-9  # Ha/atom, where a reference's SCF loop stops
 
@@ -42,11 +45,16 @@ class Checks:
     def halves(self) -> dict[str, list[str]]:
         """The names of the rows in each `half`, if the rows have one."""
         labels = dict.fromkeys(row["half"] for row in self.rows.values() if "half" in row)
-        return {label: [name for name, row in self.rows.items() if row["half"] == label] for label in labels}
+        return {
+            label: [name for name, row in self.rows.items() if row["half"] == label]
+            for label in labels
+        }
 
     def runs(self, names: Iterable[str]) -> Runs:
         """The cases of these rows."""
-        return {run: case for name in names for run, case in self.cases(name, self.rows[name]).items()}
+        return {
+            run: case for name in names for run, case in self.cases(name, self.rows[name]).items()
+        }
 
     def verdicts(self, results: Runs) -> dict[str, Verdict]:
         """Of the rows whose runs are all among the results."""
@@ -55,7 +63,9 @@ class Checks:
             cases = self.cases(name, row)
             if cases.keys() <= results.keys():
                 failed = any("failure" in results[run] for run in cases)
-                verdicts[name] = Verdict({}, ["run"]) if failed else self.judge(row, cases, results, references)
+                verdicts[name] = (
+                    Verdict({}, ["run"]) if failed else self.judge(row, cases, results, references)
+                )
         return verdicts
 
     def references(self) -> Runs:

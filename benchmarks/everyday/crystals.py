@@ -1,4 +1,5 @@
-"""Input files from the rows of the tables in data/, which give a prototype and its lattice constants."""
+"""Input files from the rows of the tables in data/, which give a prototype and its lattice
+constants."""
 
 import json
 import tomllib
@@ -40,11 +41,13 @@ def read_table(name: str) -> Table:
     return tomllib.loads((DATA / f"{name}.toml").read_text(encoding="utf-8"))
 
 
-def build(row: Table, volume: float = 1, move: tuple[float, ...] = (0, 0, 0), **output: bool) -> Table:
+def build(
+    row: Table, volume: float = 1, move: tuple[float, ...] = (0, 0, 0), **output: bool
+) -> Table:
     """The tables of an input file, but for the potentials.
 
-    `row` has `formula`, `prototype`, `a` and perhaps `c` in Å, the Γ-centred grid `k`, and `gap` if it takes no
-    smearing. `volume` scales the cell's, and `move` displaces the last atom, in Å.
+    `row` has `formula`, `prototype`, `a` and perhaps `c` in Å, the Γ-centred grid `k`, and `gap` if
+    it takes no smearing. `volume` scales the cell's, and `move` displaces the last atom, in Å.
     """
     vectors, sites = _PROTOTYPES[row["prototype"]]
     cell = np.array(vectors) * [row["a"], row["a"], row.get("c", row["a"])] * volume ** (1 / 3)
@@ -57,15 +60,29 @@ def build(row: Table, volume: float = 1, move: tuple[float, ...] = (0, 0, 0), **
         "symbols": [symbol for symbol in unit for _ in range(len(sites) // len(unit))],
         "scaled_positions": positions.tolist(),
     }
-    smearing = {"smearing": "none"} if row.get("gap") else {"smearing": "fermi-dirac", "temperature": _TEMPERATURE}
+    smearing = (
+        {"smearing": "none"}
+        if row.get("gap")
+        else {"smearing": "fermi-dirac", "temperature": _TEMPERATURE}
+    )
     kpoints = {"grid": np.broadcast_to(row["k"], 3).tolist()}
-    return {"structure": structure, "model": {"xc": "pbe", **smearing}, "kpoints": kpoints, "output": output}
+    return {
+        "structure": structure,
+        "model": {"xc": "pbe", **smearing},
+        "kpoints": kpoints,
+        "output": output,
+    }
 
 
 def write_input(case: Table, potentials: Path, path: Path) -> Path:
     """Writes `case` as TOML, with a folder of potentials."""
     lines = []
-    for name, table in (case | {"model": case["model"] | {"pseudopotentials": str(potentials.resolve())}}).items():
-        lines += [f"[{name}]", *(f"{key} = {json.dumps(value, ensure_ascii=False)}" for key, value in table.items())]
+    for name, table in (
+        case | {"model": case["model"] | {"pseudopotentials": str(potentials.resolve())}}
+    ).items():
+        lines += [
+            f"[{name}]",
+            *(f"{key} = {json.dumps(value, ensure_ascii=False)}" for key, value in table.items()),
+        ]
     path.write_text("\n".join(lines) + "\n", encoding="utf-8")
     return path

@@ -14,14 +14,19 @@ def cases(name: str, row: Table) -> Runs:
 
 def difference(cases: Runs, results: Runs) -> float:
     """The second phase less the first, in meV/atom."""
-    first, second = (results[name]["free_energy"] / count_atoms(case) for name, case in cases.items())
+    first, second = (
+        results[name]["free_energy"] / count_atoms(case) for name, case in cases.items()
+    )
     return 1000 * EV_PER_HARTREE * (second - first)
 
 
 def judge(row: Table, cases: Runs, results: Runs, references: Runs) -> Verdict:
     exact = difference(cases, references)
     error = difference(cases, results) - exact
-    return Verdict({"Difference (meV/atom)": exact, "Error (meV/atom)": error}, unmet(difference=abs(error) <= WITHIN))
+    return Verdict(
+        {"Difference (meV/atom)": exact, "Error (meV/atom)": error},
+        unmet(difference=abs(error) <= WITHIN),
+    )
 
 
 CHECKS = Checks(

@@ -16,7 +16,10 @@ def cases(name: str, row: Table) -> Runs:
 def judge(row: Table, cases: Runs, results: Runs, references: Runs) -> Verdict:
     [(name, case)] = cases.items()
     result, reference = results[name], references[name]
-    error, stress = abs(energy_error(case, result, reference)), abs(largest_error("stress", result, reference))
+    error, stress = (
+        abs(energy_error(case, result, reference)),
+        abs(largest_error("stress", result, reference)),
+    )
     figures = {ERROR: error, STRESS_ERROR: stress}
     if error > _ESTIMATED_ABOVE:
         estimate = max(result["error_estimate"], 1e-12)

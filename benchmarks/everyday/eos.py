@@ -1,7 +1,8 @@
 """Equations of state from separate runs, compared by the measures ε and ν.
 
-The measures and their bounds are those of E. Bosoni et al., Nat. Rev. Phys. 6, 45 (2024), as the authors' scripts
-(github.com/aiidateam/acwf-verification-scripts) define them. Both compare third-order Birch-Murnaghan fits.
+The measures and their bounds are those of E. Bosoni et al., Nat. Rev. Phys. 6, 45 (2024), as the
+authors' scripts (github.com/aiidateam/acwf-verification-scripts) define them. Both compare
+third-order Birch-Murnaghan fits.
 """
 
 from math import inf
@@ -24,14 +25,20 @@ def cases(name: str, row: Table) -> Runs:
 
 def fit(cases: Runs, results: Runs) -> BirchMurnaghan:
     volumes = [abs(np.linalg.det(case["structure"]["cell"])) for case in cases.values()]
-    return BirchMurnaghan.fit(np.array(volumes), np.array([results[name]["free_energy"] for name in cases]), order=3)
+    return BirchMurnaghan.fit(
+        np.array(volumes), np.array([results[name]["free_energy"] for name in cases]), order=3
+    )
 
 
 def epsilon(curves: list[BirchMurnaghan], minima: list[Equilibrium]) -> float:
-    """ε² = <(a - b)²> / sqrt(var a var b), over ±6 % of the mean V0, with each curve counted from its minimum."""
+    """ε² = <(a - b)²> / sqrt(var a var b), over ±6 % of the mean V0, with each curve counted from
+    its minimum."""
     nodes, weights = np.polynomial.legendre.leggauss(12)
     volumes = np.mean([minimum.volume for minimum in minima]) * (1 + 0.06 * nodes)
-    a, b = (curve.energy(volumes) - minimum.energy for curve, minimum in zip(curves, minima, strict=True))
+    a, b = (
+        curve.energy(volumes) - minimum.energy
+        for curve, minimum in zip(curves, minima, strict=True)
+    )
     variances = np.cov(a, b, aweights=weights, ddof=0).diagonal()
     return float(np.sqrt(np.average((a - b) ** 2, weights=weights) / np.sqrt(variances.prod())))
 
@@ -46,7 +53,9 @@ def judge(row: Table, cases: Runs, results: Runs, references: Runs) -> Verdict:
     percent = 200 * (ours - exact) / (ours + exact)
     figures = dict(zip(("V0 (%)", "B0 (%)", "B0' (%)"), percent, strict=True))
     figures |= {"ε": epsilon(curves, minima), "ν": float(np.linalg.norm(_WEIGHTS * percent))}
-    return Verdict(figures, unmet(**{key: figures[key] <= bound for key, bound in EXCELLENT.items()}))
+    return Verdict(
+        figures, unmet(**{key: figures[key] <= bound for key, bound in EXCELLENT.items()})
+    )
 
 
 CHECKS = Checks(

@@ -10,7 +10,8 @@ import numpy as np
 from benchmarks.peers import espresso
 from benchmarks.peers.job import Job, PeerError, Table
 
-_NOISE_BEYOND = {"Cu": 9.5}  # bohr: there PseudoDojo's local potential is noise, which pw.x would integrate
+# bohr: there PseudoDojo's local potential is noise, which pw.x would integrate
+_NOISE_BEYOND = {"Cu": 9.5}
 
 
 def _valence(text: str) -> float:
@@ -19,7 +20,9 @@ def _valence(text: str) -> float:
 
 def _with_coulomb_tail(text: str, radius: float) -> str:
     """The UPF 2 file with -Z/r, in Rydberg, for its local potential beyond `radius`."""
-    radii, local = (re.findall(rf"(?s)<{tag}\b[^>]*>(.*?)</{tag}>", text)[0] for tag in ("PP_R", "PP_LOCAL"))
+    radii, local = (
+        re.findall(rf"(?s)<{tag}\b[^>]*>(.*?)</{tag}>", text)[0] for tag in ("PP_R", "PP_LOCAL")
+    )
     r, values = np.array(radii.split(), float), np.array(local.split(), float)
     values[r > radius] = -2 * _valence(text) / r[r > radius]
     return text.replace(local, "\n" + "".join(f"{value:.10E}\n" for value in values))
@@ -27,7 +30,8 @@ def _with_coulomb_tail(text: str, radius: float) -> str:
 
 @dataclass(frozen=True)
 class Peer:
-    """`potentials` has a file for each element, whose name starts with the symbol. `dojo`: they are PseudoDojo's."""
+    """`potentials` has a file for each element, whose name starts with the symbol. `dojo`: they are
+    PseudoDojo's."""
 
     program: Path
     potentials: Path
@@ -51,7 +55,9 @@ class Peer:
         """Starts from the case's own moments. Works in `folder`, or else in a temporary one."""
         structure, options = job.case["structure"], replace(options, program=self.program)
         if "magmoms" in structure:
-            moment, charge = max(zip(map(abs, structure["magmoms"]), self.charges(job.case), strict=True))
+            moment, charge = max(
+                zip(map(abs, structure["magmoms"]), self.charges(job.case), strict=True)
+            )
             options = replace(options, polarization=moment / charge)
         with tempfile.TemporaryDirectory() as temporary:
             folder = folder or Path(temporary)

@@ -1,4 +1,5 @@
-"""Our whole process against Quantum ESPRESSO's, on two ranks. The measurements go into data/measured/races.json."""
+"""Our whole process against Quantum ESPRESSO's, on two ranks. The measurements go into
+data/measured/races.json."""
 
 import json
 import os
@@ -38,7 +39,8 @@ def _processor() -> str:
 
 @dataclass(frozen=True)
 class Track:
-    """`changes` override keys of our input. Each time is the median of `repeats` runs, taken by turns."""
+    """`changes` override keys of our input. Each time is the median of `repeats` runs, taken by
+    turns."""
 
     dojo: Peer
     sssp: Peer | None
@@ -46,7 +48,11 @@ class Track:
     repeats: int
 
     def ours(self, case: Table, accuracy: str, *changes: str) -> Table:
-        changes = (*self.changes, *changes, *[f"basis.accuracy={accuracy}"] * (accuracy != "default"))
+        changes = (
+            *self.changes,
+            *changes,
+            *[f"basis.accuracy={accuracy}"] * (accuracy != "default"),
+        )
         with tempfile.TemporaryDirectory() as folder:
             path = write_input(case, self.dojo.potentials, Path(folder) / "case.toml")
             words = [str(path), "--output", folder, *(f"--set={change}" for change in changes)]
@@ -54,13 +60,19 @@ class Track:
             return json.loads((Path(folder) / "result.json").read_text()) | {"seconds": seconds}
 
     def theirs(
-        self, peer: Peer, case: Table, cutoff: float, density: float | None = None, electrons: str = ""
+        self,
+        peer: Peer,
+        case: Table,
+        cutoff: float,
+        density: float | None = None,
+        electrons: str = "",
     ) -> Table:
         options = Options(tolerance=_PEER_TOLERANCE, density_cutoff=density, electrons=electrons)
         return peer.run(Job(case, cutoff, None, RANKS, tight=False), options) | {"cutoff": cutoff}
 
     def warm_up(self, case: Table, accuracies: tuple[str, ...]) -> None:
-        """Solves the atoms, which the timed runs then find in the cache as all but a user's first run do."""
+        """Solves the atoms, which the timed runs then find in the cache as all but a user's first
+        run do."""
         grid = [min(2, count) for count in case["kpoints"]["grid"]]
         for accuracy in accuracies:
             self.ours(case, accuracy, f"kpoints.grid={grid}")
@@ -68,13 +80,18 @@ class Track:
     def timed(self, runners: dict[str, Callable[[], Table]]) -> dict[str, Table]:
         rounds = [{label: run() for label, run in runners.items()} for _ in range(self.repeats)]
         return {
-            label: result | {"seconds": round(median(results[label]["seconds"] for results in rounds), 2)}
+            label: result
+            | {"seconds": round(median(results[label]["seconds"] for results in rounds), 2)}
             for label, result in rounds[0].items()
         }
 
     def race(self, name: str) -> Table:
-        """Each side's seconds, and its errors if the case has a reference with the same potentials."""
-        row, case = ROWS[name], tomllib.loads((DATA / "cases" / f"{name}.toml").read_text(encoding="utf-8"))
+        """Each side's seconds, and its errors if the case has a reference with the same
+        potentials."""
+        row, case = (
+            ROWS[name],
+            tomllib.loads((DATA / "cases" / f"{name}.toml").read_text(encoding="utf-8")),
+        )
         accuracies, electrons = ("default", "1e-3"), row.get("electrons", "")
         self.warm_up(case, accuracies)
         runners = {accuracy: partial(self.ours, case, accuracy) for accuracy in accuracies}
@@ -83,21 +100,32 @@ class Track:
             runners["sssp"] = partial(self.theirs, self.sssp, case, *row["sssp"], electrons)
         measured = {}
         for label, result in self.timed(runners).items():
-            measured[label] = {key: result[key] for key in ("seconds", "version", "cutoff", "dofs") if key in result}
+            measured[label] = {
+                key: result[key]
+                for key in ("seconds", "version", "cutoff", "dofs")
+                if key in result
+            }
             if label != "sssp" and (reference := row.get("reference")):
-                errors = {key: largest_error(key, result, reference) for key in ("forces", "stress")}
+                errors = {
+                    key: largest_error(key, result, reference) for key in ("forces", "stress")
+                }
                 errors["free_energy"] = energy_error(case, result, reference)
-                measured[label] |= {f"{key}_error": float(f"{error:.2e}") for key, error in errors.items()}
+                measured[label] |= {
+                    f"{key}_error": float(f"{error:.2e}") for key, error in errors.items()
+                }
         return measured
 
     def frontier(self, name: str) -> Table:
-        """The seconds for both phases of a pair, and the error of their difference in meV/atom, at each setting."""
+        """The seconds for both phases of a pair, and the error of their difference in meV/atom, at
+        each setting."""
         row = differences.CHECKS.rows[name]
         cases, cutoffs = differences.cases(name, row), row["recommended"]
         phases = {}
         for phase, case in cases.items():
             self.warm_up(case, _FRONTIER_ACCURACIES)
-            runners = {accuracy: partial(self.ours, case, accuracy) for accuracy in _FRONTIER_ACCURACIES}
+            runners = {
+                accuracy: partial(self.ours, case, accuracy) for accuracy in _FRONTIER_ACCURACIES
+            }
             for cutoff in (round(_BELOW_RECOMMENDED * cutoffs[0]), *cutoffs):
                 runners[f"{cutoff} Ha"] = partial(self.theirs, self.dojo, case, cutoff)
             phases[phase] = self.timed(runners)
@@ -116,13 +144,20 @@ def read_saved() -> Table:
 
 
 def _line(name: str, measured: Table) -> str:
-    errors = {label: f" ({run['error']:+.2f} meV/atom)" for label, run in measured.items() if "error" in run}
-    runs = (f"{label}: {run['seconds']:.1f} s{errors.get(label, '')}" for label, run in measured.items())
+    errors = {
+        label: f" ({run['error']:+.2f} meV/atom)"
+        for label, run in measured.items()
+        if "error" in run
+    }
+    runs = (
+        f"{label}: {run['seconds']:.1f} s{errors.get(label, '')}" for label, run in measured.items()
+    )
     return f"{name:10} {', '.join(runs)}"
 
 
 def measure(names: list[str], track: Track) -> None:
-    """Unless our input is changed, saves after each case, beside what was measured before on such a processor."""
+    """Unless our input is changed, saves after each case, beside what was measured before on such a
+    processor."""
     saved = read_saved()
     if saved["processor"] != _processor():
         saved |= {"processor": _processor(), "races": {}, "pairs": {}}

@@ -16,9 +16,13 @@ _ABOUT = {
 }
 
 
-def _reference(case: Table, cutoff: float, tolerance: float, peer: Peer, fewest_bands: int) -> Table:
+def _reference(
+    case: Table, cutoff: float, tolerance: float, peer: Peer, fewest_bands: int
+) -> Table:
     temperature = case["model"].get("temperature", 0)
-    bands = max(fewest_bands, ceil(sum(peer.charges(case)) / 2) + (_EMPTY_BANDS if temperature else 0))
+    bands = max(
+        fewest_bands, ceil(sum(peer.charges(case)) / 2) + (_EMPTY_BANDS if temperature else 0)
+    )
     while True:
         result = peer.run(Job(case, cutoff, bands), Options(tolerance=tolerance))
         if not temperature or result["top_band_margin"] >= _MARGIN * temperature:
@@ -34,7 +38,8 @@ def _reference(case: Table, cutoff: float, tolerance: float, peer: Peer, fewest_
 
 
 def make(checks: Checks, names: list[str], peer: Peer, afresh: bool) -> None:
-    """Makes the references that these rows lack at their cutoffs. `afresh` replaces the others too."""
+    """Makes the references that these rows lack at their cutoffs. `afresh` replaces the others
+    too."""
     runs = checks.references()
     for name in names:
         row, bands = checks.rows[name], {}  # by the atoms, what the row's last run needed
@@ -42,7 +47,11 @@ def make(checks: Checks, names: list[str], peer: Peer, afresh: bool) -> None:
             old, atoms = runs.get(run, {}), tuple(case["structure"]["symbols"])
             if afresh or old.get("cutoff") != row["cutoff"]:
                 new = _reference(
-                    case, row["cutoff"], checks.peer_tolerance, peer, old.get("bands", bands.get(atoms, 0))
+                    case,
+                    row["cutoff"],
+                    checks.peer_tolerance,
+                    peer,
+                    old.get("bands", bands.get(atoms, 0)),
                 )
                 change = f"moved by {energy_error(case, new, old):+.1e} Ha/atom" if old else "new"
                 print(f"{run:14} {new['free_energy']:.9f} Ha, {change}", flush=True)

@@ -24,7 +24,11 @@ _KEPT = ("free_energy", "error_estimate", "dofs", "iterations", "forces", "stres
 
 def source_digest() -> str:
     """Changes with the product's code."""
-    paths = sorted(path for path in Path(pufe_mpi.__file__).parent.rglob("*") if path.suffix in (".py", ".c", ".h"))
+    paths = sorted(
+        path
+        for path in Path(pufe_mpi.__file__).parent.rglob("*")
+        if path.suffix in (".py", ".c", ".h")
+    )
     return hashlib.sha256(b"".join(path.read_bytes() for path in paths)).hexdigest()[:12]
 
 
@@ -42,9 +46,13 @@ class Solver:
         return BUILD / "runs" / f"{name}-{hashlib.sha256(settings.encode()).hexdigest()[:12]}.json"
 
     def solve(self, name: str, case: Table) -> Table:
-        """What the checks need of result.json, with the CPU's `seconds`; or `failure`, which is not kept."""
+        """What the checks need of result.json, with the CPU's `seconds`; or `failure`, which is not
+        kept."""
         start = time.process_time()
-        with tempfile.TemporaryDirectory() as folder, warnings.catch_warnings(record=True) as caught:
+        with (
+            tempfile.TemporaryDirectory() as folder,
+            warnings.catch_warnings(record=True) as caught,
+        ):
             warnings.simplefilter("always", pufe_mpi.PufeWarning)
             try:
                 path = write_input(case, self.potentials, Path(folder) / f"{name}.toml")

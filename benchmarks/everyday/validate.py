@@ -14,11 +14,15 @@ def run(checks: Checks, names: list[str], solver: Solver, jobs: int, afresh: boo
     """Prints each result as it arrives."""
     cases, references, results = checks.runs(names), checks.references(), {}
     if missing := [name for name in cases if name not in references]:
-        raise SystemExit(f"{checks.name}.json has no reference for {' '.join(missing)}; run the step `references`")
+        raise SystemExit(
+            f"{checks.name}.json has no reference for {' '.join(missing)}; run the step `references`"
+        )
     for name, result in solver.results(cases, jobs, afresh):
         print(run_line(name, cases[name], result, references[name]), flush=True)
         results[name] = {key: value for key, value in result.items() if key != "kept"}
-    print(f"{len(results)} runs took {sum(result.get('seconds', 0) for result in results.values()):.0f} s")
+    print(
+        f"{len(results)} runs took {sum(result.get('seconds', 0) for result in results.values()):.0f} s"
+    )
     return {name: results[name] for name in cases}
 
 
@@ -30,11 +34,15 @@ def save(checks: Checks, request: str, results: Runs) -> None:
     """Beside the other cases that were saved before."""
     MEASURED.mkdir(exist_ok=True)
     path = _path(checks, request)
-    write_runs(path, {"units": "Hartree atomic units; seconds of one core"}, read_runs(path) | results)
+    write_runs(
+        path, {"units": "Hartree atomic units; seconds of one core"}, read_runs(path) | results
+    )
 
 
 def saved(checks: Checks) -> dict[str, Runs]:
     """By request: the default, and then from the loosest."""
-    requests = [path.stem.removeprefix(f"{checks.name}-") for path in MEASURED.glob(_path(checks, "*").name)]
+    requests = [
+        path.stem.removeprefix(f"{checks.name}-") for path in MEASURED.glob(_path(checks, "*").name)
+    ]
     requests.sort(key=lambda request: -float(request.replace("default", "inf")))
     return {request: read_runs(_path(checks, request)) for request in requests}

@@ -1,4 +1,5 @@
-"""Quantum ESPRESSO's side, by other methods than ours: perturbation theory, and ions relaxed in each strained cell."""
+"""Quantum ESPRESSO's side, by other methods than ours: perturbation theory, and ions relaxed in
+each strained cell."""
 
 import re
 import shutil
@@ -17,7 +18,8 @@ from pufe_mpi.units import GPA_PER_ATOMIC_UNIT
 
 _STRAIN = 0.005
 _FORCE = 1.5e-5  # Ha/bohr: about 1 % of what the strain sets up
-_DENSITY = 6  # its cutoff over the orbitals', for phonons: at 4, MgO's acoustic modes are 44 cm⁻¹ at Γ
+# its cutoff over the orbitals', for phonons: at 4, MgO's acoustic modes are 44 cm⁻¹ at Γ
+_DENSITY = 6
 _OPTIONS = espresso.Options(tolerance=2e-12)
 
 
@@ -33,7 +35,8 @@ def phonons(case: Table, cutoff: float, peer: Peer) -> Table:
         folder = Path(name)
         version = peer.run(Job(case, cutoff, None), options, folder)["version"]
         for q in case["phonons"]["qpoints"]:
-            wave = np.linalg.solve(cell, q) * np.linalg.norm(cell[0])  # in 2π over the first lattice vector's length
+            # in 2π over the first lattice vector's length
+            wave = np.linalg.solve(cell, q) * np.linalg.norm(cell[0])
             text = f"phonons\n&inputph outdir='.', fildyn='matrix', tr2_ph=1e-15 /\n{words(wave.tolist())}\n"
             (folder / "ph.in").write_text(text)
             launch([str(peer.program.with_name("ph.x")), "-in", "ph.in"], folder, 1, mpirun)
@@ -58,22 +61,29 @@ def _force_constants(text: str, atoms: int) -> np.ndarray:
 def _frequencies(constants: np.ndarray, masses: np.ndarray) -> list[float]:
     roots = np.sqrt(np.repeat(masses, 3) * units._amu / units._me)
     squares = np.linalg.eigvalsh(constants.reshape(len(roots), -1) / np.outer(roots, roots))
-    return (np.round(np.sign(squares) * np.sqrt(np.abs(squares)) * units.Hartree / units.invcm, 2) + 0.0).tolist()
+    return (
+        np.round(np.sign(squares) * np.sqrt(np.abs(squares)) * units.Hartree / units.invcm, 2) + 0.0
+    ).tolist()
 
 
 def elastic(case: Table, cutoff: float, names: list[str], peer: Peer) -> Table:
-    """The constants `names`, such as C12, of a crystal with mirrors or twofold axes along x, y and z."""
+    """The constants `names`, such as C12, of a crystal with mirrors or twofold axes along x, y and
+    z."""
     options = replace(_OPTIONS, relax=_FORCE if len(case["structure"]["symbols"]) > 1 else None)
     pairs, slopes, version = {name: (int(name[1]) - 1, int(name[2]) - 1) for name in names}, {}, ""
     for column in sorted({first for first, _ in pairs.values()}):
         stresses = []
-        for sign in (1, -1) if column < 3 else (1,):  # a shear's own stress is odd, by that symmetry
+        # a shear's own stress is odd, by that symmetry
+        for sign in (1, -1) if column < 3 else (1,):
             strain = np.zeros((3, 3))
             strain[espresso.VOIGT[column]] = sign * _STRAIN / 2
             cell = case["structure"]["cell"] @ (np.eye(3) + strain + strain.T)
             strained = case | {"structure": case["structure"] | {"cell": cell.tolist()}}
             result = peer.run(Job(strained, cutoff, None), options)
-            print(f"strain {sign * _STRAIN:+} of component {column + 1}: {result['stress']}", flush=True)
+            print(
+                f"strain {sign * _STRAIN:+} of component {column + 1}: {result['stress']}",
+                flush=True,
+            )
             stresses.append(sign * np.array(result["stress"]))
             version = result["version"]
         slopes[column] = np.mean(stresses, 0) / _STRAIN * GPA_PER_ATOMIC_UNIT

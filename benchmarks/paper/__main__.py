@@ -2,8 +2,9 @@
 
     [mpirun -n N] python -m benchmarks.paper [PART ...]
 
-Every finished run is kept, so an interrupted command goes on where it stopped. Runs in the default basis are kept in
-default/ under --points, and the others in fixed/: delete a folder to compute it again.
+Every finished run is kept, so an interrupted command goes on where it stopped. Runs in the default
+basis are kept in default/ under --points, and the others in fixed/: delete a folder to compute it
+again.
 """
 
 import argparse
@@ -20,9 +21,15 @@ ROOT = Path(__file__).resolve().parents[2]
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("parts", nargs="*", default=PARTS, metavar="PART", help=f"default: {' '.join(PARTS)}")
-    parser.add_argument("--points", type=Path, default=ROOT / "build" / "paper", help="default: build/paper")
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
+    parser.add_argument(
+        "parts", nargs="*", default=PARTS, metavar="PART", help=f"default: {' '.join(PARTS)}"
+    )
+    parser.add_argument(
+        "--points", type=Path, default=ROOT / "build" / "paper", help="default: build/paper"
+    )
     arguments = parser.parse_args()
     if unknown := set(arguments.parts) - set(PARTS):
         parser.error(f"there is no part {min(unknown)!r}; choose from {', '.join(PARTS)}")

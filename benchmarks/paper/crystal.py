@@ -1,4 +1,5 @@
-"""What the LiH and CeAl figures share: the radial enrichments, and the error of the free energy in each basis."""
+"""What the LiH and CeAl figures share: the radial enrichments, and the error of the free energy in
+each basis."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -44,9 +45,19 @@ class Study:
             results = {note: runs.ground_state(self.case, basis) for note, basis in bases.items()}
             return [(result["dofs"], error(result), note) for note, result in results.items()]
 
-        by_cutoff = [(each["planewaves"], error(each), f"{each['cutoff']} Ha") for each in planewaves["points"]]
-        by_radius = points({f"{radius:g}": enriched(self.mesh, radius, self.cutoff_radius) for radius in self.radii})
-        by_mesh = points({f"{mesh}³": enriched(mesh, SUPPORT_RADIUS, self.cutoff_radius) for mesh in self.meshes})
+        by_cutoff = [
+            (each["planewaves"], error(each), f"{each['cutoff']} Ha")
+            for each in planewaves["points"]
+        ]
+        by_radius = points(
+            {
+                f"{radius:g}": enriched(self.mesh, radius, self.cutoff_radius)
+                for radius in self.radii
+            }
+        )
+        by_mesh = points(
+            {f"{mesh}³": enriched(mesh, SUPPORT_RADIUS, self.cutoff_radius) for mesh in self.meshes}
+        )
         default = points({f"{accuracy:.0e}": {"accuracy": accuracy} for accuracy in _ACCURACIES})
         plain = points({f"{mesh}³": classical(mesh) for mesh in self.classical_meshes})
         curves = [
@@ -58,10 +69,14 @@ class Study:
         ]
         with VALIDATION.figure(self.case, "ac;bc", (11, 5.6), width_ratios=(2, 3)) as axes:
             r = np.linspace(0, 6, 400)
-            for panel, (symbol, shells) in zip("ab", plan.layout.recipe.shells.items(), strict=True):
+            for panel, (symbol, shells) in zip(
+                "ab", plan.layout.recipe.shells.items(), strict=True
+            ):
                 for label, shell in zip(plan.problem.species[symbol].orbitals, shells, strict=True):
                     values = shell.spline(r)
-                    axes[panel].plot(r, values * np.sign(values[np.abs(values).argmax()]), label=label)
+                    axes[panel].plot(
+                        r, values * np.sign(values[np.abs(values).argmax()]), label=label
+                    )
                 count = sum(2 * shell.spline.l + 1 for shell in shells)
                 axes[panel].set(xlabel="r (bohr)", ylabel="R(r)", xlim=(0, r[-1]))
                 axes[panel].legend(title=f"{symbol}: {count} enrichment{'s' * (count > 1)}")
@@ -72,6 +87,18 @@ class Study:
             "Default, accuracy 1e-3": {"accuracy": 1e-3},
         }
         results = {name: runs.ground_state(self.case, basis) for name, basis in named.items()}
-        rows = [[name, f"{r['dofs']:,}", f"{r['energy']:.6f}", f"{error(r):.2e}"] for name, r in results.items()]
-        rows.append([f"Planewaves, {reference['planewave']['cutoff']} Ha", "", f"{reference['energy']:.6f}", ""])
-        VALIDATION.write_table(f"{self.case}-energy", ["Basis", "Functions", "Energy (Ha)", "Error (Ha/atom)"], rows)
+        rows = [
+            [name, f"{r['dofs']:,}", f"{r['energy']:.6f}", f"{error(r):.2e}"]
+            for name, r in results.items()
+        ]
+        rows.append(
+            [
+                f"Planewaves, {reference['planewave']['cutoff']} Ha",
+                "",
+                f"{reference['energy']:.6f}",
+                "",
+            ]
+        )
+        VALIDATION.write_table(
+            f"{self.case}-energy", ["Basis", "Functions", "Energy (Ha)", "Error (Ha/atom)"], rows
+        )

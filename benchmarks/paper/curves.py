@@ -13,9 +13,11 @@ TARGET = 1e-3  # Ha/atom, or Ha for one particle
 
 @dataclass(frozen=True)
 class Curve:
-    """`points` are (functions, error, note), coarsest first. `paper` is what the paper says of the size at the target.
+    """`points` are (functions, error, note), coarsest first. `paper` is what the paper says of the
+    size at the target.
 
-    A curve of polynomial `order` that ends above the target is extended as h^2p, which is functions^(-2p/3).
+    A curve of polynomial `order` that ends above the target is extended as h^2p, which is
+    functions^(-2p/3).
     """
 
     name: str
@@ -25,7 +27,8 @@ class Curve:
     order: int | None = None
 
     def at_target(self) -> tuple[float, str] | None:
-        """The functions at which the error comes under the target for good, and how that was found."""
+        """The functions at which the error comes under the target for good, and how that was
+        found."""
         sizes, errors = np.abs([point[:2] for point in self.points]).T
         above = np.flatnonzero(errors > TARGET)
         if not len(above):
@@ -45,11 +48,23 @@ def plot_curves(axes: Any, curves: Sequence[Curve], label: str) -> None:
     noted = set()  # curves may share a run
     for curve in curves:
         sizes, errors = np.abs([point[:2] for point in curve.points]).T
-        (line,) = axes.loglog(sizes, errors, curve.style, markersize=4, linewidth=1.2, label=curve.name)
+        (line,) = axes.loglog(
+            sizes, errors, curve.style, markersize=4, linewidth=1.2, label=curve.name
+        )
         colour = line.get_color()
         for size, error, note in curve.points:
-            shift, text = (4, -9 if (size, error) in noted else 2), note if error > 0 else f"{note} (negative)"
-            axes.annotate(text, (size, abs(error)), shift, textcoords="offset points", fontsize=7, color=colour)
+            shift, text = (
+                (4, -9 if (size, error) in noted else 2),
+                note if error > 0 else f"{note} (negative)",
+            )
+            axes.annotate(
+                text,
+                (size, abs(error)),
+                shift,
+                textcoords="offset points",
+                fontsize=7,
+                color=colour,
+            )
             noted.add((size, error))
         if errors[-1] > TARGET and (found := curve.at_target()):
             axes.loglog([sizes[-1], found[0]], [errors[-1], TARGET], ":", color=colour)
@@ -69,11 +84,17 @@ def write_sizes(name: str, curves: Sequence[Curve]) -> None:
     for curve in curves:
         found = curve.at_target()
         if found is None:
-            rows.append([curve.name, "not reached", f"ends at {curve.points[-1][1]:.1e}", "", curve.paper])
+            rows.append(
+                [curve.name, "not reached", f"ends at {curve.points[-1][1]:.1e}", "", curve.paper]
+            )
             continue
         ratio = found[0] / planewaves[0]
         factor = (
-            "" if curve is curves[0] else f"{_rounded(max(ratio, 1 / ratio))} times {'more' if ratio > 1 else 'fewer'}"
+            ""
+            if curve is curves[0]
+            else f"{_rounded(max(ratio, 1 / ratio))} times {'more' if ratio > 1 else 'fewer'}"
         )
         rows.append([curve.name, _rounded(found[0]), found[1], factor, curve.paper])
-    VALIDATION.write_table(name, ["Basis", "Functions at 1e-3", "Found", "Against planewaves", "Paper"], rows)
+    VALIDATION.write_table(
+        name, ["Basis", "Functions at 1e-3", "Found", "Against planewaves", "Paper"], rows
+    )

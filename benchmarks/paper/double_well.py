@@ -26,8 +26,8 @@ _FINEST = {"mesh": [6, 5, 5], "order": 7, "support_radius": 3.0, "quadrature_tol
 def planewave_levels(cutoff: float) -> Table:
     """The lowest even and odd level, by diagonalising in the planewaves under `cutoff`.
 
-    The box's three mirrors reduce them to products of cosines, with a sine along x for the odd level, and a Gaussian's
-    matrix is the product of one for each axis.
+    The box's three mirrors reduce them to products of cosines, with a sine along x for the odd
+    level, and a Gaussian's matrix is the product of one for each axis.
     """
     tables = tomllib.loads(INPUT.read_text(encoding="utf-8"))
     sides, (well,) = np.diag(tables["structure"]["cell"]), tables["wells"].values()
@@ -41,10 +41,16 @@ def planewave_levels(cutoff: float) -> Table:
         for n, side, offset, parity in zip(indices[kept].T, sides, offsets, parities, strict=True):
             g = 2 * np.pi * np.arange(2 * n.max() + 1) / side
             series = (
-                np.sqrt(np.pi) * well["width"] / side * np.exp(-((g * well["width"]) ** 2) / 4) * np.cos(g * offset)
+                np.sqrt(np.pi)
+                * well["width"]
+                / side
+                * np.exp(-((g * well["width"]) ** 2) / 4)
+                * np.cos(g * offset)
             )
             norms = np.where(n > 0, 1, np.sqrt(0.5))
-            matrix *= (series[np.abs(n[:, None] - n)] + parity * series[n[:, None] + n]) * np.outer(norms, norms)
+            matrix *= (series[np.abs(n[:, None] - n)] + parity * series[n[:, None] + n]) * np.outer(
+                norms, norms
+            )
         levels.append(linalg.eigvalsh(matrix + np.diag(kinetic[kept]), subset_by_index=(0, 0))[0])
     return {"dofs": int((2 ** (indices[kinetic <= cutoff] > 0).sum(1)).sum()), "levels": levels}
 
@@ -52,19 +58,30 @@ def planewave_levels(cutoff: float) -> Table:
 def make(runs: Runs) -> None:
     def planewaves(cutoff: float) -> Table:
         return runs.kept(
-            f"planewaves, {cutoff} Ha", INPUT.read_text(encoding="utf-8"), lambda: planewave_levels(cutoff)
+            f"planewaves, {cutoff} Ha",
+            INPUT.read_text(encoding="utf-8"),
+            lambda: planewave_levels(cutoff),
         )
 
     def point(result: Table, note: str) -> tuple[int, float, str]:
         return result["dofs"], result["levels"][0] - exact["levels"][0], note
 
     def elements(mesh: int, order: int, radius: float = 0.0) -> Table:
-        basis = {"mesh": [mesh] * 3, "order": order, "enrichment": "none", "quadrature_tolerance": 1e-4}
+        basis = {
+            "mesh": [mesh] * 3,
+            "order": order,
+            "enrichment": "none",
+            "quadrature_tolerance": 1e-4,
+        }
         hats = {"enrichment": "lattice-sum", "support_radius": radius, "quadrature_tolerance": 1e-7}
         return runs.levels(INPUT, basis | hats if radius else basis)
 
     exact, finest = planewaves(_CONVERGED), runs.levels(INPUT, _FINEST)
-    curves = [Curve("Planewaves", [point(planewaves(cutoff), f"{cutoff} Ha") for cutoff in _CUTOFFS], "ko-")]
+    curves = [
+        Curve(
+            "Planewaves", [point(planewaves(cutoff), f"{cutoff} Ha") for cutoff in _CUTOFFS], "ko-"
+        )
+    ]
     for order, (name, meshes) in enumerate(_CLASSICAL, 1):
         points = [point(elements(mesh, order), f"{mesh}³") for mesh in meshes]
         curves.append(Curve(f"{name} FE", points, f"C{2 * order + 2}s-", "more", order))
@@ -78,9 +95,14 @@ def make(runs: Runs) -> None:
     write_sizes("double-well", curves)
     rows = [
         [name, f"{result['dofs']:,}", *(f"{level:.9f}" for level in result["levels"])]
-        for name, result in ((f"Planewaves, {_CONVERGED} Ha", exact), (f"PUFE, order {_FINEST['order']}", finest))
+        for name, result in (
+            (f"Planewaves, {_CONVERGED} Ha", exact),
+            (f"PUFE, order {_FINEST['order']}", finest),
+        )
     ]
-    VALIDATION.write_table("double-well-levels", ["Basis", "Functions", "Even level (Ha)", "Odd level (Ha)"], rows)
+    VALIDATION.write_table(
+        "double-well-levels", ["Basis", "Functions", "Even level (Ha)", "Odd level (Ha)"], rows
+    )
 
 
 def _plot_enrichments(axes: Any) -> None:
@@ -89,7 +111,14 @@ def _plot_enrichments(axes: Any) -> None:
     (orbital,) = solve_well(well, 1, np.linalg.det(problem.cell)).orbitals.values()
     x, y = np.meshgrid(*(np.linspace(0, side, 121) for side in np.diag(problem.cell)[:2]))
     for (x0, y0, _), colour in zip(np.asarray(well.positions), ("C0", "C3"), strict=True):
-        values = truncated(orbital, problem.cutoff_radius)(np.hypot(x - x0, y - y0)) / np.sqrt(4 * np.pi)
+        values = truncated(orbital, problem.cutoff_radius)(np.hypot(x - x0, y - y0)) / np.sqrt(
+            4 * np.pi
+        )
         lines = axes.contour(x, y, values, [0.01, 0.03, 0.1, 0.3, 1.0], colors=colour, linewidths=1)
         axes.clabel(lines, fontsize=7, fmt="%g")
-    axes.set(title="The two enrichments, in the wells' plane", xlabel="x (bohr)", ylabel="y (bohr)", aspect="equal")
+    axes.set(
+        title="The two enrichments, in the wells' plane",
+        xlabel="x (bohr)",
+        ylabel="y (bohr)",
+        aspect="equal",
+    )

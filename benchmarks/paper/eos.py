@@ -20,7 +20,8 @@ from pufe_mpi.units import GPA_PER_ATOMIC_UNIT
 VOLUMES = EOS_LENGTHS**3
 _VOLUME_TARGET, _MODULUS_TARGET = 0.05, 0.5  # bohr³ and GPa, from the converged planewaves
 _BASES = {
-    "The paper's basis": enriched(3, 4.2, CUTOFF_RADIUS),  # this r_e takes in the same nodes at every volume: all
+    # this r_e takes in the same nodes at every volume: all
+    "The paper's basis": enriched(3, 4.2, CUTOFF_RADIUS),
     "Default basis, accuracy 1e-4": {"accuracy": 1e-4},
     "Default basis, accuracy 1e-5": {"accuracy": 1e-5},
 }
@@ -39,7 +40,12 @@ def run_eos(runs: Runs, basis: Table) -> Table:
     with warnings.catch_warnings():
         if "mesh" in basis:
             warnings.filterwarnings("ignore", ".*the accuracy")
-        eos.run(parser.parse_args([*map(str, words), *(f"--set={change}" for change in overrides(basis))]), WORLD)
+        eos.run(
+            parser.parse_args(
+                [*map(str, words), *(f"--set={change}" for change in overrides(basis))]
+            ),
+            WORLD,
+        )
     return json.loads((folder / "eos.json").read_text())
 
 
@@ -55,27 +61,51 @@ def _row(name: str, sizes: list[int], energies: Array, reference: Array) -> list
         *(f"{found.volume:.3f}", volume, f"{np.cbrt(found.volume):.4f}"),
         *(f"{found.bulk_modulus * GPA_PER_ATOMIC_UNIT:.2f}", modulus),
         f"{np.abs(fit.energy(VOLUMES) - energies).max():.0e}",
-        "yes" if abs(found.volume - exact.volume) <= _VOLUME_TARGET and abs(excess) <= _MODULUS_TARGET else "**no**",
+        "yes"
+        if abs(found.volume - exact.volume) <= _VOLUME_TARGET and abs(excess) <= _MODULUS_TARGET
+        else "**no**",
     ]
 
 
 def make(runs: Runs) -> None:
     data = load_reference("paper/data/planewaves-lih-eos")["curves"]
-    reports = {f"Planewaves, {curve['cutoff']} Ha": curve | {"dofs": curve["planewaves"]} for curve in data}
+    reports = {
+        f"Planewaves, {curve['cutoff']} Ha": curve | {"dofs": curve["planewaves"]} for curve in data
+    }
     reports |= {name: run_eos(runs, basis) for name, basis in _BASES.items()}
     energies = {name: np.array(report["free_energies"]) for name, report in reports.items()}
     reference, fine = next(iter(energies)), np.linspace(VOLUMES[0], VOLUMES[-1], 200)
     with VALIDATION.figure("eos", "ab", (11, 4)) as axes:
-        for (name, own), style in zip(energies.items(), ("ko", "cs", "r^", "gD", "mv"), strict=True):
-            axes["a"].plot(fine, BirchMurnaghan.fit(VOLUMES, own, 4).energy(fine), style[0], linewidth=1)
+        for (name, own), style in zip(
+            energies.items(), ("ko", "cs", "r^", "gD", "mv"), strict=True
+        ):
+            axes["a"].plot(
+                fine, BirchMurnaghan.fit(VOLUMES, own, 4).energy(fine), style[0], linewidth=1
+            )
             axes["a"].plot(VOLUMES, own, style, markersize=4, label=name)
             if name != reference:
-                axes["b"].semilogy(VOLUMES, np.abs(own - energies[reference]) / 2, f"{style}-", markersize=4)
+                axes["b"].semilogy(
+                    VOLUMES, np.abs(own - energies[reference]) / 2, f"{style}-", markersize=4
+                )
         axes["a"].set(xlabel="Volume (bohr³)", ylabel="Energy (Ha)")
         axes["a"].legend()
         axes["b"].set(
-            xlabel="Volume (bohr³)", ylabel=f"Difference from {reference[0].lower()}{reference[1:]} (Ha/atom)"
+            xlabel="Volume (bohr³)",
+            ylabel=f"Difference from {reference[0].lower()}{reference[1:]} (Ha/atom)",
         )
-    header = ["Basis", "Functions", "V₀ (bohr³)", "Paper", "a₀ (bohr)", "B₀ (GPa)", "Paper", "Misfit (Ha)", "On target"]
-    rows = [_row(name, reports[name]["dofs"], own, energies[reference]) for name, own in energies.items()]
+    header = [
+        "Basis",
+        "Functions",
+        "V₀ (bohr³)",
+        "Paper",
+        "a₀ (bohr)",
+        "B₀ (GPa)",
+        "Paper",
+        "Misfit (Ha)",
+        "On target",
+    ]
+    rows = [
+        _row(name, reports[name]["dofs"], own, energies[reference])
+        for name, own in energies.items()
+    ]
     VALIDATION.write_table("eos", header, rows)

@@ -16,7 +16,8 @@ from pufe_mpi.matrices.discretisation import Discretisation
 from pufe_mpi.mesh.shapes import shapes_1d
 from pufe_mpi.parallel import Teams
 
-# By copies of the cell along each axis and r_e: the paper's sparsity in per cent, and its condition number.
+# By copies of the cell along each axis and r_e: the paper's sparsity in per cent, and its condition
+# number.
 _PAPER = {
     (1, 0): ("51.7", "2.2e+03"),
     (1, 1): ("51.2", "9.2e+06"),
@@ -27,14 +28,20 @@ _PAPER = {
 
 
 def measure(copies: int, basis: Table) -> Table:
-    """Each rank does all of it. An entry counts as non-zero if it is stored: if its two functions share an element."""
+    """Each rank does all of it. An entry counts as non-zero if it is stored: if its two functions
+    share an element."""
     plan = plan_only(read_case("lih", basis, f"structure.repeat={[copies] * 3}"), MPI.COMM_SELF)
     space, grid = plan.space, plan.layout.grid(plan.problem.crystal.cell, MPI.COMM_SELF)
     matrices = Discretisation(space, grid, Teams(*[MPI.COMM_SELF] * 3), gamma_only=True)
-    unit, stored = matrices.tiles.dense(matrices.overlap[None]), np.zeros((space.size, space.size), bool)
+    unit, stored = (
+        matrices.tiles.dense(matrices.overlap[None]),
+        np.zeros((space.size, space.size), bool),
+    )
     for rows, _ in matrices.functions:
         stored[np.ix_(rows, rows)] = True
-    unscaled = (unit / np.outer(matrices.scale, matrices.scale))[np.ix_(matrices.rows.of, matrices.rows.of)]
+    unscaled = (unit / np.outer(matrices.scale, matrices.scale))[
+        np.ix_(matrices.rows.of, matrices.rows.of)
+    ]
     nodal = np.linalg.inv(_values_at_nodes(space))
     return {
         "dofs": int(space.size),
@@ -45,13 +52,16 @@ def measure(copies: int, basis: Table) -> Table:
 
 
 def _values_at_nodes(space: Space) -> Array:
-    """From the hierarchical cubic functions' coefficients to the values at the 32-node element's nodes.
+    """From the hierarchical cubic functions' coefficients to the values at the 32-node element's
+    nodes.
 
     Those are the vertices and the thirds of the edges. The enriched functions are left as they are.
     """
     shapes, matrix = space.shapes, np.eye(space.size)
     nodes = np.vstack([np.zeros(3), np.eye(3) / 3, 2 * np.eye(3) / 3])
-    values = np.prod([shapes_1d(3, nodes[:, axis])[0][:, shapes.indices[:, axis]] for axis in range(3)], 0)
+    values = np.prod(
+        [shapes_1d(3, nodes[:, axis])[0][:, shapes.indices[:, axis]] for axis in range(3)], 0
+    )
     for element in range(space.mesh.size):
         rows = matrix[element * len(nodes) : (element + 1) * len(nodes)]
         rows[:] = 0
@@ -63,8 +73,23 @@ def make(runs: Runs) -> None:
     rows = []
     for (copies, radius), (sparsity, condition) in _PAPER.items():
         basis, atoms = enriched(3 * copies, radius, CUTOFF_RADIUS), 2 * copies**3
-        found = runs.kept(f"overlap, {atoms} atoms, support_radius {radius}", basis, partial(measure, copies, basis))
+        found = runs.kept(
+            f"overlap, {atoms} atoms, support_radius {radius}",
+            basis,
+            partial(measure, copies, basis),
+        )
         conditions = f"{found['nodal_condition']:.1e}", condition, f"{found['unit_condition']:.1e}"
-        rows.append([atoms, radius, f"{found['dofs']:,}", f"{found['sparsity']:.1f}", sparsity, *conditions])
-    header = ["Atoms", "r_e", "Functions", "Zeros (%)", "Paper", "Condition, nodal", "Paper", "Condition, as solved"]
+        rows.append(
+            [atoms, radius, f"{found['dofs']:,}", f"{found['sparsity']:.1f}", sparsity, *conditions]
+        )
+    header = [
+        "Atoms",
+        "r_e",
+        "Functions",
+        "Zeros (%)",
+        "Paper",
+        "Condition, nodal",
+        "Paper",
+        "Condition, as solved",
+    ]
     VALIDATION.write_table("overlap", header, rows)

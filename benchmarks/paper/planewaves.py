@@ -32,7 +32,10 @@ def converged(job: Job, code: str) -> Table:
 
 def make_curve(name: str) -> None:
     code, cutoffs = CURVES[name]
-    case, reference = read_case(CASES / f"{name}.toml"), json.loads((CASES / f"{name}.json").read_text())
+    case, reference = (
+        read_case(CASES / f"{name}.toml"),
+        json.loads((CASES / f"{name}.json").read_text()),
+    )
     bands, path = reference["planewave"]["bands"], DATA / f"planewaves-{name}.json"
     points = json.loads(path.read_text())["points"] if path.exists() else []
     for cutoff in sorted(set(cutoffs) - {point["cutoff"] for point in points}):
@@ -63,12 +66,21 @@ def make_eos() -> None:
             curve["free_energies"].append(result["free_energy"])
             print("lih-eos", cutoff, f"{length:g}", result["free_energy"], flush=True)
         curves = sorted([*curves, curve], key=lambda each: -each["cutoff"])
-        source = {"case": "benchmarks/cases/lih-eos.toml", "code": "abinit", "version": result["version"]}
-        write_json(path, source | {"bands": bands, "lengths": EOS_LENGTHS.round(10).tolist(), "curves": curves})
+        source = {
+            "case": "benchmarks/cases/lih-eos.toml",
+            "code": "abinit",
+            "version": result["version"],
+        }
+        write_json(
+            path,
+            source | {"bands": bands, "lengths": EOS_LENGTHS.round(10).tolist(), "curves": curves},
+        )
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawTextHelpFormatter
+    )
     parser.add_argument("names", nargs="*", help="default: all")
     for name in parser.parse_args().names or [*CURVES, "lih-eos"]:
         if name == "lih-eos":

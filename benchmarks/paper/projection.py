@@ -1,4 +1,5 @@
-"""The supplement's example: the L² projection of a model orbital on six linear elements, plain and enriched."""
+"""The supplement's example: the L² projection of a model orbital on six linear elements, plain and
+enriched."""
 
 import numpy as np
 
@@ -21,13 +22,17 @@ def orbital(x: Array) -> Array:
 
 
 def project(basis: Array, u: Array, weights: Array) -> Array:
-    """Σ c_j φ_j with M c = f, for M_ij = ∫ φ_i φ_j and f_i = ∫ φ_i u. `basis` is φ (functions, points)."""
+    """Σ c_j φ_j with M c = f, for M_ij = ∫ φ_i φ_j and f_i = ∫ φ_i u. `basis` is φ (functions,
+    points)."""
     return np.linalg.solve((basis * weights) @ basis.T, (basis * weights) @ u) @ basis
 
 
 def make(runs: Runs) -> None:
     (unit, unit_weights), lengths = gauss(60), np.diff(NODES)
-    x, weights = (NODES[:-1, None] + np.outer(lengths, unit)).ravel(), np.outer(lengths, unit_weights).ravel()
+    x, weights = (
+        (NODES[:-1, None] + np.outer(lengths, unit)).ravel(),
+        np.outer(lengths, unit_weights).ravel(),
+    )
     hats = np.array([np.interp(x, NODES, values) for values in np.eye(len(NODES))])
     products, u, rows = hats * atomic(x), orbital(x), []
     with VALIDATION.figure("projection", "ab;cd", (9, 5.5), sharex=True) as axes:
@@ -37,7 +42,9 @@ def make(runs: Runs) -> None:
         axes["b"].set_title("(b) Enriched functions $\\phi_i \\Psi$")
         for panel, name, basis in (("c", "FE", hats), ("d", "PUFE", np.vstack([hats, products]))):
             fit = project(basis, u, weights)
-            rows.append([name, len(basis), f"{np.sqrt(weights @ (fit - u) ** 2 / (weights @ u**2)):.2%}"])
+            rows.append(
+                [name, len(basis), f"{np.sqrt(weights @ (fit - u) ** 2 / (weights @ u**2)):.2%}"]
+            )
             axes[panel].plot(x, u, "k", label="$u = \\Psi + \\delta$")
             axes[panel].plot(x, fit, "C3--", label=name)
             axes[panel].set(title=f"({panel}) {name}, {len(basis)} functions", xlabel="x")

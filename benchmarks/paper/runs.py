@@ -20,9 +20,15 @@ from pufe_mpi.schrodinger.solver import find_levels
 from pufe_mpi.storage.result import write_json
 from pufe_mpi.workflows.points import Points
 
-# What the paper's bases leave open is fixed too, so that their errors are the basis's whatever the defaults are.
+# What the paper's bases leave open is fixed too, so that their errors are the basis's whatever the
+# defaults are.
 _CLASSICAL = {"order": 3, "enrichment": "none", "quadrature_tolerance": 1e-5, "poisson_order": 5}
-_ENRICHED = {"order": 3, "enrichment": "lattice-sum", "quadrature_tolerance": 1e-7, "poisson_order": 12}
+_ENRICHED = {
+    "order": 3,
+    "enrichment": "lattice-sum",
+    "quadrature_tolerance": 1e-7,
+    "poisson_order": 12,
+}
 
 
 def classical(mesh: int) -> Table:
@@ -32,7 +38,11 @@ def classical(mesh: int) -> Table:
 
 def enriched(mesh: int, support_radius: float, cutoff_radius: float) -> Table:
     """The paper's [basis]: cubic elements, and trilinear hats times lattice sums of orbitals."""
-    return _ENRICHED | {"mesh": [mesh] * 3, "support_radius": support_radius, "cutoff_radius": cutoff_radius}
+    return _ENRICHED | {
+        "mesh": [mesh] * 3,
+        "support_radius": support_radius,
+        "cutoff_radius": cutoff_radius,
+    }
 
 
 def overrides(basis: Table) -> list[str]:
@@ -67,14 +77,19 @@ class Runs:
         """`dofs`, and the `levels` at the first k-point, of an input of pufe schrodinger."""
 
         def solve() -> Table:
-            found = find_levels(read_model_problem(path, [*overrides(basis), "solver.estimate=false"]), WORLD)
+            found = find_levels(
+                read_model_problem(path, [*overrides(basis), "solver.estimate=false"]), WORLD
+            )
             return {"dofs": found.dofs, "levels": found.eigenvalues[0].tolist()}
 
         return self.kept(_label(path.stem, basis), [path.read_text(), basis], solve)
 
     def kept(self, label: str, inputs: Any, compute: Callable[[], Table]) -> Table:
-        """What the collective `compute` gives for these `inputs`, in a basis that does not follow the defaults."""
-        digest = hashlib.sha256(json.dumps([__version__, label, inputs], sort_keys=True).encode()).hexdigest()
+        """What the collective `compute` gives for these `inputs`, in a basis that does not follow
+        the defaults."""
+        digest = hashlib.sha256(
+            json.dumps([__version__, label, inputs], sort_keys=True).encode()
+        ).hexdigest()
         path = shared_folder(self._root / "fixed", WORLD) / f"{digest[:16]}.json"
         result = on_root(WORLD, lambda: json.loads(path.read_text()) if path.exists() else None)
         saved = result is not None

@@ -20,7 +20,9 @@ def system_lines(job: Job, folder: Path) -> list[str]:
     structure = job.case["structure"]
     potentials = write_potentials(job.case, folder, abinit_text, ".hgh")
     atoms, species = structure["symbols"], list(potentials)
-    functional = (SPIN_FUNCTIONALS if "magmoms" in structure else FUNCTIONALS)[job.case["model"]["xc"]]
+    functional = (SPIN_FUNCTIONALS if "magmoms" in structure else FUNCTIONALS)[
+        job.case["model"]["xc"]
+    ]
     lines = [
         f"acell 3*1 rprim {words(structure['cell'])} chkprim 0 chksymbreak 0 chksymtnons 0 maxnsym 12288",
         f"ntypat {len(species)} znucl {words(atomic_numbers[s] for s in species)}",
@@ -40,9 +42,14 @@ def system_lines(job: Job, folder: Path) -> list[str]:
 def scf_lines(job: Job) -> list[str]:
     model, kpoints = job.case["model"], job.case["kpoints"]
     tolerance = TIMED_TOLERANCE * len(job.case["structure"]["symbols"])
-    lines = [f"nband {job.bands}", "tolvrs 1e-12" if job.tight else f"toldfe {tolerance} optforces 0 optstress 0"]
+    lines = [
+        f"nband {job.bands}",
+        "tolvrs 1e-12" if job.tight else f"toldfe {tolerance} optforces 0 optstress 0",
+    ]
     if "grid" in kpoints:
-        lines.append(f"ngkpt {words(kpoints['grid'])} nshiftk 1 shiftk {words(kpoints.get('shift', [0, 0, 0]))}")
+        lines.append(
+            f"ngkpt {words(kpoints['grid'])} nshiftk 1 shiftk {words(kpoints.get('shift', [0, 0, 0]))}"
+        )
     else:
         lines.append(f"{kpoint_list(kpoints['points'])} wtk {words(kpoints['weights'])}")
     if model["smearing"] == "none":
@@ -66,7 +73,10 @@ def execute(name: str, lines: list[str], job: Job, folder: Path) -> tuple[str, f
 
 def read_levels(path: Path) -> list[list[float]]:
     """Eigenvalues [spin and k][band] from an EIG file, which has five decimals."""
-    blocks = [block.split("\n", 1)[1].split("Eigenvalues")[0] for block in path.read_text().split("kpt#")[1:]]
+    blocks = [
+        block.split("\n", 1)[1].split("Eigenvalues")[0]
+        for block in path.read_text().split("kpt#")[1:]
+    ]
     return [[float(x) for x in re.findall(r"-?\d+\.\d+", block)] for block in blocks]
 
 
@@ -91,7 +101,9 @@ def run(job: Job, folder: Path, keep_density: bool = False) -> Table:
         "seconds": round(seconds, 2),
     }
     if smeared:
-        result["top_band_margin"] = min(row[-1] for row in read_levels(folder / "scfo_EIG")) - result["fermi_level"]
+        result["top_band_margin"] = (
+            min(row[-1] for row in read_levels(folder / "scfo_EIG")) - result["fermi_level"]
+        )
     if job.tight:
         forces = echoed("fcart", 3 * len(job.case["structure"]["symbols"]))
         result["forces"] = (forces.reshape(-1, 3).round(8) + 0.0).tolist()
@@ -102,7 +114,8 @@ def run(job: Job, folder: Path, keep_density: bool = False) -> Table:
 
 
 def run_bands(job: Job, folder: Path, points: list[list[float]], bands: int) -> Table:
-    """The ground state, and then eigenvalues [k][band] at other k-points in its density, without spin."""
+    """The ground state, and then eigenvalues [k][band] at other k-points in its density, without
+    spin."""
     result = run(job, folder, keep_density=True)
     lines = [
         *system_lines(job, folder),

@@ -23,10 +23,12 @@ TIGHT_TOLERANCE = 2e-10  # Ha/atom: forces to about 1e-5 Ha/bohr
 class Options:
     """What only pw.x is told."""
 
-    program: Path | None = None  # default: the one on the PATH. An mpirun beside it is taken to be its own
+    # default: the one on the PATH. An mpirun beside it is taken to be its own
+    program: Path | None = None
     tolerance: float | None = None  # Ha/atom; default: as the job's `tight` says
     density_cutoff: float | None = None  # Ha; default: four times the orbitals'
-    polarization: float = 0.4  # at the start, of the valence charge, on the atom with the largest moment
+    # at the start, of the valence charge, on the atom with the largest moment
+    polarization: float = 0.4
     electrons: str = ""  # more of that namelist
     relax: float | None = None  # Ha/bohr: the ions are first moved until no force is above this
     keep: bool = False  # the orbitals stay in the folder, for ph.x
@@ -40,16 +42,24 @@ def is_gamma_only(kpoints: Table) -> bool:
 
 
 def as_sampled(case: Table) -> Table:
-    """The k-points, listed if the lattice's rotations move their grid: pw.x would add the moved grids to it."""
+    """The k-points, listed if the lattice's rotations move their grid: pw.x would add the moved
+    grids to it."""
     kpoints = case["kpoints"]
     if not any(kpoints.get("shift", [])):
         return kpoints
     grid, shift = np.array(kpoints["grid"]), np.array(kpoints["shift"])
     points = (np.array(list(np.ndindex(*grid))) + shift) / grid
-    moved = points @ spglib.get_symmetry((case["structure"]["cell"], [[0, 0, 0]], [1]))["rotations"] * grid - shift
+    moved = (
+        points
+        @ spglib.get_symmetry((case["structure"]["cell"], [[0, 0, 0]], [1]))["rotations"]
+        * grid
+        - shift
+    )
     if np.allclose(moved, np.round(moved)):
         return kpoints
-    counts = Counter(min(tuple(np.round(sign * point, 10) % 1) for sign in (1, -1)) for point in points)
+    counts = Counter(
+        min(tuple(np.round(sign * point, 10) % 1) for sign in (1, -1)) for point in points
+    )
     return {"points": np.array(list(counts)).tolist(), "weights": list(counts.values())}
 
 
@@ -57,13 +67,17 @@ def kpoint_card(kpoints: Table) -> list[str]:
     if is_gamma_only(kpoints):
         return ["K_POINTS gamma"]
     if "grid" in kpoints:
-        return ["K_POINTS automatic", words(kpoints["grid"] + [round(2 * s) for s in kpoints.get("shift", [0, 0, 0])])]
+        return [
+            "K_POINTS automatic",
+            words(kpoints["grid"] + [round(2 * s) for s in kpoints.get("shift", [0, 0, 0])]),
+        ]
     rows = zip(kpoints["points"], kpoints["weights"], strict=True)
     return ["K_POINTS crystal", str(len(kpoints["points"])), *map(words, rows)]
 
 
 def derivatives(job: Job) -> tuple[bool, bool]:
-    """Whether forces and stress are computed: both in a tight run, and otherwise as the case asks."""
+    """Whether forces and stress are computed: both in a tight run, and otherwise as the case
+    asks."""
     asked = job.case.get("output", {})
     return job.tight or asked.get("forces", False), job.tight or asked.get("stress", False)
 
@@ -82,10 +96,15 @@ def input_text(job: Job, potentials: dict[str, str], options: Options) -> str:
     system.append(f"input_dft='{FUNCTIONALS[model['xc']]}'")
     if model["smearing"] != "none":
         smearing = SMEARINGS[model["smearing"]]
-        system.append(f"occupations='smearing', smearing='{smearing}', degauss={2 * model['temperature']}")
+        system.append(
+            f"occupations='smearing', smearing='{smearing}', degauss={2 * model['temperature']}"
+        )
     if any(moments):
         scale = options.polarization / max(map(abs, moments))
-        system += ["nspin=2", *(f"starting_magnetization({n})={scale * m}" for n, (_, m) in enumerate(labels, 1))]
+        system += [
+            "nspin=2",
+            *(f"starting_magnetization({n})={scale * m}" for n, (_, m) in enumerate(labels, 1)),
+        ]
     if "points" in kpoints:
         system.append("nosym=.true.")
     forces, stress = derivatives(job)
@@ -104,23 +123,31 @@ def input_text(job: Job, potentials: dict[str, str], options: Options) -> str:
         "CELL_PARAMETERS bohr",
         *map(words, structure["cell"]),
         "ATOMIC_POSITIONS crystal",
-        *(words([labels[atom], x]) for atom, x in zip(atoms, structure["scaled_positions"], strict=True)),
+        *(
+            words([labels[atom], x])
+            for atom, x in zip(atoms, structure["scaled_positions"], strict=True)
+        ),
         *kpoint_card(kpoints),
     ]
     return "\n".join(lines) + "\n"
 
 
 def top_band_margin(output: str) -> float | None:
-    """How far the highest band lies above the Fermi level at the least, in Ha; None if the bands are not printed."""
+    """How far the highest band lies above the Fermi level at the least, in Ha; None if the bands
+    are not printed."""
     blocks = re.findall(r"bands \(ev\):\s+([-\d.\s]+)", output)
     fermi = re.search(r"the Fermi energy is +(\S+)", output)
     if not blocks or not fermi:
         return None
-    return (min(float(re.findall(r"-?\d+\.\d+", block)[-1]) for block in blocks) - float(fermi[1])) / EV_PER_HARTREE
+    return (
+        min(float(re.findall(r"-?\d+\.\d+", block)[-1]) for block in blocks) - float(fermi[1])
+    ) / EV_PER_HARTREE
 
 
 def run(job: Job, folder: Path, options: Options = DEFAULTS) -> Table:
-    (folder / "run.in").write_text(input_text(job, write_potentials(job.case, folder, upf_text, ".upf"), options))
+    (folder / "run.in").write_text(
+        input_text(job, write_potentials(job.case, folder, upf_text, ".upf"), options)
+    )
     pools = 1 if is_gamma_only(job.case["kpoints"]) else job.ranks
     command = [str(options.program or "pw.x"), "-nk", str(pools), "-nd", "1", "-in", "run.in"]
     mpirun = shutil.which("mpirun", path=options.program.parent) if options.program else None
@@ -129,7 +156,8 @@ def run(job: Job, folder: Path, options: Options = DEFAULTS) -> Table:
     entropy_term = re.findall(r"\(-TS\) += +(\S+)", output)
     result = {
         "version": re.findall(r"Program PWSCF v\.(\S+)", output)[0],
-        "converged": ("bfgs converged" if options.relax else "convergence has been achieved") in output,
+        "converged": ("bfgs converged" if options.relax else "convergence has been achieved")
+        in output,
         "energy": round(free_energy - (float(entropy_term[-1]) / 2 if entropy_term else 0), 9),
         "free_energy": free_energy,
         "seconds": round(seconds, 2),
@@ -139,7 +167,9 @@ def run(job: Job, folder: Path, options: Options = DEFAULTS) -> Table:
     has_forces, has_stress = derivatives(job)
     if has_forces:
         forces = re.findall(r"force = +(\S+) +(\S+) +(\S+)", output.split("Forces acting")[-1])
-        result["forces"] = (np.array(forces[: len(job.case["structure"]["symbols"])], float) / 2 + 0.0).tolist()
+        result["forces"] = (
+            np.array(forces[: len(job.case["structure"]["symbols"])], float) / 2 + 0.0
+        ).tolist()
     if has_stress:
         rows = [line.split() for line in output.split("total   stress")[-1].splitlines()[1:4]]
         result["stress"] = [-float(rows[i][j]) / 2 + 0.0 for i, j in VOIGT]

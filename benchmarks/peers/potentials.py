@@ -1,7 +1,7 @@
 """The built-in potentials in the peers' formats.
 
-The parameters come from Debian's abinit-data and cp2k-data and not from the product, so that a reference also checks
-the product's tables.
+The parameters come from Debian's abinit-data and cp2k-data and not from the product, so that a
+reference also checks the product's tables.
 """
 
 import re
@@ -24,7 +24,8 @@ OFF_DIAGONAL = [
     (-sqrt(7 / 9) / 2, sqrt(63 / 143) / 2, -9 / sqrt(143)),
     (0, 0, 0),
 ]
-UPF_STEP, UPF_POINTS = 0.01, 1001  # out to 10 bohr, where Quantum ESPRESSO ends its radial integrals
+# out to 10 bohr, where Quantum ESPRESSO ends its radial integrals
+UPF_STEP, UPF_POINTS = 0.01, 1001
 PROJECTOR_REACH = 8.0  # in units of r_l: the Gaussian has fallen to 1e-14
 GUESS_RADIUS = 1.5  # bohr, of the Gaussian starting density
 
@@ -76,7 +77,11 @@ def read_gth_pbe(symbol: str, charge: int) -> Gth:
 def abinit_text(gth: Gth) -> str:
     """ABINIT's format 10, with no spin-orbit part."""
     channels = gth.channels or [(0.5, [])]
-    lines = [gth.symbol, f"{atomic_numbers[gth.symbol]} {gth.charge} 0", f"10 1 {len(channels) - 1} 0 2001 0"]
+    lines = [
+        gth.symbol,
+        f"{atomic_numbers[gth.symbol]} {gth.charge} 0",
+        f"10 1 {len(channels) - 1} 0 2001 0",
+    ]
     lines += [words([gth.r_loc, len(gth.local), gth.local]), str(len(channels))]
     for l, (r, h) in enumerate(channels):
         lines += [words([r, len(h), h[:1]]), *map(words, h[1:])]
@@ -85,21 +90,30 @@ def abinit_text(gth: Gth) -> str:
 
 
 def upf_text(gth: Gth) -> str:
-    """The potential tabulated as UPF 2, in Rydberg: Quantum ESPRESSO 6.7 misreads f projectors in GTH files."""
+    """The potential tabulated as UPF 2, in Rydberg: Quantum ESPRESSO 6.7 misreads f projectors in
+    GTH files."""
     grid = [UPF_STEP * i for i in range(UPF_POINTS)]
     channels = gth.channels
 
     def table(tag: str, values: list[float], attributes: str = "") -> list[str]:
         rows = [words(f"{v:.12e}" for v in values[i : i + 4]) for i in range(0, len(values), 4)]
-        return [f'<{tag} type="real" size="{len(values)}" columns="4" {attributes}>', *rows, f"</{tag}>"]
+        return [
+            f'<{tag} type="real" size="{len(values)}" columns="4" {attributes}>',
+            *rows,
+            f"</{tag}>",
+        ]
 
     def v_local(r: float) -> float:
         x = (r / gth.r_loc) ** 2
-        return -gth.charge * erf(sqrt(x / 2)) / r + exp(-x / 2) * sum(c * x**i for i, c in enumerate(gth.local))
+        return -gth.charge * erf(sqrt(x / 2)) / r + exp(-x / 2) * sum(
+            c * x**i for i, c in enumerate(gth.local)
+        )
 
     def r_times_projector(l: int, i: int, r: float) -> float:
         r_l, power = channels[l][0], l + 2 * i + 1.5
-        return sqrt(2 / gamma(power)) * r ** (l + 2 * i + 1) * exp(-((r / r_l) ** 2) / 2) / r_l**power
+        return (
+            sqrt(2 / gamma(power)) * r ** (l + 2 * i + 1) * exp(-((r / r_l) ** 2) / 2) / r_l**power
+        )
 
     betas = [(l, i) for l, (_, h) in enumerate(channels) for i in range(len(h))]
     lines = [
@@ -116,18 +130,28 @@ def upf_text(gth: Gth) -> str:
         "<PP_NONLOCAL>",
     ]
     for n, (l, i) in enumerate(betas, 1):
-        end = min(2 * round(PROJECTOR_REACH * channels[l][0] / UPF_STEP / 2) + 1, UPF_POINTS)  # odd, for Simpson
+        # odd, for Simpson
+        end = min(2 * round(PROJECTOR_REACH * channels[l][0] / UPF_STEP / 2) + 1, UPF_POINTS)
         attributes = f'index="{n}" angular_momentum="{l}" cutoff_radius_index="{end}"'
         lines += table(f"PP_BETA.{n}", [r_times_projector(l, i, r) for r in grid], attributes)
     if betas:
-        h = [2 * channels[l][1][min(i, j)][abs(i - j)] if l == m else 0 for l, i in betas for m, j in betas]
+        h = [
+            2 * channels[l][1][min(i, j)][abs(i - j)] if l == m else 0
+            for l, i in betas
+            for m, j in betas
+        ]
         lines += table("PP_DIJ", h)
-    guess = [4 * gth.charge * r * r * exp(-((r / GUESS_RADIUS) ** 2)) / sqrt(pi) / GUESS_RADIUS**3 for r in grid]
+    guess = [
+        4 * gth.charge * r * r * exp(-((r / GUESS_RADIUS) ** 2)) / sqrt(pi) / GUESS_RADIUS**3
+        for r in grid
+    ]
     lines += ["</PP_NONLOCAL>\n<PP_PSWFC>\n</PP_PSWFC>", *table("PP_RHOATOM", guess), "</UPF>"]
     return "\n".join(lines) + "\n"
 
 
-def write_potentials(case: Table, folder: Path, as_text: Callable[[Gth], str], suffix: str) -> dict[str, str]:
+def write_potentials(
+    case: Table, folder: Path, as_text: Callable[[Gth], str], suffix: str
+) -> dict[str, str]:
     """Put the case's potentials into the folder; return their file names by element."""
     names = {}
     for symbol, source in case["model"]["pseudopotentials"].items():

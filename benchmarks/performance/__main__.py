@@ -12,8 +12,12 @@ PARTS = ("races", "large_race", "survey_races", "frontier", "size", "speedup", "
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("parts", nargs="*", default=PARTS, metavar="PART", help=f"default: {' '.join(PARTS)}")
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
+    parser.add_argument(
+        "parts", nargs="*", default=PARTS, metavar="PART", help=f"default: {' '.join(PARTS)}"
+    )
     parts = parser.parse_args().parts
     if unknown := set(parts) - set(PARTS):
         parser.error(f"there is no part {min(unknown)!r}; choose from {', '.join(PARTS)}")

@@ -1,6 +1,8 @@
-"""Counts each rank's work and data: mpirun python -m benchmarks.performance.count INPUT STEPS [KEY=VALUE ...].
+"""Counts each rank's work and data: mpirun python -m benchmarks.performance.count INPUT STEPS
+[KEY=VALUE ...].
 
-Operations are counted from the sizes of each rank's arrays, as if no band had converged, and not from the hardware.
+Operations are counted from the sizes of each rank's arrays, as if no band had converged, and not
+from the hardware.
 """
 
 import json
@@ -25,9 +27,11 @@ from pufe_mpi.scf.functional import KohnSham
 from pufe_mpi.scf.loop import iterate
 from pufe_mpi.timing import Timer
 
-# Operations of one iteration, with the small matrices whole and spread: a row and a pair of bands, and bands³.
+# Operations of one iteration, with the small matrices whole and spread: a row and a pair of bands,
+# and bands³.
 _TALL, _SMALL = (32, 44), (200, 900)
-# Allowances for what every rank repeats: numbering and sorting, for each function; pairs of ions, for each atom.
+# Allowances for what every rank repeats: numbering and sorting, for each function; pairs of ions,
+# for each atom.
 _BOOKKEEPING, _PAIRS = 300, 20_000
 
 
@@ -41,7 +45,9 @@ def element_flops(basis: Discretisation) -> float:
     flops = 0.0
     for element in basis.elements:
         present = element.enrichments.reached @ element.functions.placement.sizes
-        flops += np.prod(element.points.shape) * np.mean(present * (present + 4.0 * (element.shapes.order + 1)))
+        flops += np.prod(element.points.shape) * np.mean(
+            present * (present + 4.0 * (element.shapes.order + 1))
+        )
     return flops
 
 
@@ -60,7 +66,9 @@ def count(path: Path, steps: int, changes: Sequence[str]) -> Table:
         energies = [step.free_energy for step in islice(loop, steps)]
     bands, rows, halo = solver.count, basis.rows, basis.tiles.halo
     projectors = [each.projectors.columns(solver.kpoints[0]) for each in matrices.low_rank]
-    projector_entries = sum(np.count_nonzero(each.dense(slice(0, rows.count))) for each in projectors)
+    projector_entries = sum(
+        np.count_nonzero(each.dense(slice(0, rows.count))) for each in projectors
+    )
     held = sum(len(each.held) for each in projectors)
     entries, spread = TILE * len(basis.tiles.columns), is_spread(bands, WORLD)
     return {

@@ -19,7 +19,9 @@ def _rate(flops: float, action: Callable[[], object]) -> float:
 
 
 def _fractions(name: str) -> list[str]:
-    plan = plan_only(read_input(Case(name).path, ["basis.accuracy=1e-3", "solver.shortcuts=false"]), WORLD)
+    plan = plan_only(
+        read_input(Case(name).path, ["basis.accuracy=1e-3", "solver.shortcuts=false"]), WORLD
+    )
     basis, square = set_up(plan).system.basis, np.ones((1000, 1000))
     potential, flops = np.ones(basis.grid.size), element_flops(basis)
     overlap = basis.tiles.matrix(basis.overlap, np.zeros(3))
@@ -28,11 +30,15 @@ def _fractions(name: str) -> list[str]:
     rates = (
         _rate(flops, lambda: basis.hamiltonian_matrices(potential[None])),
         _rate(flops, lambda: basis.densities(basis.overlap[None])),
-        _rate(4 * overlap.size * plan.bands, lambda: basis.tiles.multiply([overlap, overlap], vectors)),
+        _rate(
+            4 * overlap.size * plan.bands, lambda: basis.tiles.multiply([overlap, overlap], vectors)
+        ),
     )
     return [name, f"{peak:.0f}", *(f"{rate / peak:.0%}" for rate in rates)]
 
 
 def make() -> None:
     header = ["Case", "dgemm (Gflop/s)", "Potential matrix", "Density", "Matrix times bands"]
-    PERFORMANCE.write_table("kernels", header, [_fractions(name) for name in ("ceal-kmesh", "fe-pbe", "lih-54")])
+    PERFORMANCE.write_table(
+        "kernels", header, [_fractions(name) for name in ("ceal-kmesh", "fe-pbe", "lih-54")]
+    )

@@ -17,7 +17,8 @@ RANKS = 2
 
 @dataclass(frozen=True)
 class Case:
-    """An input of benchmarks/cases or of the survey. Runs gain `seconds`, and `error` in Ha/atom."""
+    """An input of benchmarks/cases or of the survey. Runs gain `seconds`, and `error` in
+    Ha/atom."""
 
     name: str
 
@@ -38,7 +39,9 @@ class Case:
         with tempfile.TemporaryDirectory() as folder:
             words = [str(self.path), "--output", folder, *(f"--set={change}" for change in changes)]
             seconds = launch([sys.executable, "drivers/scf.py", *words], ROOT, ranks)[1]
-            return self._judged(json.loads((Path(folder) / "result.json").read_text()) | {"seconds": seconds})
+            return self._judged(
+                json.loads((Path(folder) / "result.json").read_text()) | {"seconds": seconds}
+            )
 
     def theirs(self, cutoff: float | None = None, grid: list[int] | None = None) -> Table:
         """Quantum ESPRESSO, by default at the lowest cutoff that is within 1e-3 Ha/atom."""
@@ -47,12 +50,23 @@ class Case:
         case = read_case(self.path)
         if grid:
             case["kpoints"]["grid"] = grid
-        return self._judged(run_job(Job(case, cutoff, bands, RANKS, tight=False), "qe")) | {"cutoff": cutoff}
+        return self._judged(run_job(Job(case, cutoff, bands, RANKS, tight=False), "qe")) | {
+            "cutoff": cutoff
+        }
 
     def counted(self, ranks: int, steps: int) -> list[Table]:
         """Each rank's figures from benchmarks.performance.count."""
-        command = [sys.executable, "-m", "benchmarks.performance.count", str(self.path), str(steps), _QUICK]
+        command = [
+            sys.executable,
+            "-m",
+            "benchmarks.performance.count",
+            str(self.path),
+            str(steps),
+            _QUICK,
+        ]
         return json.loads(launch(command, ROOT, ranks)[0])
 
     def _judged(self, result: Table) -> Table:
-        return result | {"error": (result["free_energy"] - self.reference["free_energy"]) / self.atoms}
+        return result | {
+            "error": (result["free_energy"] - self.reference["free_energy"]) / self.atoms
+        }

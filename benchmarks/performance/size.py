@@ -34,7 +34,9 @@ def make() -> None:
     PERFORMANCE.write_table("size", [*header, "Error estimate", "Iterations", "On 8 ranks"], rows)
     with PERFORMANCE.figure("size", "ab", (10, 3.8)) as axes:
         axes["a"].loglog(atoms, [run["seconds"] for run in runs], "o-", label="whole process")
-        axes["a"].loglog(atoms, [run["timings"]["eigensolver"] for run in runs], "o-", label="eigensolver")
+        axes["a"].loglog(
+            atoms, [run["timings"]["eigensolver"] for run in runs], "o-", label="eigensolver"
+        )
         axes["a"].loglog(atoms, linear, "o-", label="set-up, quadrature, Poisson, assembly")
         axes["b"].loglog(atoms, [run["peak_memory_mb"] for run in runs], "o-")
         axes["a"].set(xlabel="Atoms", ylabel="Seconds on two ranks")

@@ -16,7 +16,9 @@ def _is_hard(case: Case) -> bool:
 
 
 def _speed(case: Case, fineness: int) -> float:
-    grid = [count * fineness if count > 1 else 1 for count in read_case(case.path)["kpoints"]["grid"]]
+    grid = [
+        count * fineness if count > 1 else 1 for count in read_case(case.path)["kpoints"]["grid"]
+    ]
     return case.theirs(grid=grid)["seconds"] / case.ours(f"kpoints.grid={grid}")["seconds"]
 
 
@@ -30,4 +32,6 @@ def make() -> None:
     speeds = dict(sorted(speeds.items(), key=lambda item: -item[1][1]))
     speeds["**Median**"] = [median(column) for column in zip(*speeds.values(), strict=True)]
     rows = [[name, *map(as_speed, ratios)] for name, ratios in speeds.items()]
-    PERFORMANCE.write_table("survey-races", ["Case", "Speed on the survey's k-grid", "On one twice as fine"], rows)
+    PERFORMANCE.write_table(
+        "survey-races", ["Case", "Speed on the survey's k-grid", "On one twice as fine"], rows
+    )

@@ -2,8 +2,9 @@
 
     python -m benchmarks.survey.references [NAME ...] [--ladder]
 
-Cases that have a reference are skipped: delete it to make it again. The cutoff rises until a step changes the free
-energy by less than TOLERANCE. --ladder then also steps down, to find the cutoffs that give 1e-3 and 1e-4 Ha/atom.
+Cases that have a reference are skipped: delete it to make it again. The cutoff rises until a step
+changes the free energy by less than TOLERANCE. --ladder then also steps down, to find the cutoffs
+that give 1e-3 and 1e-4 Ha/atom.
 """
 
 import argparse
@@ -19,7 +20,8 @@ from benchmarks.peers.job import Job, PeerError, Table, count_planewaves, read_c
 FOLDER = Path(__file__).parent
 TOLERANCE = 2e-5  # Ha/atom, of the last step; what remains after it is several times less
 STEP_UP, STEP_DOWN = 1.25, 0.7  # ratios of cutoffs
-EMPTY_MARGIN = 12  # kT from the Fermi level to the highest band, at the least; hot matter is given more bands
+# kT from the Fermi level to the highest band, at the least; hot matter is given more bands
+EMPTY_MARGIN = 12
 ACCURACIES = ("1e-3", "1e-4")
 RESULT_KEYS = ("energy", "free_energy", "magnetization", "forces", "stress")
 
@@ -28,7 +30,10 @@ def solve(case: Table, code: str, cutoff: int, bands: int, tight: bool) -> Table
     result = run_job(Job(case, cutoff, bands, tight=tight), code)
     if not result["converged"]:
         raise PeerError(f"the SCF did not converge at {cutoff} Ha")
-    print(f"  {cutoff} Ha, {bands} bands: {result['free_energy']:.8f} in {result['seconds']} s", flush=True)
+    print(
+        f"  {cutoff} Ha, {bands} bands: {result['free_energy']:.8f} in {result['seconds']} s",
+        flush=True,
+    )
     return result
 
 
@@ -51,12 +56,15 @@ def converge(case: Table, code: str, cutoff: int, bands: int) -> Table:
     planewave = {"code": code, "version": result["version"], "cutoff": cutoff, "bands": bands}
     planewave |= {"change_per_atom": float(f"{change:.1e}"), "free_energy_by_cutoff": ladder}
     if temperature:
-        planewave["top_band_occupation"] = float(f"{1 / (1 + np.exp(result['top_band_margin'] / temperature)):.1e}")
+        planewave["top_band_occupation"] = float(
+            f"{1 / (1 + np.exp(result['top_band_margin'] / temperature)):.1e}"
+        )
     return {key: result[key] for key in RESULT_KEYS if key in result} | {"planewave": planewave}
 
 
 def extend_ladder(case: Table, reference: Table) -> None:
-    """Add the cutoff and basis size for each accuracy, interpolating log(error) between the rungs around it."""
+    """Add the cutoff and basis size for each accuracy, interpolating log(error) between the rungs
+    around it."""
     planewave, atoms = reference["planewave"], len(case["structure"]["symbols"])
     ladder = planewave["free_energy_by_cutoff"]
 
@@ -65,17 +73,29 @@ def extend_ladder(case: Table, reference: Table) -> None:
 
     while error(ladder[0][1]) < max(map(float, ACCURACIES)):
         cutoff = round(ladder[0][0] * STEP_DOWN)
-        ladder.insert(0, [cutoff, solve(case, planewave["code"], cutoff, planewave["bands"], False)["free_energy"]])
+        ladder.insert(
+            0,
+            [
+                cutoff,
+                solve(case, planewave["code"], cutoff, planewave["bands"], False)["free_energy"],
+            ],
+        )
     for accuracy in ACCURACIES:
-        last = max(i for i, (_, free_energy) in enumerate(ladder) if error(free_energy) >= float(accuracy))
+        last = max(
+            i for i, (_, free_energy) in enumerate(ladder) if error(free_energy) >= float(accuracy)
+        )
         (low, above), (high, below) = ladder[last : last + 2]
-        cutoff = round(np.interp(np.log(float(accuracy)), np.log([error(below), error(above)]), [high, low]), 1)
+        cutoff = round(
+            np.interp(np.log(float(accuracy)), np.log([error(below), error(above)]), [high, low]), 1
+        )
         planewave[f"cutoff_for_{accuracy}"] = cutoff
         planewave[f"planewaves_for_{accuracy}"] = count_planewaves(case, cutoff)
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawTextHelpFormatter
+    )
     parser.add_argument("names", nargs="*", help="default: all")
     parser.add_argument("--ladder", action="store_true")
     options = parser.parse_args()

@@ -7,14 +7,27 @@ import numpy as np
 from benchmarks.page import VALIDATION
 from benchmarks.peers.job import Table
 
-_RESOLVED = 5e-5  # Ha/atom: smaller errors are too near the references' own to judge the estimate by
+# Ha/atom: smaller errors are too near the references' own to judge the estimate by
+_RESOLVED = 5e-5
 
 
 def report(runs: list[Table]) -> None:
     """`runs` are in order of accuracy, then half."""
-    groups = {key: list(group) for key, group in groupby(runs, lambda run: (run["accuracy"], run["half"]))}
-    header = ["Request", "Half", "Within it", "Largest error", "Estimate / error", "Planewaves / functions"]
-    rows = [[accuracy, half.replace("_", " "), *_summary(group)] for (accuracy, half), group in groups.items()]
+    groups = {
+        key: list(group) for key, group in groupby(runs, lambda run: (run["accuracy"], run["half"]))
+    }
+    header = [
+        "Request",
+        "Half",
+        "Within it",
+        "Largest error",
+        "Estimate / error",
+        "Planewaves / functions",
+    ]
+    rows = [
+        [accuracy, half.replace("_", " "), *_summary(group)]
+        for (accuracy, half), group in groups.items()
+    ]
     VALIDATION.write_table("survey", [*header, "Estimate's share of the time"], rows)
     _plot(runs, groups)
 
@@ -41,19 +54,34 @@ def _plot(runs: list[Table], groups: dict[tuple[str, str], list[Table]]) -> None
                 [r[key] for r in group] for key in ("name", "estimate", "dofs", "planewaves")
             )
             errors = np.abs([run["error"] for run in group])
-            style = {"color": colour, "mfc": "none" if half == "tune" else colour, "marker": "o", "linestyle": ""}
-            axes["a"].semilogy(names, errors, label=f"true, {accuracy}, {half.replace('_', ' ')}", **style)
+            style = {
+                "color": colour,
+                "mfc": "none" if half == "tune" else colour,
+                "marker": "o",
+                "linestyle": "",
+            }
+            axes["a"].semilogy(
+                names, errors, label=f"true, {accuracy}, {half.replace('_', ' ')}", **style
+            )
             axes["a"].semilogy(names, estimates, "_", color=colour, markersize=14)
             axes["a"].axhline(float(accuracy), color=colour, linestyle=":")
             axes["b"].loglog(errors, estimates, **style)
             axes["c"].loglog(np.array(waves, float), dofs, **style)
         axes["a"].tick_params("x", rotation=90)
-        axes["a"].set(ylabel="Error (Ha/atom)", title="Requested (dotted), estimated (bars) and true error")
+        axes["a"].set(
+            ylabel="Error (Ha/atom)", title="Requested (dotted), estimated (bars) and true error"
+        )
         axes["a"].set_ylim(1e-7, 2e-3)
         axes["a"].legend(ncols=4, loc="lower center")
         for factor, line in ((1 / 3, ":"), (1, "-"), (3, ":")):
             axes["b"].plot([1e-6, 1e-3], [1e-6 * factor, 1e-3 * factor], line, color="grey")
         for gain, line in ((1, "-"), (10, ":")):
             axes["c"].plot([1e2 * gain, 5e3 * gain], [1e2, 5e3], line, color="grey")
-        axes["b"].set(xlabel="True error (Ha/atom)", ylabel="Estimate", title="Dotted: a factor of 3")
-        axes["c"].set(xlabel="Planewaves for the request", ylabel="Functions", title="Solid: as many; dotted: a tenth")
+        axes["b"].set(
+            xlabel="True error (Ha/atom)", ylabel="Estimate", title="Dotted: a factor of 3"
+        )
+        axes["c"].set(
+            xlabel="Planewaves for the request",
+            ylabel="Functions",
+            title="Solid: as many; dotted: a tenth",
+        )

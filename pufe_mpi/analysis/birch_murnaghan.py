@@ -40,12 +40,18 @@ class BirchMurnaghan:
 
     def equilibrium(self) -> Equilibrium | None:
         """The lowest point of the fitted range, or None if that is one of its ends."""
-        energy, (low, high) = self.polynomial, self.polynomial.domain
+        energy = self.polynomial
+        (low, high) = self.polynomial.domain
         roots = energy.deriv().roots()
-        candidates = np.array([low, high, *(x.real for x in roots if not x.imag and low < x.real < high)])
+        candidates = np.array(
+            [low, high, *(x.real for x in roots if not x.imag and low < x.real < high)]
+        )
         lowest = int(energy(candidates).argmin())
         if lowest < 2:
             return None
         x = float(candidates[lowest])
-        second, third = float(energy.deriv(2)(x)), float(energy.deriv(3)(x))
-        return Equilibrium(x**-1.5, float(energy(x)), 4 / 9 * x**3.5 * second, 4 + 2 / 3 * x * third / second)
+        second = float(energy.deriv(2)(x))
+        third = float(energy.deriv(3)(x))
+        return Equilibrium(
+            x**-1.5, float(energy(x)), 4 / 9 * x**3.5 * second, 4 + 2 / 3 * x * third / second
+        )

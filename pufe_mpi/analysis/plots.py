@@ -35,12 +35,19 @@ def _figure(path: Path, title: str, rows: int = 1, **layout: Any) -> Iterator[An
 def _energy_axis(report: Table) -> tuple[str, tuple[float, float]]:
     """The label and the limits, in eV from the reference."""
     levels = (np.array(report["eigenvalues"]) - report["reference"]) * EV_PER_HARTREE
-    limits = levels[levels > -_DEPTH].min() - 1, (report["ceiling"] - report["reference"]) * EV_PER_HARTREE
+    limits = (
+        levels[levels > -_DEPTH].min() - 1,
+        (report["ceiling"] - report["reference"]) * EV_PER_HARTREE,
+    )
     return f"Energy from the {'valence top' if report['gap'] else 'Fermi level'} (eV)", limits
 
 
 def _with_gap(title: str, report: Table) -> str:
-    return f"{title}: gap {report['gap'] * EV_PER_HARTREE:.2f} eV" if report["gap"] else f"{title}: no gap"
+    return (
+        f"{title}: gap {report['gap'] * EV_PER_HARTREE:.2f} eV"
+        if report["gap"]
+        else f"{title}: no gap"
+    )
 
 
 def _path_axis(axes: Any, report: Table) -> None:
@@ -63,7 +70,9 @@ def plot_bands(path: Path, title: str, report: Table) -> None:
     levels = (np.array(report["eigenvalues"]) - report["reference"]) * EV_PER_HARTREE
     with _figure(path, _with_gap(title, report)) as axes:
         for bands, (name, colour) in zip(levels, _SPINS, strict=False):
-            axes.plot(*_broken(report["distances"], bands), color=colour, linewidth=1.2)[0].set_label(name)
+            axes.plot(*_broken(report["distances"], bands), color=colour, linewidth=1.2)[
+                0
+            ].set_label(name)
         label, limits = _energy_axis(report)
         axes.set(ylim=limits, ylabel=label)
         _path_axis(axes, report)
@@ -79,7 +88,13 @@ def plot_dos(path: Path, title: str, report: Table) -> None:
     with _figure(path, _with_gap(title, report)) as axes:
         for part, sign, (name, colour) in zip(states, (1, -1), _SPINS, strict=False):
             axes.plot(energies[shown], sign * part[shown], color=colour, linewidth=1.2, label=name)
-            axes.fill_between(energies[shown], sign * part[shown], where=energies[shown] < 0, color=colour, alpha=0.25)
+            axes.fill_between(
+                energies[shown],
+                sign * part[shown],
+                where=energies[shown] < 0,
+                color=colour,
+                alpha=0.25,
+            )
         axes.set(xlim=limits, xlabel=label, ylabel="States a cell and eV")
         axes.axvline(0, color="grey", linestyle=":")
         if len(states) == 2:
@@ -92,7 +107,8 @@ def plot_projected_dos(path: Path, title: str, report: Table) -> None:
     """Spin down is drawn downwards."""
     energies = (np.array(report["energies"]) - report["reference"]) * EV_PER_HARTREE
     label, limits = _energy_axis(report)
-    shown, signs = energies > limits[0], np.array([[1], [-1]])[: len(report["dos"])] / EV_PER_HARTREE
+    shown = energies > limits[0]
+    signs = np.array([[1], [-1]])[: len(report["dos"])] / EV_PER_HARTREE
     total = (signs * report["dos"])[:, shown]
     parts = {name: (signs * report["projected_dos"][name])[:, shown] for name in report["plotted"]}
     with _figure(path, _with_gap(title, report)) as axes:
@@ -100,32 +116,48 @@ def plot_projected_dos(path: Path, title: str, report: Table) -> None:
             area = axes.fill_between(energies[shown], own, color=_UNPROJECTED, linewidth=0)
         area.set_label("total")
         for name, colour in _colours(parts).items():
-            axes.plot(energies[shown], parts[name].T, color=colour, linewidth=1.2)[0].set_label(name)
+            axes.plot(energies[shown], parts[name].T, color=colour, linewidth=1.2)[0].set_label(
+                name
+            )
         # A flat band's spike would flatten all the rest.
-        top = 1.05 * min(np.abs(total).max(), 3 * np.percentile(np.abs(total[np.abs(total) > 1e-6]), 90))
+        top = 1.05 * min(
+            np.abs(total).max(), 3 * np.percentile(np.abs(total[np.abs(total) > 1e-6]), 90)
+        )
         sides = "; spin down is negative" * (len(total) == 2)
-        axes.set(xlim=limits, ylim=(top * (1 - len(total)), top), xlabel=label, ylabel="States a cell and eV" + sides)
+        axes.set(
+            xlim=limits,
+            ylim=(top * (1 - len(total)), top),
+            xlabel=label,
+            ylabel="States a cell and eV" + sides,
+        )
         axes.axvline(0, color="grey", linestyle=":")
         axes.figure.legend(loc="outside right center", frameon=False)
 
 
 def plot_projected_bands(path: Path, title: str, report: Table) -> None:
-    """A band has the groups' colours mixed by its weights, and grey for the rest. Each spin has a panel."""
+    """A band has the groups' colours mixed by its weights, and grey for the rest. Each spin has a
+    panel."""
     levels = (np.array(report["eigenvalues"]) - report["reference"]) * EV_PER_HARTREE
     label, limits = _energy_axis(report)
     weights = {name: np.array(own) for name, own in report["weights"].items()}
-    colours = _colours({name: own[(levels > limits[0]) & (levels < limits[1])] for name, own in weights.items()})
+    colours = _colours(
+        {name: own[(levels > limits[0]) & (levels < limits[1])] for name, own in weights.items()}
+    )
     mixed = np.zeros((*levels.shape, 3))
     for name, colour in colours.items():
         mixed += weights[name][..., None] * np.subtract(colour, _UNPROJECTED)
     joined = np.flatnonzero(np.diff(report["distances"]) > 1e-9)
     ends = np.stack([joined, joined + 1], 1)
-    with _figure(path, _with_gap(title, report), ncols=len(levels), sharey=True, squeeze=False) as (panels,):
+    with _figure(path, _with_gap(title, report), ncols=len(levels), sharey=True, squeeze=False) as (
+        panels,
+    ):
         for axes, bands, tints, (spin, _) in zip(panels, levels, mixed, _SPINS, strict=False):
             points = np.stack(np.broadcast_arrays(np.array(report["distances"])[:, None], bands), 2)
             tints = (tints[ends].mean(1).reshape(-1, 3) + _UNPROJECTED).clip(0, 1)
             segments = list(points[ends].swapaxes(1, 2).reshape(-1, 2, 2))
-            axes.add_collection(LineCollection(segments, colors=tints, linewidths=1.8, capstyle="round"))
+            axes.add_collection(
+                LineCollection(segments, colors=tints, linewidths=1.8, capstyle="round")
+            )
             axes.set(ylim=limits, title=spin * (len(levels) == 2))
             _path_axis(axes, report)
         panels[0].set(ylabel=label)
@@ -138,19 +170,26 @@ def _colours(parts: Mapping[str, Array]) -> dict[str, tuple[float, float, float]
     """For the largest of the parts that show at all, in their own order."""
     largest = sorted(parts, key=lambda name: -np.abs(parts[name]).sum())[: len(_PALETTE)]
     least = _FAINTEST * np.abs(parts[largest[0]]).sum()
-    names = [name for name, part in parts.items() if name in largest and np.abs(part).sum() >= least]
+    names = [
+        name for name, part in parts.items() if name in largest and np.abs(part).sum() >= least
+    ]
     return dict(zip(names, map(to_rgb, _PALETTE), strict=False))
 
 
 def plot_eos(path: Path, title: str, report: Table, fit: BirchMurnaghan) -> None:
-    volumes, energies = np.array(report["volumes"]), np.array(report["free_energies"])
+    volumes = np.array(report["volumes"])
+    energies = np.array(report["free_energies"])
     fine = np.linspace(volumes[0], volumes[-1], 200)
     found = "no minimum in this range"
     if report["volume"]:
         found = f"V₀ = {report['volume']:.2f} bohr³, B₀ = {report['bulk_modulus_gpa']:.1f} GPa"
         found += f", B₀′ = {report['bulk_modulus_derivative']:.2f}"
     with _figure(path, f"{title}: {found}", rows=2) as (upper, lower):
-        upper.plot(fine, 1e3 * (fit.energy(fine) - energies.min()), label=f"Birch-Murnaghan, order {report['order']}")
+        upper.plot(
+            fine,
+            1e3 * (fit.energy(fine) - energies.min()),
+            label=f"Birch-Murnaghan, order {report['order']}",
+        )
         upper.plot(volumes, 1e3 * (energies - energies.min()), "o", label="computed")
         upper.set(ylabel="Free energy from the lowest (mHa)")
         lower.plot(fine, fit.pressure(fine) * GPA_PER_ATOMIC_UNIT, label="slope of the fit")
@@ -167,7 +206,12 @@ def plot_convergence(path: Path, title: str, report: Table) -> None:
         upper.plot(sizes, report["free_energies"], "o-")
         upper.ticklabel_format(axis="y", useOffset=False)
         upper.set(ylabel="Free energy (Ha)")
-        lower.plot(sizes, _positive(report["differences"]), "o-", label=f"from the {report['reference_kind']}")
+        lower.plot(
+            sizes,
+            _positive(report["differences"]),
+            "o-",
+            label=f"from the {report['reference_kind']}",
+        )
         lower.plot(sizes, _positive(report["error_estimates"]), "s--", label="estimated")
         lower.plot(sizes, report["accuracies"], "_", color="grey", markersize=14, label="requested")
         lower.set(xlabel="Basis functions", ylabel="Error (Ha/atom)", yscale="log")
@@ -175,13 +219,20 @@ def plot_convergence(path: Path, title: str, report: Table) -> None:
 
 
 def plot_phonons(path: Path, title: str, report: Table) -> None:
-    dispersion, dos = report["dispersion"], report["dos"]
+    dispersion = report["dispersion"]
+    dos = report["dos"]
     title = f"{title}: phonons from a {'×'.join(map(str, report['supercell']))} supercell"
     with _figure(path, title, ncols=2, sharey=True, width_ratios=(4, 1)) as (left, right):
-        left.plot(*_broken(dispersion["distances"], np.array(dispersion["frequencies_cm1"])), color="C0", linewidth=1.2)
+        left.plot(
+            *_broken(dispersion["distances"], np.array(dispersion["frequencies_cm1"])),
+            color="C0",
+            linewidth=1.2,
+        )
         left.set(ylabel="Frequency (cm⁻¹)")
         _path_axis(left, dispersion)
-        right.fill_betweenx(dos["frequencies_cm1"], dos["states_per_cm1"], facecolor=("C0", 0.25), edgecolor="C0")
+        right.fill_betweenx(
+            dos["frequencies_cm1"], dos["states_per_cm1"], facecolor=("C0", 0.25), edgecolor="C0"
+        )
         right.set(xlim=(0, None), xlabel="States/cm⁻¹")
         right.margins(y=0)
 

@@ -23,7 +23,8 @@ from pufe_mpi.scf.occupations import occupy
 from pufe_mpi.units import ANGSTROM_PER_BOHR, EV_PER_HARTREE
 
 WINDOW = 10.0  # eV above the Fermi level
-LATTICE_TOLERANCE = 5e-3  # of the lengths: a relaxed cell keeps the path of the lattice that it is close to
+# of the lengths: a relaxed cell keeps the path of the lattice that it is close to
+LATTICE_TOLERANCE = 5e-3
 _ASE_TOLERANCE = 2e-4
 Progress = Callable[[int, int], None]
 
@@ -37,18 +38,28 @@ class Ground:
     fermi_level: float
     is_metal: bool
 
-    def path(self, labels: str | None, points: int = 100, tolerance: float = LATTICE_TOLERANCE) -> BandPath:
+    def path(
+        self, labels: str | None, points: int = 100, tolerance: float = LATTICE_TOLERANCE
+    ) -> BandPath:
         """`standard_path`, which for a slab or a wire follows from its periodic axes alone."""
         crystal = self.snapshot.boxed(self.calculation.model).crystal
         return standard_path(crystal.cell, labels, points, tolerance, crystal.pbc)
 
     @classmethod
     def of(cls, solution: Solution) -> "Ground":
-        return cls(solution.calculation, solution.snapshot, solution.filling.fermi_level, solution.filling.is_metal)
+        return cls(
+            solution.calculation,
+            solution.snapshot,
+            solution.filling.fermi_level,
+            solution.filling.is_metal,
+        )
 
     def species(self) -> dict[str, Species]:
         model = self.calculation.model
-        return {symbol: species_of(potential, model.xc) for symbol, potential in model.potentials.items()}
+        return {
+            symbol: species_of(potential, model.xc)
+            for symbol, potential in model.potentials.items()
+        }
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,7 +77,8 @@ class Gap:
 class Levels:
     """`eigenvalues` (spins, k, bands) hold every level under `ceiling`.
 
-    `weights` (spins, k, bands, shells) are on the shells of atomic orbitals; there are none unless they were asked for.
+    `weights` (spins, k, bands, shells) are on the shells of atomic orbitals; there are none unless
+    they were asked for.
     """
 
     kpoints: Array
@@ -84,7 +96,8 @@ class Levels:
 
 @dataclass(frozen=True, eq=False)
 class Spectrum:
-    """The `total` (spins, energies), and its parts on each shell (spins, energies, shells), in states a cell and Ha.
+    """The `total` (spins, energies), and its parts on each shell (spins, energies, shells), in
+    states a cell and Ha.
 
     Each value is the mean over its step, so that even a flat band keeps its weight.
     """
@@ -108,17 +121,26 @@ def standard_path(
     tolerance: float = LATTICE_TOLERANCE,
     periodic: Sequence[bool] = (True, True, True),
 ) -> BandPath:
-    """Setyawan and Curtarolo's path, or one through `labels`, in the reciprocal coordinates of `cell` (bohr).
+    """Setyawan and Curtarolo's path, or one through `labels`, in the reciprocal coordinates of
+    `cell` (bohr).
 
     Of the standard path, only the parts along the `periodic` axes are kept.
     """
     own = Cell(cell * ANGSTROM_PER_BOHR)
     try:
-        standard = _idealised(own.array, tolerance).bandpath(npoints=0, eps=min(tolerance, _ASE_TOLERANCE))
+        standard = _idealised(own.array, tolerance).bandpath(
+            npoints=0, eps=min(tolerance, _ASE_TOLERANCE)
+        )
     except RuntimeError:
-        raise InputError(f"ASE cannot tell the cell's lattice at the tolerance {tolerance:g}; try another") from None
+        raise InputError(
+            f"ASE cannot tell the cell's lattice at the tolerance {tolerance:g}; try another"
+        ) from None
     if labels is None:
-        inside = {name for name, k in standard.special_points.items() if np.allclose(k * periodic, k, 0, 1e-6)}
+        inside = {
+            name
+            for name, k in standard.special_points.items()
+            if np.allclose(k * periodic, k, 0, 1e-6)
+        }
         runs = (groupby(leg, inside.__contains__) for leg in parse_path_string(standard.path))
         parts = [list(run) for leg in runs for kept, run in leg if kept]
         labels = ",".join("".join(part) for part in parts if len(part) > 1) or standard.path
@@ -128,15 +150,20 @@ def standard_path(
             f"path = {labels!r}: join two or more of this lattice's points {' '.join(standard.special_points)}, "
             f"with a comma for a jump, as in {standard.path}"
         )
-    return BandPath(own, special_points=standard.special_points, path=labels).interpolate(npoints=points)
+    return BandPath(own, special_points=standard.special_points, path=labels).interpolate(
+        npoints=points
+    )
 
 
 def _idealised(cell: Array, tolerance: float) -> Cell:
-    """A cell with exactly the symmetry that `cell` nearly has. ASE alone calls a barely strained hcp monoclinic."""
+    """A cell with exactly the symmetry that `cell` nearly has. ASE alone calls a barely strained
+    hcp monoclinic."""
     matrix = reduction(cell)
     metric = matrix @ cell @ (matrix @ cell).T
     changes = np.indices((3,) * 9).reshape(9, -1).T.reshape(-1, 3, 3) - 1
-    misfits = (changes @ metric @ changes.swapaxes(1, 2) - metric) / np.sqrt(np.outer(*[np.diag(metric)] * 2))
+    misfits = (changes @ metric @ changes.swapaxes(1, 2) - metric) / np.sqrt(
+        np.outer(*[np.diag(metric)] * 2)
+    )
     rotations = changes[np.abs(misfits).max((1, 2)) < 2 * tolerance]
     for _ in range(30):  # one average would do, if they were sure to form a group
         metric = (rotations @ metric @ rotations.swapaxes(1, 2)).mean(0)
@@ -151,23 +178,38 @@ def levels_at(
     progress: Progress | None = None,
     project: bool = False,
 ) -> Levels:
-    """The levels up to `window` eV above the Fermi level, at `kpoints` in the input cell's reciprocal coordinates."""
+    """The levels up to `window` eV above the Fermi level, at `kpoints` in the input cell's
+    reciprocal coordinates."""
     ceiling = ground.fermi_level + window / EV_PER_HARTREE
     distinct, repeats = np.unique(kpoints.round(12), axis=0, return_inverse=True)
-    found = band_energies(ground.calculation, ground.snapshot, distinct, ceiling, comm, progress, project)
+    found = band_energies(
+        ground.calculation, ground.snapshot, distinct, ceiling, comm, progress, project
+    )
     eigenvalues, weights = (each[:, repeats.ravel()] for each in found)
     model = ground.calculation.model
-    gap = None if ground.is_metal else find_gap(kpoints, eigenvalues, model.electrons, model.spinors)
+    gap = (
+        None if ground.is_metal else find_gap(kpoints, eigenvalues, model.electrons, model.spinors)
+    )
     return Levels(kpoints, eigenvalues, weights, ground.fermi_level, ceiling, gap)
 
 
-def find_gap(kpoints: Array, eigenvalues: Array, electrons: float, spinors: bool = False) -> Gap | None:
+def find_gap(
+    kpoints: Array, eigenvalues: Array, electrons: float, spinors: bool = False
+) -> Gap | None:
     """None unless the electrons fill whole bands that touch no empty one."""
-    filling = occupy(eigenvalues, np.full(len(kpoints), 1 / len(kpoints)), electrons, "fermi-dirac", 1e-9, spinors)
+    filling = occupy(
+        eigenvalues,
+        np.full(len(kpoints), 1 / len(kpoints)),
+        electrons,
+        "fermi-dirac",
+        1e-9,
+        spinors,
+    )
     if filling.gap is None:
         return None
     filled = filling.occupations > 0.25
-    tops, bottoms = np.where(filled, eigenvalues, -np.inf).max(2), np.where(filled, np.inf, eigenvalues).min(2)
+    tops = np.where(filled, eigenvalues, -np.inf).max(2)
+    bottoms = np.where(filled, np.inf, eigenvalues).min(2)
     edges = kpoints[tops.max(0).argmax()], kpoints[bottoms.min(0).argmin()]
     return Gap(float(tops.max()), float(bottoms.min()), *edges, float((bottoms - tops).min()))
 
@@ -182,30 +224,44 @@ def density_of_states(
     project: bool = False,
 ) -> Spectrum:
     """By linear tetrahedra on a Γ-centred `grid`, at energies `step` Ha apart."""
-    model, matrix = ground.snapshot.boxed(ground.calculation.model), ground.snapshot.matrix
+    model = ground.snapshot.boxed(ground.calculation.model)
+    matrix = ground.snapshot.matrix
     request, sampling = on_root(comm, lambda: _zone(model, matrix, grid))
     levels = levels_at(ground, sampling.points, comm, window, progress, project)
-    corners, shares = tetrahedra(unfold(request, sampling, matrix)[1].reshape(grid), model.crystal.cell)
+    corners, shares = tetrahedra(
+        unfold(request, sampling, matrix)[1].reshape(grid), model.crystal.cell
+    )
     lowest = levels.eigenvalues.min() - 1 / EV_PER_HARTREE
     first, last = ((energy - levels.reference) // step for energy in (lowest, levels.ceiling))
     edges = levels.reference + step * np.arange(first, last + 1)
     weights = np.insert(levels.weights, 0, 1.0, axis=3)
-    counts = [states_below(own, corners, shares, edges, w) for own, w in zip(levels.eigenvalues, weights, strict=True)]
+    counts = [
+        states_below(own, corners, shares, edges, w)
+        for own, w in zip(levels.eigenvalues, weights, strict=True)
+    ]
     states = np.diff(counts, axis=1).clip(0) * (2 / model.spins / model.spinor_size / step)
-    projected, symmetry = states[..., 1:], sampling.symmetry
+    projected = states[..., 1:]
+    symmetry = sampling.symmetry
     if project:
-        species, keep_spin = ground.species(), ~symmetry.reverses_time | (model.spins == 1)
-        shell_counts = np.array([len(species[symbol].atomic_orbitals) for symbol in model.crystal.symbols])
+        species = ground.species()
+        keep_spin = ~symmetry.reverses_time | (model.spins == 1)
+        shell_counts = np.array(
+            [len(species[symbol].atomic_orbitals) for symbol in model.crystal.symbols]
+        )
         projected = averaged_over(symmetry.permutations[keep_spin], projected, shell_counts)
     return Spectrum(levels, edges[1:] - step / 2, states[..., 0], projected)
 
 
-def _zone(model: Model, matrix: Array, grid: tuple[int, int, int]) -> tuple[KPointRequest, Sampling]:
+def _zone(
+    model: Model, matrix: Array, grid: tuple[int, int, int]
+) -> tuple[KPointRequest, Sampling]:
     """The potential has the crystal's symmetry only as far as the run's own k-points had it.
 
     A U breaks any symmetry that was not imposed, if it can gain by that.
     """
-    request = KPointRequest(grid=grid, symmetry=model.kpoints.symmetry and model.kpoints.grid is not None)
+    request = KPointRequest(
+        grid=grid, symmetry=model.kpoints.symmetry and model.kpoints.grid is not None
+    )
     sampling = sample_zone(replace(model, kpoints=request), matrix)
     if model.hubbard and not _rotations(sampling) <= _rotations(sample_zone(model, matrix)):
         request = replace(request, symmetry=False)

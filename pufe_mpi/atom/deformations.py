@@ -1,8 +1,9 @@
-"""The shapes that a pseudo-atom's orbitals can take in a solid, each weighted by the electrons it may hold.
+"""The shapes that a pseudo-atom's orbitals can take in a solid, each weighted by the electrons it
+may hold.
 
-They are the occupied orbitals, the levels of the atom in confining wells, and the first-order responses of the
-orbitals to charge transfer, spin polarisation, crystal fields and spin-orbit coupling. The strengths are typical ones,
-not bounds.
+They are the occupied orbitals, the levels of the atom in confining wells, and the first-order
+responses of the orbitals to charge transfer, spin polarisation, crystal fields and spin-orbit
+coupling. The strengths are typical ones, not bounds.
 """
 
 from collections.abc import Iterator
@@ -14,10 +15,12 @@ from pufe_mpi.atom.pseudoatom import Orbital, PseudoAtom
 
 MAX_L = 6  # a d shell that is not spherical turns its own orbitals into l = 2 + 4
 _LIKELIHOOD = 0.25  # no solid shows every deformation at once
-_WELLS = ((0.15, 0.15), (0.35, 0.15), (0.7, 0.02))  # frequency in Ha, and the share of a filled shell it stands for
+# frequency in Ha, and the share of a filled shell it stands for
+_WELLS = ((0.15, 0.15), (0.35, 0.15), (0.7, 0.02))
 _BAND_WIDTH = 0.25  # Ha: weights fall by e over this, above the highest occupied level
 _FIELD, _FIELD_RADIUS = 0.15, 2.2  # Ha and bohr: a multipole field, and where it levels off
-_SMALLEST_GAP = 0.3  # Ha: nearer levels mix too strongly for first order, and are among the confined states anyway
+# Ha: nearer levels mix too strongly for first order, and are among the confined states anyway
+_SMALLEST_GAP = 0.3
 _OUTER_DEPTH = 0.8  # Ha below the highest level
 
 
@@ -33,9 +36,11 @@ def deformations(atom: PseudoAtom, temperature: float) -> list[Array]:
 
 
 def _occupied_shells(atom: PseudoAtom) -> Iterator[tuple[int, Array]]:
-    """(l, weighted coefficients). Spin-orbit coupling gives a shell one radial function for each j."""
+    """(l, weighted coefficients). Spin-orbit coupling gives a shell one radial function for each
+    j."""
     for orbital in atom.orbitals:
-        l, coupling = orbital.l, atom.spin_orbit_matrix(orbital.l)
+        l = orbital.l
+        coupling = atom.spin_orbit_matrix(orbital.l)
         if not coupling.any():
             yield l, np.sqrt(orbital.occupation) * orbital.coefficients
             continue
@@ -45,7 +50,9 @@ def _occupied_shells(atom: PseudoAtom) -> Iterator[tuple[int, Array]]:
             yield l, np.sqrt(orbital.occupation * states / (4 * l + 2)) * vectors[:, level]
 
 
-def _spin_orbit_responses(atom: PseudoAtom, states: list[tuple[int, Array]]) -> Iterator[tuple[int, Array]]:
+def _spin_orbit_responses(
+    atom: PseudoAtom, states: list[tuple[int, Array]]
+) -> Iterator[tuple[int, Array]]:
     """Those of `states` near the highest level, for the root mean square of L·S."""
     highest = max(orbital.energy for orbital in atom.orbitals)
     for l in (channel.l for channel in atom.potential.channels if channel.spin_orbit is not None):
@@ -66,12 +73,18 @@ def outer_electrons(atom: PseudoAtom) -> float:
 
 
 def empty_shells(atom: PseudoAtom) -> Iterator[tuple[int, Array]]:
-    """(l, weighted coefficients) of the first empty level of each l. One near the top may gain two electrons."""
-    highest, momenta = max(orbital.energy for orbital in atom.orbitals), [orbital.l for orbital in atom.orbitals]
+    """(l, weighted coefficients) of the first empty level of each l. One near the top may gain two
+    electrons."""
+    highest = max(orbital.energy for orbital in atom.orbitals)
+    momenta = [orbital.l for orbital in atom.orbitals]
     for l in range(4):
         energies, vectors = np.linalg.eigh(atom.hamiltonian(l))
         level = momenta.count(l)
-        yield l, np.sqrt(2 * np.exp(-max(energies[level] - highest, 0) / _BAND_WIDTH)) * vectors[:, level]
+        yield (
+            l,
+            np.sqrt(2 * np.exp(-max(energies[level] - highest, 0) / _BAND_WIDTH))
+            * vectors[:, level],
+        )
 
 
 def confined_states(atom: PseudoAtom, temperature: float) -> Iterator[tuple[int, Array]]:
@@ -86,14 +99,24 @@ def confined_states(atom: PseudoAtom, temperature: float) -> Iterator[tuple[int,
         for l, (energies, vectors) in enumerate(levels):
             filling = np.exp(-np.maximum(energies - highest, 0) / (_BAND_WIDTH + temperature))
             for level in np.flatnonzero(filling > 1e-3):
-                yield l, np.sqrt(electrons * share * (4 * l + 2) * filling[level]) * vectors[:, level]
+                yield (
+                    l,
+                    np.sqrt(electrons * share * (4 * l + 2) * filling[level]) * vectors[:, level],
+                )
 
 
 def _perturbations(atom: PseudoAtom) -> Iterator[tuple[int, Array]]:
     """(multipole, radial potential)."""
-    space, x = atom.space, atom.space.r / _FIELD_RADIUS
+    space = atom.space
+    x = atom.space.r / _FIELD_RADIUS
     for multipole in range(1, 5):
-        yield multipole, _FIELD * (x / np.sqrt(1 + x * x / 2)) ** multipole / (1 + (x / 2) ** 4) / np.sqrt(multipole)
+        yield (
+            multipole,
+            _FIELD
+            * (x / np.sqrt(1 + x * x / 2)) ** multipole
+            / (1 + (x / 2) ** 4)
+            / np.sqrt(multipole),
+        )
     exchange_kernel = -((3 / np.pi) ** (1 / 3)) / 3 * (atom.density + 1e-3) ** (-2 / 3)
     for orbital in outer_orbitals(atom):
         one_electron = (space.values @ orbital.coefficients / space.r) ** 2 / (4 * np.pi)
@@ -121,5 +144,7 @@ def _responses(atom: PseudoAtom) -> Iterator[tuple[int, Array]]:
         for matrix in atom.spin_matrices(orbital.l):
             yield (
                 orbital.l,
-                np.sqrt(orbital.occupation) * vectors @ (vectors.T @ (matrix @ orbital.coefficients) / gaps),
+                np.sqrt(orbital.occupation)
+                * vectors
+                @ (vectors.T @ (matrix @ orbital.coefficients) / gaps),
             )

@@ -15,8 +15,9 @@ from pufe_mpi.xc.functional import Functional, get_functional
 
 _WALL_RADIUS, _WALL_STRENGTH = 10.0, 1e-3  # the confinement is strength (r - radius)³
 _TOLERANCE = 1e-7  # Ha: the change in the potential, as a root mean square over the electrons
-# A meta-GGA's potential gives way to PBE's in thin tails, where it can be wild, and in its short ripples. Those lower
-# an atom's energy by little, but a basis that holds them needs many times the quadrature points for its forces.
+# A meta-GGA's potential gives way to PBE's in thin tails, where it can be wild, and in its short
+# ripples. Those lower an atom's energy by little, but a basis that holds them needs many times the
+# quadrature points for its forces.
 _THIN = 1e-4  # electrons / bohr³
 _RIPPLES = 15.0  # 1/bohr
 _MAX_ITERATIONS, _HISTORY, _DAMPING = 100, 6, 0.6
@@ -26,7 +27,8 @@ _default_space = cache(RadialSpace)
 
 @dataclass(frozen=True, eq=False)
 class Orbital:
-    """A shell: R(r) = space.sample(r) @ coefficients, normalised, with its largest lobe positive."""
+    """A shell: R(r) = space.sample(r) @ coefficients, normalised, with its largest lobe
+    positive."""
 
     label: str
     l: int
@@ -50,7 +52,8 @@ class PseudoAtom:
     energy: float
     local_matrix: Array
     field: Array
-    spin_fields: tuple[Array, ...] = ()  # of a meta-GGA: how `field` changes for each spin as the open shells polarise
+    # of a meta-GGA: how `field` changes for each spin as the open shells polarise
+    spin_fields: tuple[Array, ...] = ()
 
     def hamiltonian(self, l: int) -> Array:
         """The self-consistent Hamiltonian (n, n) for any angular momentum."""
@@ -59,14 +62,19 @@ class PseudoAtom:
 
     def spin_matrices(self, l: int) -> list[Array]:
         """What `spin_fields` add to the Hamiltonian."""
-        return [_field_matrix(self.space, each) + _slope_matrix(self.space, l, each[2]) for each in self.spin_fields]
+        return [
+            _field_matrix(self.space, each) + _slope_matrix(self.space, l, each[2])
+            for each in self.spin_fields
+        ]
 
     def nonlocal_matrix(self, l: int) -> Array:
-        """The projector part (n, n) of the Hamiltonian; zero if the potential has no such channel."""
+        """The projector part (n, n) of the Hamiltonian; zero if the potential has no such
+        channel."""
         return _nonlocal_matrix(self.space, self.potential, l)
 
     def spin_orbit_matrix(self, l: int) -> Array:
-        """The factor (n, n) of L·S, which is l / 2 for j = l + ½ and -(l + 1) / 2 for j = l - ½; the atom omits it."""
+        """The factor (n, n) of L·S, which is l / 2 for j = l + ½ and -(l + 1) / 2 for j = l - ½;
+        the atom omits it."""
         return _nonlocal_matrix(self.space, self.potential, l, spin_orbit=True)
 
 
@@ -79,12 +87,16 @@ def solve_atom(
 ) -> PseudoAtom:
     """Solve the Kohn-Sham equations in the potential's valence configuration.
 
-    If `confined`, a soft wall beyond 10 bohr binds every level; it is part of the Hamiltonian and the energy.
+    If `confined`, a soft wall beyond 10 bohr binds every level; it is part of the Hamiltonian and
+    the energy.
     """
     space = space or _default_space()
     shells = sorted(valence_shells(potential))
     screening = _Screening(space, potential, get_functional(xc))
-    external = potential.local(space.r) + confined * _WALL_STRENGTH * np.maximum(space.r - _WALL_RADIUS, 0) ** 3
+    external = (
+        potential.local(space.r)
+        + confined * _WALL_STRENGTH * np.maximum(space.r - _WALL_RADIUS, 0) ** 3
+    )
     external_matrix = space.potential_matrix(external)
     bare = {
         l: _kinetic_matrix(space, l) + _nonlocal_matrix(space, potential, l) + external_matrix
@@ -92,7 +104,8 @@ def solve_atom(
     }
     if field is None:
         field = np.zeros((3, len(space.r)))  # the bare ion binds even the f shells
-    fields, residuals = [], []
+    fields = []
+    residuals = []
     for _ in range(_MAX_ITERATIONS):
         matrix = _field_matrix(space, field)
         orbitals = _occupied_orbitals(
@@ -104,9 +117,14 @@ def solve_atom(
         fields.append(field)
         residuals.append(output - field)
         if np.linalg.norm(metric * residuals[-1]) < _TOLERANCE:
-            energy = interaction + sum(o.occupation * o.coefficients @ bare[o.l] @ o.coefficients for o in orbitals)
-            local, spins = external_matrix + matrix, screening.spin_fields(orbitals)
-            return PseudoAtom(potential, space, orbitals, density[0], float(energy), local, field, spins)
+            energy = interaction + sum(
+                o.occupation * o.coefficients @ bare[o.l] @ o.coefficients for o in orbitals
+            )
+            local = external_matrix + matrix
+            spins = screening.spin_fields(orbitals)
+            return PseudoAtom(
+                potential, space, orbitals, density[0], float(energy), local, field, spins
+            )
         field = _anderson(np.array(fields[-_HISTORY:]), np.array(residuals[-_HISTORY:]), metric)
     raise ConvergenceError(
         f"the isolated {potential.symbol} atom did not converge with the pseudopotential {potential.name} "
@@ -115,31 +133,48 @@ def solve_atom(
 
 
 class _Screening:
-    """Hartree and exchange-correlation. A density is the rows (n, dn/dr, τ), a field the derivatives by them."""
+    """Hartree and exchange-correlation. A density is the rows (n, dn/dr, τ), a field the
+    derivatives by them."""
 
-    def __init__(self, space: RadialSpace, potential: Pseudopotential, functional: Functional) -> None:
-        self.space, self.functional = space, functional
+    def __init__(
+        self, space: RadialSpace, potential: Pseudopotential, functional: Functional
+    ) -> None:
+        self.space = space
+        self.functional = functional
         self.volumes = 4 * np.pi * space.r**2 * space.weights
         self.core = np.zeros((3, len(space.r)))
         if (core := potential.core_density) is not None:
             step = 1e-5
-            self.core[:2] = core(space.r), (core(space.r + step) - core(np.abs(space.r - step))) / (2 * step)
+            self.core[:2] = (
+                core(space.r),
+                (core(space.r + step) - core(np.abs(space.r - step))) / (2 * step),
+            )
         if functional.needs_tau:
             self.core[2] = core_tau(potential)(space.r) / np.sqrt(4 * np.pi)
 
     def energy_and_field(self, density: Array) -> tuple[float, Array]:
-        (e, field), hartree = self._exchange_correlation(density), self.space.hartree(density[0])
+        (e, field) = self._exchange_correlation(density)
+        hartree = self.space.hartree(density[0])
         field[0] += hartree
         return self.volumes @ (e + 0.5 * hartree * density[0]), field
 
     def spin_fields(self, orbitals: tuple[Orbital, ...]) -> tuple[Array, ...]:
-        """With half of Hund's moment. A spin's exchange is that of an unpolarised atom with twice its electrons."""
-        moments = [min(orbital.occupation, 4 * orbital.l + 2 - orbital.occupation) / 2 for orbital in orbitals]
+        """With half of Hund's moment. A spin's exchange is that of an unpolarised atom with twice
+        its electrons."""
+        moments = [
+            min(orbital.occupation, 4 * orbital.l + 2 - orbital.occupation) / 2
+            for orbital in orbitals
+        ]
         if not (self.functional.needs_tau and any(moments)):
             return ()
         density = _densities(self.space, orbitals)
-        moment = _densities(self.space, tuple(replace(o, occupation=m) for o, m in zip(orbitals, moments, strict=True)))
-        plain, *spins = (self._exchange_correlation(density + sign * moment)[1] for sign in (0, 1, -1))
+        moment = _densities(
+            self.space,
+            tuple(replace(o, occupation=m) for o, m in zip(orbitals, moments, strict=True)),
+        )
+        plain, *spins = (
+            self._exchange_correlation(density + sign * moment)[1] for sign in (0, 1, -1)
+        )
         return tuple(field - plain for field in spins)
 
     def _exchange_correlation(self, density: Array) -> tuple[Array, Array]:
@@ -149,7 +184,9 @@ class _Screening:
             return e, field
         plain = _local_values(get_functional("pbe"), total)[1]
         change = (field - plain) * total[0] ** 2 / (total[0] ** 2 + _THIN**2)
-        return e, plain + [_low_pass(self.space, l) @ row for l, row in zip((0, 1, 0), change, strict=True)]
+        return e, plain + [
+            _low_pass(self.space, l) @ row for l, row in zip((0, 1, 0), change, strict=True)
+        ]
 
 
 def _field_matrix(space: RadialSpace, field: Array) -> Array:
@@ -168,10 +205,12 @@ def _local_values(functional: Functional, density: Array) -> tuple[Array, Array]
 
 @cache
 def _low_pass(space: RadialSpace, l: int) -> Array:
-    """(q, q): takes the wavenumbers above _RIPPLES out of a radial function, within a few bohr of the nucleus."""
+    """(q, q): takes the wavenumbers above _RIPPLES out of a radial function, within a few bohr of
+    the nucleus."""
     from scipy.special import erfc, spherical_jn
 
-    q, window = np.arange(0.1, _RIPPLES + 8, 0.2), np.exp(-((space.r / 4) ** 8))
+    q = np.arange(0.1, _RIPPLES + 8, 0.2)
+    window = np.exp(-((space.r / 4) ** 8))
     bessel = spherical_jn(l, np.outer(q, space.r)) * window
     passed = 0.2 * q * q * erfc((q - _RIPPLES) / 2) / np.pi
     return np.diag(1 - window**2) + (bessel.T * passed) @ (bessel * space.weights * space.r**2)
@@ -191,11 +230,16 @@ def _kinetic_matrix(space: RadialSpace, l: int) -> Array:
     return space.kinetic + space.potential_matrix(l * (l + 1) / (2 * space.r**2))
 
 
-def _nonlocal_matrix(space: RadialSpace, potential: Pseudopotential, l: int, spin_orbit: bool = False) -> Array:
+def _nonlocal_matrix(
+    space: RadialSpace, potential: Pseudopotential, l: int, spin_orbit: bool = False
+) -> Array:
     for channel in potential.channels:
         coupling = channel.spin_orbit if spin_orbit else channel.coupling
         if channel.l == l and coupling is not None:
-            overlaps = np.array([p(space.r) * space.r * space.weights for p in channel.projectors]) @ space.values
+            overlaps = (
+                np.array([p(space.r) * space.r * space.weights for p in channel.projectors])
+                @ space.values
+            )
             return overlaps.T @ coupling @ overlaps
     return np.zeros_like(space.kinetic)
 
@@ -214,14 +258,21 @@ def _occupied_orbitals(
         if electrons > 0:
             u = space.values @ vector
             orbitals.append(
-                Orbital(f"{n}{'spdfg'[l]}", l, electrons, float(energy), vector * np.sign(u.max() + u.min()))
+                Orbital(
+                    f"{n}{'spdfg'[l]}",
+                    l,
+                    electrons,
+                    float(energy),
+                    vector * np.sign(u.max() + u.min()),
+                )
             )
     return tuple(orbitals)
 
 
 def _densities(space: RadialSpace, orbitals: tuple[Orbital, ...]) -> Array:
     coefficients = np.array([np.sqrt(o.occupation) * o.coefficients for o in orbitals])
-    u, slope = coefficients @ space.values.T, coefficients @ space.slopes.T
+    u = coefficients @ space.values.T
+    slope = coefficients @ space.slopes.T
     slope -= u / space.r
     tau = (slope**2 + np.array([[o.l * (o.l + 1)] for o in orbitals]) * (u / space.r) ** 2) / 2
     return np.array([u**2, 2 * u * slope, tau]).sum(axis=1) / (4 * np.pi * space.r**2)

@@ -11,20 +11,23 @@ _EDGES = (0.0, 0.2, 0.45, 0.75, 1.1, 1.55, 2.1, 2.9, 4.2, 6.4, 10.0, 17.0, 30.0)
 
 
 class RadialSpace:
-    """An orthonormal basis of continuous piecewise polynomials u(r) = r R(r) that vanish at both ends.
+    """An orthonormal basis of continuous piecewise polynomials u(r) = r R(r) that vanish at both
+    ends.
 
-    `r` and `weights` (q,) are a quadrature in dr; `values` and `slopes` (q, n) are u and du/dr there;
-    `kinetic` (n, n) is ½ ∫ u_i' u_j' dr.
+    `r` and `weights` (q,) are a quadrature in dr; `values` and `slopes` (q, n) are u and du/dr
+    there; `kinetic` (n, n) is ½ ∫ u_i' u_j' dr.
     """
 
     def __init__(self, edges: Sequence[float] = _EDGES, order: int = 10, points: int = 32) -> None:
         self.edges = np.array(edges)
-        self._order, self._points = order, points
+        self._order = order
+        self._points = points
         x, weights = legendre.leggauss(points)
         half = np.diff(self.edges)[:, None] / 2
         self.r, self.weights = self.quadrature()
 
-        # Legendre series of an element's shape functions: left hat, bubbles P_k - P_(k-2), right hat.
+        # Legendre series of an element's shape functions: left hat, bubbles P_k - P_(k-2), right
+        # hat.
         shapes = np.eye(order + 1, k=-1) - np.eye(order + 1, k=1)
         shapes[:, [0, -1]] = 0
         shapes[:2, [0, -1]] = [[0.5, 0.5], [-0.5, 0.5]]
@@ -42,7 +45,8 @@ class RadialSpace:
         self.slopes: Array = (derivatives @ series / half[..., None]).reshape(raw.shape)
         self.kinetic: Array = 0.5 * self.slopes.T @ (self.weights[:, None] * self.slopes)
         self._inverse_laplacian = np.linalg.inv(2 * self.kinetic)
-        # In the first element u / r is a polynomial too. Keeping it in place of u makes r = 0 an ordinary point.
+        # In the first element u / r is a polynomial too. Keeping it in place of u makes r = 0 an
+        # ordinary point.
         projection = (np.arange(order + 1) + 0.5)[:, None] * polynomials.T * weights
         series[0] = projection @ (self.values[:points] / self.r[:points, None])
         self._series = series
@@ -50,7 +54,10 @@ class RadialSpace:
     def quadrature(self, parts: int = 1) -> tuple[Array, Array]:
         """Points and weights in dr, with each element cut into equal parts."""
         x, weights = legendre.leggauss(self._points)
-        edges = np.append(np.linspace(self.edges[:-1], self.edges[1:], parts, endpoint=False, axis=1), self.edges[-1])
+        edges = np.append(
+            np.linspace(self.edges[:-1], self.edges[1:], parts, endpoint=False, axis=1),
+            self.edges[-1],
+        )
         half = np.diff(edges)[:, None] / 2
         return (edges[:-1, None] + half * (1 + x)).ravel(), (half * weights).ravel()
 
@@ -60,7 +67,9 @@ class RadialSpace:
         result = np.zeros((len(r), self.values.shape[1]))
         for start, end, series in zip(self.edges[:-1], self.edges[1:], self._series, strict=True):
             inside = (r >= start) & (r < end)
-            polynomials = legendre.legvander(2 * (r[inside] - start) / (end - start) - 1, self._order)
+            polynomials = legendre.legvander(
+                2 * (r[inside] - start) / (end - start) - 1, self._order
+            )
             result[inside] = (polynomials / r[inside, None] if start else polynomials) @ series
         return result
 
@@ -72,5 +81,6 @@ class RadialSpace:
         """The potential (q,) of a spherical density (q,), from (r V)'' = -4π r n."""
         source = 4 * np.pi * self.r * self.weights * density
         return (
-            self.values @ (self._inverse_laplacian @ (source @ self.values)) / self.r + source @ self.r / self.edges[-1]
+            self.values @ (self._inverse_laplacian @ (source @ self.values)) / self.r
+            + source @ self.r / self.edges[-1]
         )

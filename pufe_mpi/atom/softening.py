@@ -1,6 +1,8 @@
-"""Takes from a tabulated potential the wavenumbers that no orbital feels, as a planewave cutoff does.
+"""Takes from a tabulated potential the wavenumbers that no orbital feels, as a planewave cutoff
+does.
 
-Such potentials have kinks at their core radii, which barely change the energy but cost many quadrature points.
+Such potentials have kinks at their core radii, which barely change the energy but cost many
+quadrature points.
 """
 
 from dataclasses import replace
@@ -22,13 +24,15 @@ _HARMLESS = 5e-6  # Ha: the most that its energy may change
 _EDGE = 3.0  # 1/bohr: the width of the filter's edge; a sharper one lengthens the projectors
 _SPREAD = 2.0  # bohr: how far that edge can spread a function
 _WAVE_STEP = 0.2  # 1/bohr: fine enough for functions of up to 15 bohr
-_PROJECTOR_FADE, _LOCAL_FADE = 0.2, 1.0  # bohr: the last stretch, over which what the filter leaves there is removed
+# bohr: the last stretch, over which what the filter leaves there is removed
+_PROJECTOR_FADE, _LOCAL_FADE = 0.2, 1.0
 _SHORTEST_LOCAL = 4.5  # bohr: where erf(r) is 1
 
 
 @cache
 def solved_atom(potential: Pseudopotential, xc: str) -> PseudoAtom:
-    """The atom, in a softened potential if that is harmless. The crystal takes its potential from it."""
+    """The atom, in a softened potential if that is harmless. The crystal takes its potential from
+    it."""
     if get_functional(xc).needs_tau:
         plain = solved_atom(potential, "pbe")
         try:
@@ -46,9 +50,13 @@ def solved_atom(potential: Pseudopotential, xc: str) -> PseudoAtom:
 
 
 def _missed_at_kinks(atom: PseudoAtom) -> float:
-    """What a much finer quadrature than the radial solver's adds to the energy in the potential: up to 1e-4 Ha."""
-    space, potential = atom.space, atom.potential
-    coefficients = np.array([np.sqrt(orbital.occupation) * orbital.coefficients for orbital in atom.orbitals])
+    """What a much finer quadrature than the radial solver's adds to the energy in the potential: up
+    to 1e-4 Ha."""
+    space = atom.space
+    potential = atom.potential
+    coefficients = np.array(
+        [np.sqrt(orbital.occupation) * orbital.coefficients for orbital in atom.orbitals]
+    )
     momenta = np.array([orbital.l for orbital in atom.orbitals])
 
     def energy(r: Array, weights: Array) -> float:
@@ -56,7 +64,9 @@ def _missed_at_kinks(atom: PseudoAtom) -> float:
         weighted = radial * weights * r * r
         total = np.sum(weighted * radial * potential.local(r))
         for channel in potential.channels:
-            overlaps = weighted[momenta == channel.l] @ np.array([p(r) for p in channel.projectors]).T
+            overlaps = (
+                weighted[momenta == channel.l] @ np.array([p(r) for p in channel.projectors]).T
+            )
             total += np.sum(overlaps @ channel.coupling * overlaps)
         return float(total)
 
@@ -71,10 +81,16 @@ def _bessel(l: int, q: Array, r: Array) -> Array:
 
 def _highest_wavenumber(atom: PseudoAtom) -> float:
     """Above it, the orbitals have next to no kinetic energy."""
-    r, q = np.arange(1, 480) * 0.025, np.arange(0.5, 120) * 0.5
-    sample, energies = (r[0] * r * r * np.exp(-((r / 7) ** 8)))[:, None] * atom.space.sample(r), np.zeros(len(q))
+    r = np.arange(1, 480) * 0.025
+    q = np.arange(0.5, 120) * 0.5
+    sample = (r[0] * r * r * np.exp(-((r / 7) ** 8)))[:, None] * atom.space.sample(r)
+    energies = np.zeros(len(q))
     for orbital in atom.orbitals:
-        energies += orbital.occupation * (q**2 * (_bessel(orbital.l, q, r) @ (sample @ orbital.coefficients))) ** 2 / 2
+        energies += (
+            orbital.occupation
+            * (q**2 * (_bessel(orbital.l, q, r) @ (sample @ orbital.coefficients))) ** 2
+            / 2
+        )
     return reach(q, np.cumsum(energies[::-1])[::-1] * (q[1] - q[0]), _LOST)
 
 
@@ -93,14 +109,17 @@ def _filtered(potential: Pseudopotential, cutoff: float) -> Pseudopotential:
         r = knots(channel.radius + _SPREAD)
         rows = low_pass(channel.l, r, np.array([projector(r) for projector in channel.projectors]))
         radius = max(reach(r, r * row, 1e-6 * np.abs(r * row).max()) for row in rows)
-        rows, rise = rows[:, r <= radius], 1 - fade((r[r <= radius] - radius) / _PROJECTOR_FADE)
+        rows = rows[:, r <= radius]
+        rise = 1 - fade((r[r <= radius] - radius) / _PROJECTOR_FADE)
         projectors = tuple(RadialSpline(channel.l, row - row[-1] * rise) for row in rows)
         channels.append(replace(channel, projectors=projectors, radius=radius))
     radius = max(potential.local_radius, _SHORTEST_LOCAL)
     r = knots(radius + _SPREAD)
     smooth = -potential.charge * erf(r + 1e-12) / (r + 1e-12)
     rest = potential.local(r) - smooth
-    inner = RadialSpline(0, smooth + rest + (low_pass(0, r, rest) - rest) * fade((r - radius) / _LOCAL_FADE))
+    inner = RadialSpline(
+        0, smooth + rest + (low_pass(0, r, rest) - rest) * fade((r - radius) / _LOCAL_FADE)
+    )
 
     def local(r: Array) -> Array:
         return np.where(r <= radius, inner(r), -potential.charge / np.maximum(r, radius))

@@ -5,7 +5,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from pufe_mpi.arrays import Array
-from pufe_mpi.atom.deformations import confined_states, empty_shells, outer_electrons, outer_orbitals
+from pufe_mpi.atom.deformations import (
+    confined_states,
+    empty_shells,
+    outer_electrons,
+    outer_orbitals,
+)
 from pufe_mpi.atom.pseudoatom import PseudoAtom
 from pufe_mpi.atom.softening import solved_atom
 from pufe_mpi.atom.tau import core_tau, shells_tau
@@ -17,7 +22,8 @@ from pufe_mpi.potentials.radii import reach
 from pufe_mpi.potentials.tails import MAX_RADIUS, ORBITAL_EDGE, ORBITAL_TAIL, edge
 from pufe_mpi.xc.functional import get_functional
 
-NEUTRAL_RADIUS = 4.5  # bohr: the reference density's; a larger one costs time, a smaller leaves more to Poisson
+# bohr: the reference density's; a larger one costs time, a smaller leaves more to Poisson
+NEUTRAL_RADIUS = 4.5
 ORBITAL_RADIUS = 25.0  # bohr: as far as the atomic orbitals are kept
 _PROBE_RADIUS = 3.5
 _BOUND = -0.02  # Ha: an empty level above it is too diffuse to count as an atomic orbital
@@ -28,12 +34,13 @@ _WEAKEST = 1e-6  # Ha: a normalised combination of projectors with less coupling
 class Species:
     """Spherical functions are given as shells, whose R Y_00 is the function.
 
-    The nonlocal term is Σ_ij Σ_mm' |p_i Y_m> (δ_ij δ_mm' strengths_i + spin_orbit_ij <m|L·S|m'>) <p_j Y_m'|, where
-    p are the `projectors`; atom/spin_orbit.py writes it out as a matrix.
+    The nonlocal term is Σ_ij Σ_mm' |p_i Y_m> (δ_ij δ_mm' strengths_i + spin_orbit_ij <m|L·S|m'>)
+    <p_j Y_m'|, where p are the `projectors`; atom/spin_orbit.py writes it out as a matrix.
 
-    `atomic_orbitals` are for DFT+U and projections, as Quantum ESPRESSO defines them: the file's own in its order,
-    or else the pseudo-atom's. They are normalised, then averaged over j and cut at 10 bohr, so that their norms may
-    fall short of 1; they are not to be normalised again. `orbitals` are the pseudo-atom's, for the basis.
+    `atomic_orbitals` are for DFT+U and projections, as Quantum ESPRESSO defines them: the file's
+    own in its order, or else the pseudo-atom's. They are normalised, then averaged over j and cut
+    at 10 bohr, so that their norms may fall short of 1; they are not to be normalised again.
+    `orbitals` are the pseudo-atom's, for the basis.
     """
 
     charge: float
@@ -47,31 +54,50 @@ class Species:
     core: RadialSpline | None
     projectors: tuple[RadialSpline, ...]
     strengths: tuple[float, ...]  # Ha; with spin-orbit terms, some may be zero
-    spin_orbit: Array | None  # (shells, shells), symmetric, in Ha, zero between different l; None if all would be zero
+    # (shells, shells), symmetric, in Ha, zero between different l; None if all would be zero
+    spin_orbit: Array | None
     atomic_orbitals: dict[str, RadialSpline]  # by label, such as "3d"
     atomic_occupations: dict[str, float]  # their electrons in the free atom
     orbitals: dict[str, RadialSpline]
-    anisotropy: Array  # by wavenumber 0, 1, 2, ...: the energy in the valence shells' multipoles above it
-    probes: tuple[RadialSpline, RadialSpline]  # energy densities, of the atom and of its confined states
+    # by wavenumber 0, 1, 2, ...: the energy in the valence shells' multipoles above it
+    anisotropy: Array
+    # energy densities, of the atom and of its confined states
+    probes: tuple[RadialSpline, RadialSpline]
     rule_probes: tuple[RadialSpline, RadialSpline]  # those that the quadrature is sized for
 
 
 def species_of(potential: Pseudopotential, xc: str) -> Species:
-    """A potential that was loaded for a spin-orbit run has its own fingerprint, and so its own species."""
-    key = ("species", potential.fingerprint, potential.extras_fingerprint, potential.valence, potential.symbol, xc)
-    # A meta-GGA adds faint ripples, which would take many times the points. The quadrature's correction meets them.
+    """A potential that was loaded for a spin-orbit run has its own fingerprint, and so its own
+    species."""
+    key = (
+        "species",
+        potential.fingerprint,
+        potential.extras_fingerprint,
+        potential.valence,
+        potential.symbol,
+        xc,
+    )
+    # A meta-GGA adds faint ripples, which would take many times the points. The quadrature's
+    # correction meets them.
     smooth = species_of(potential, "pbe").probes if get_functional(xc).needs_tau else None
     return cached(key, lambda: _species(solved_atom(potential, xc), xc, smooth))
 
 
-def _species(atom: PseudoAtom, xc: str, rule_probes: tuple[RadialSpline, RadialSpline] | None) -> Species:
-    potential, r = atom.potential, knots(NEUTRAL_RADIUS)
+def _species(
+    atom: PseudoAtom, xc: str, rule_probes: tuple[RadialSpline, RadialSpline] | None
+) -> Species:
+    potential = atom.potential
+    r = knots(NEUTRAL_RADIUS)
     sample = atom.space.sample(r)
-    shells = np.array([(sample @ orbital.coefficients) ** 2 / (4 * np.pi) for orbital in atom.orbitals])
+    shells = np.array(
+        [(sample @ orbital.coefficients) ** 2 / (4 * np.pi) for orbital in atom.orbitals]
+    )
     occupations = np.array([orbital.occupation for orbital in atom.orbitals])
     density = _confine(occupations @ shells, potential.charge)
     holes = np.array([4 * orbital.l + 2 for orbital in atom.orbitals]) - occupations
-    unpaired = occupations * (holes * np.exp([min(orbital.l, 3) for orbital in atom.orbitals]) + 1e-6)
+    unpaired = occupations * (
+        holes * np.exp([min(orbital.l, 3) for orbital in atom.orbitals]) + 1e-6
+    )
     far = knots(max(NEUTRAL_RADIUS, potential.local_radius))
     hartree = np.concatenate([_hartree(density), potential.charge / far[len(r) :]])
     core = potential.core_density
@@ -101,28 +127,39 @@ def _species(atom: PseudoAtom, xc: str, rule_probes: tuple[RadialSpline, RadialS
 
 
 def volume_integral(samples: Array) -> float:
-    """∫ f 4π r² dr from the knots: for an even f that ends smoothly, the plain sum is exact to high order."""
+    """∫ f 4π r² dr from the knots: for an even f that ends smoothly, the plain sum is exact to high
+    order."""
     return float(4 * np.pi * STEP**3 * samples @ np.arange(len(samples)) ** 2)
 
 
 def _confine(density: Array, charge: float) -> Array:
-    """Cut the tail, and put its charge back smoothly, so that the hard part near the nucleus stays as it is."""
+    """Cut the tail, and put its charge back smoothly, so that the hard part near the nucleus stays
+    as it is."""
     x2 = np.linspace(0, 1, len(density)) ** 2
-    kept, bump = density * (1 - x2**3) ** 4, x2 * (1 - x2) ** 4
+    kept = density * (1 - x2**3) ** 4
+    bump = x2 * (1 - x2) ** 4
     return kept + (charge - volume_integral(kept)) / volume_integral(bump) * bump
 
 
 def _free_density(atom: PseudoAtom) -> RadialSpline:
     r = knots(ORBITAL_RADIUS)
     sample = atom.space.sample(r)
-    density = np.sum([each.occupation * (sample @ each.coefficients) ** 2 for each in atom.orbitals], 0)
+    density = np.sum(
+        [each.occupation * (sample @ each.coefficients) ** 2 for each in atom.orbitals], 0
+    )
     end = np.count_nonzero(STEP * np.cumsum((density * r * r)[::-1]) > 3e-4)  # electrons beyond
     return spherical((density[:end] - density[end - 1]) / (4 * np.pi))
 
 
 def _valence_tau(atom: PseudoAtom, r: Array) -> Array:
     sample = atom.space.sample(knots(r[-1] + 0.2))
-    return shells_tau((RadialSpline(o.l, np.sqrt(o.occupation) * (sample @ o.coefficients)) for o in atom.orbitals), r)
+    return shells_tau(
+        (
+            RadialSpline(o.l, np.sqrt(o.occupation) * (sample @ o.coefficients))
+            for o in atom.orbitals
+        ),
+        r,
+    )
 
 
 def _hartree(density: Array) -> Array:
@@ -147,37 +184,56 @@ def _diagonal_projectors(
         rows, h, k = _independent(channel)
         values, vectors = np.linalg.eigh(h)
         kept = (values != 0) | k.any()
-        values, vectors, own = values[kept], vectors[:, kept], slice(len(splines), len(splines) + kept.sum())
+        values = values[kept]
+        vectors = vectors[:, kept]
+        own = slice(len(splines), len(splines) + kept.sum())
         spin_orbit[own, own] = vectors.T @ k @ vectors
         splines += [RadialSpline(channel.l, samples) for samples in vectors.T @ rows]
         strengths += values.tolist()
-    return tuple(splines), tuple(strengths), spin_orbit[: len(splines), : len(splines)] if spin_orbit.any() else None
+    return (
+        tuple(splines),
+        tuple(strengths),
+        spin_orbit[: len(splines), : len(splines)] if spin_orbit.any() else None,
+    )
 
 
 def _independent(channel: Channel) -> tuple[Array, Array, Array]:
-    """The projectors on the knots, h and k. Separate ones for k, as in psp8, span little that those of h do not."""
+    """The projectors on the knots, h and k. Separate ones for k, as in psp8, span little that those
+    of h do not."""
     r = knots(channel.radius)
     rows = np.array([projector(r) for projector in channel.projectors])
     if channel.spin_orbit is None:
         return rows, channel.coupling, 0 * channel.coupling
     directions, norms, _ = np.linalg.svd(rows * r * np.sqrt(STEP), full_matrices=False)
-    h, k = ((directions * norms).T @ matrix @ (directions * norms) for matrix in (channel.coupling, channel.spin_orbit))
+    h, k = (
+        (directions * norms).T @ matrix @ (directions * norms)
+        for matrix in (channel.coupling, channel.spin_orbit)
+    )
     kept = np.abs(np.hstack([h, k])).max(axis=1) > _WEAKEST
-    return (directions[:, kept] / norms[kept]).T @ rows, h[np.ix_(kept, kept)], k[np.ix_(kept, kept)]
+    return (
+        (directions[:, kept] / norms[kept]).T @ rows,
+        h[np.ix_(kept, kept)],
+        k[np.ix_(kept, kept)],
+    )
 
 
 def _atomic_orbitals(atom: PseudoAtom) -> dict[str, tuple[RadialSpline, float]]:
-    """With their electrons. The pseudo-atom's include bound empty shells: d, f, and any l below the occupied ones."""
+    """With their electrons. The pseudo-atom's include bound empty shells: d, f, and any l below the
+    occupied ones."""
     if given := atom.potential.orbitals:
         return {o.label: (RadialSpline.of(o.function, o.radius, o.l), o.occupation) for o in given}
-    shells = {orbital.label: (orbital.l, orbital.coefficients, orbital.occupation) for orbital in atom.orbitals}
+    shells = {
+        orbital.label: (orbital.l, orbital.coefficients, orbital.occupation)
+        for orbital in atom.orbitals
+    }
     momenta = {orbital.l for orbital in atom.orbitals}
     for l in sorted({*range(max(momenta)), 2, 3} - momenta):
         energies, vectors = np.linalg.eigh(atom.hamiltonian(l))
         if energies[0] < _BOUND:
             shells[next_shell(atom.potential, l, shells)] = l, vectors[:, 0], 0.0
     r = knots(MAX_RADIUS + ORBITAL_EDGE)
-    sample, orbitals = atom.space.sample(r), {}
+    sample = atom.space.sample(r)
+    orbitals = {}
     for label, (l, coefficients, electrons) in shells.items():
         radial = sample @ coefficients
         cut = min(reach(r, r * radial, ORBITAL_TAIL * np.abs(r * radial).max()), MAX_RADIUS)
@@ -187,9 +243,13 @@ def _atomic_orbitals(atom: PseudoAtom) -> dict[str, tuple[RadialSpline, float]]:
 
 
 def _orbitals(atom: PseudoAtom) -> dict[str, RadialSpline]:
-    """The occupied orbitals, and the lowest of each empty l below theirs, such as a lanthanide's d."""
+    """The occupied orbitals, and the lowest of each empty l below theirs, such as a lanthanide's
+    d."""
     sample = atom.space.sample(knots(ORBITAL_RADIUS))
-    orbitals = {orbital.label: RadialSpline(orbital.l, sample @ orbital.coefficients) for orbital in atom.orbitals}
+    orbitals = {
+        orbital.label: RadialSpline(orbital.l, sample @ orbital.coefficients)
+        for orbital in atom.orbitals
+    }
     momenta = {orbital.l for orbital in atom.orbitals}
     period = max(int(label[:-1]) for label in orbitals)
     for l in sorted(set(range(max(momenta))) - momenta):
@@ -199,28 +259,39 @@ def _orbitals(atom: PseudoAtom) -> dict[str, RadialSpline]:
 
 
 def _anisotropy(atom: PseudoAtom) -> Array:
-    """The energy if the top multipole of each shell that bonds, or that a crystal may fill, held half its charge."""
+    """The energy if the top multipole of each shell that bonds, or that a crystal may fill, held
+    half its charge."""
     from scipy.special import spherical_jn
 
-    r, q = knots(NEUTRAL_RADIUS)[::4], np.arange(80.0)
-    sample, volumes = atom.space.sample(r), r[1] * r * r * np.exp(-12 * (r / r[-1]) ** 4)
-    shells = [(orbital.l, np.sqrt(orbital.occupation) * orbital.coefficients) for orbital in outer_orbitals(atom)]
+    r = knots(NEUTRAL_RADIUS)[::4]
+    q = np.arange(80.0)
+    sample = atom.space.sample(r)
+    volumes = r[1] * r * r * np.exp(-12 * (r / r[-1]) ** 4)
+    shells = [
+        (orbital.l, np.sqrt(orbital.occupation) * orbital.coefficients)
+        for orbital in outer_orbitals(atom)
+    ]
     power = np.zeros(len(q))
     for l, coefficients in [*shells, *empty_shells(atom)]:
-        shape = (sample @ coefficients) ** 2 * (1 if l else np.tanh(r))  # an s shell's dipole vanishes at the nucleus
+        # an s shell's dipole vanishes at the nucleus
+        shape = (sample @ coefficients) ** 2 * (1 if l else np.tanh(r))
         power += (spherical_jn(max(2 * l, 1), np.outer(q, r)) @ (volumes * shape) / 2) ** 2
     return np.cumsum((asymmetry_kernel(q) * power * q**2 / (2 * np.pi**2))[::-1])[::-1]
 
 
 def asymmetry_kernel(wavenumbers: Array) -> Array:
-    """The energy of a stray density is about this times ∫ δn²: half the exchange kernel, with a gradient term."""
+    """The energy of a stray density is about this times ∫ δn²: half the exchange kernel, with a
+    gradient term."""
     return 0.05 * (1 + wavenumbers**2 / 50)
 
 
 def _energy_density(atom: PseudoAtom, states: list[tuple[int, Array]], potential: Array) -> Array:
-    """Σ ½|∇ψ|² + (V - ε) ψ² + 2 ψ V_nl ψ over `states`: to first order, its quadrature error is the energy's."""
-    r, space = knots(_PROBE_RADIUS), atom.space
-    sample, result = space.sample(r), np.zeros(len(r))
+    """Σ ½|∇ψ|² + (V - ε) ψ² + 2 ψ V_nl ψ over `states`: to first order, its quadrature error is the
+    energy's."""
+    r = knots(_PROBE_RADIUS)
+    space = atom.space
+    sample = space.sample(r)
+    result = np.zeros(len(r))
     for l, coefficients in states:
         radial = sample @ coefficients
         slope = RadialSpline(l, radial).slope(np.minimum(r, r[-2]))
@@ -229,18 +300,30 @@ def _energy_density(atom: PseudoAtom, states: list[tuple[int, Array]], potential
         result += (slope**2 + l * (l + 1) * over_r**2) / 2 + (potential - energy) * radial**2
         for channel in (channel for channel in atom.potential.channels if channel.l == l):
             overlaps = [
-                (p(space.r) * space.r * space.weights) @ (space.values @ coefficients) for p in channel.projectors
+                (p(space.r) * space.r * space.weights) @ (space.values @ coefficients)
+                for p in channel.projectors
             ]
-            result += 2 * radial * ((channel.coupling @ overlaps) @ np.array([p(r) for p in channel.projectors]))
+            result += (
+                2
+                * radial
+                * ((channel.coupling @ overlaps) @ np.array([p(r) for p in channel.projectors]))
+            )
     return result / (4 * np.pi)
 
 
-def _probes(atom: PseudoAtom, xc: str, density: Array, potential: Array) -> tuple[RadialSpline, RadialSpline]:
-    """From the atom's `density` and electrostatic `potential` on the knots. The smooth tails are cut off."""
-    r, core = knots(_PROBE_RADIUS), atom.potential.core_density
-    density, potential = density[: len(r)] + (0 if core is None else core(r)), potential[: len(r)]
+def _probes(
+    atom: PseudoAtom, xc: str, density: Array, potential: Array
+) -> tuple[RadialSpline, RadialSpline]:
+    """From the atom's `density` and electrostatic `potential` on the knots. The smooth tails are
+    cut off."""
+    r = knots(_PROBE_RADIUS)
+    core = atom.potential.core_density
+    density = density[: len(r)] + (0 if core is None else core(r))
+    potential = potential[: len(r)]
     gradient = np.outer([1, 0, 0], RadialSpline(0, density).slope(np.minimum(r, r[-2])))
-    occupied = [(orbital.l, np.sqrt(orbital.occupation) * orbital.coefficients) for orbital in atom.orbitals]
+    occupied = [
+        (orbital.l, np.sqrt(orbital.occupation) * orbital.coefficients) for orbital in atom.orbitals
+    ]
     tau = _valence_tau(atom, r) + core_tau(atom.potential)(r) / np.sqrt(4 * np.pi)
     own = _energy_density(atom, occupied, potential)
     own += get_functional(xc).evaluate(density[None], gradient[None], tau[None]).energy

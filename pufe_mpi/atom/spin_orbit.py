@@ -13,7 +13,8 @@ from pufe_mpi.kernels.harmonics import angular_momentum
 def spin_orbit_vector(species: Species) -> Array:
     """K (3, n, n), imaginary and Hermitian: the spin-orbit term is Σ_a Σ_pq |p> K_apq <q| σ_a / 2.
 
-    p and q count the n functions of `species.projectors`: shell by shell, and in a shell m = -l..l as the kernels do.
+    p and q count the n functions of `species.projectors`: shell by shell, and in a shell m = -l..l
+    as the kernels do.
     """
     shells = species.projectors
     ends = np.cumsum([0, *(2 * shell.l + 1 for shell in shells)])

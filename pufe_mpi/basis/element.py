@@ -11,25 +11,33 @@ from pufe_mpi.mesh.shapes import shapes_1d
 
 
 class Element:
-    """One element's functions on its quadrature points. Matrices are over `functions`, polynomials first.
+    """One element's functions on its quadrature points. Matrices are over `functions`, polynomials
+    first.
 
-    Matrices and fields come in stacks. If `rough`, the enrichments' part of densities and derivatives is in single
-    precision.
+    Matrices and fields come in stacks. If `rough`, the enrichments' part of densities and
+    derivatives is in single precision.
     """
 
     def __init__(self, space: Space, number: int, rules: Rules, rough: bool = False) -> None:
         self.rough = rough and not space.recipe.has_hats
-        self.mesh, self.shapes, self.functions = space.mesh, space.shapes, space.on(number)
-        self.polynomials, self.size = len(self.shapes), len(self.functions.numbers)
-        self.origin, self.rules = self.mesh.origins[number], rules
+        self.mesh = space.mesh
+        self.shapes = space.shapes
+        self.functions = space.on(number)
+        self.polynomials = len(self.shapes)
+        self.size = len(self.functions.numbers)
+        self.origin = self.mesh.origins[number]
+        self.rules = rules
         self.roots = [np.sqrt(rule.weights * np.cbrt(self.mesh.element_volume)) for rule in rules]
         self.tables = [
             root[:, None] * shapes_1d(self.shapes.order, rule.nodes)
             for root, rule in zip(self.roots, rules, strict=True)
         ]
         frame = self.origin @ self.mesh.edges, self.mesh.edges, self.mesh.dual
-        self.points = ElementPoints([rule.nodes for rule in rules], self.roots, self.tables, frame, self.polynomials)
-        placement, hats = self.functions.placement, self.functions.hats
+        self.points = ElementPoints(
+            [rule.nodes for rule in rules], self.roots, self.tables, frame, self.polynomials
+        )
+        placement = self.functions.placement
+        hats = self.functions.hats
         self.atoms = placement.sites.atoms
         self.enrichments = (
             Tabulation(self.points, placement.in_turn())
@@ -39,9 +47,11 @@ class Element:
 
     def pattern(self) -> Array:
         """Which pairs of functions may share a point."""
-        pattern, n = np.ones((self.size, self.size), bool), self.polynomials
+        pattern = np.ones((self.size, self.size), bool)
+        n = self.polynomials
         if self.functions.hats is None:
-            reached, sizes = self.enrichments.reached.astype(np.float32), self.functions.placement.sizes
+            reached = self.enrichments.reached.astype(np.float32)
+            sizes = self.functions.placement.sizes
             pattern[n:, n:] = (reached.T @ reached > 0).repeat(sizes, 0).repeat(sizes, 1)
         return pattern
 
@@ -50,7 +60,8 @@ class Element:
         return self.enrichments.matrices(self._constants(1.0, 0.5), 1, False)
 
     def potential_matrices(self, potentials: Array, rough: bool = False) -> Array:
-        """∫ φ_a V φ_b, for V on the points (nx, ny, nz). Only a rough element may be asked for `rough` ones."""
+        """∫ φ_a V φ_b, for V on the points (nx, ny, nz). Only a rough element may be asked for
+        `rough` ones."""
         return self.enrichments.matrices(potentials, len(potentials), rough)
 
     def slope_matrices(self, weights: Array, rough: bool = False) -> Array:
@@ -66,17 +77,27 @@ class Element:
         return self.enrichments.fields(matrices, 0, self.rough) / (2 * self._weights())
 
     def add_derivatives(
-        self, derivatives: Derivatives, matrices: Array, potentials: Array, weighted: Array, slope_weights: Array
+        self,
+        derivatives: Derivatives,
+        matrices: Array,
+        potentials: Array,
+        weighted: Array,
+        slope_weights: Array,
     ) -> None:
-        """The Pulay terms: add those of D_0 · T + Σ_c D_c · (V_c + A_c) - W · S, with fields and weights held fixed.
+        """The Pulay terms: add those of D_0 · T + Σ_c D_c · (V_c + A_c) - W · S, with fields and
+        weights held fixed.
 
-        `matrices` are D, `weighted` is W, and A are the `slope_matrices` of `slope_weights`, if there are any.
+        `matrices` are D, `weighted` is W, and A are the `slope_matrices` of `slope_weights`, if
+        there are any.
         """
         slopes = slope_weights / 2 if len(slope_weights) else self._constants(0.0)
         slopes[0] += 0.5
         stacked = np.concatenate([[weighted], matrices, matrices[: len(slopes)]])
         weights = np.concatenate([self._constants(-1.0), potentials, slopes])
-        derivatives.add(self.atoms, *self.enrichments.derivatives(stacked, weights, 1 + len(matrices), self.rough))
+        derivatives.add(
+            self.atoms,
+            *self.enrichments.derivatives(stacked, weights, 1 + len(matrices), self.rough),
+        )
 
     def _constants(self, *values: float) -> Array:
         return np.multiply.outer(values, np.ones(self.points.shape))

@@ -1,4 +1,5 @@
-"""Carries matrices and fields between a rank's elements that symmetry makes equal, so that only one is integrated.
+"""Carries matrices and fields between a rank's elements that symmetry makes equal, so that only one
+is integrated.
 
 An image's functions are f'(g x) = U f(x), with a sparse U, so its matrix is U M Uᵀ.
 """
@@ -16,15 +17,19 @@ from pufe_mpi.mesh.orbits import Image, Orbits
 from pufe_mpi.mesh.placement import Placement
 from pufe_mpi.mesh.shapes import Serendipity
 
-Maps = Mapping[int, Sequence[SparseMap]]  # by own element: an image's U, or those that take a source onto itself
+# by own element: an image's U, or those that take a source onto itself
+Maps = Mapping[int, Sequence[SparseMap]]
 
 
 class Images:
-    """`orbits` are by element number; everything else counts the rank's own `elements`, whose numbers are `own`."""
+    """`orbits` are by element number; everything else counts the rank's own `elements`, whose
+    numbers are `own`."""
 
     def __init__(self, elements: Sequence[Element], own: Array, orbits: Orbits) -> None:
         place = {int(number): index for index, number in enumerate(own)}
-        self._images = {place[number]: image for number, image in orbits.images.items() if number in place}
+        self._images = {
+            place[number]: image for number, image in orbits.images.items() if number in place
+        }
         self._turns = {place[number]: own for number, own in orbits.own.items() if number in place}
         self._sources = {index: place[image.source] for index, image in self._images.items()}
         self._orbits = {index: [index] for index in range(len(own)) if index not in self._images}
@@ -32,26 +37,39 @@ class Images:
             self._orbits[source].append(index)
         self.sources = list(self._orbits)
         self.maps = self.maps_of(
-            [element.functions.placement for element in elements], elements[0].shapes if elements else None
+            [element.functions.placement for element in elements],
+            elements[0].shapes if elements else None,
         )
 
     def maps_of(self, placements: Sequence[Placement], shapes: Serendipity | None = None) -> Maps:
-        """For each element's atom-centred functions, which follow the polynomials if there are `shapes`."""
+        """For each element's atom-centred functions, which follow the polynomials if there are
+        `shapes`."""
         turns = self._turns | {index: [image] for index, image in self._images.items()}
         return {
-            index: [_map(each, placements[self._sources.get(index, index)], placements[index], shapes) for each in own]
+            index: [
+                _map(each, placements[self._sources.get(index, index)], placements[index], shapes)
+                for each in own
+            ]
             for index, own in turns.items()
         }
 
-    def _moved(self, matrices: Sequence[Array], index: int, columns: Maps | None, back: bool) -> Sequence[Array]:
-        """Between an image and its source; or for a source, the mean over the operations that keep it."""
+    def _moved(
+        self, matrices: Sequence[Array], index: int, columns: Maps | None, back: bool
+    ) -> Sequence[Array]:
+        """Between an image and its source; or for a source, the mean over the operations that keep
+        it."""
         if index not in self.maps:
             return matrices
         pairs = zip(self.maps[index], (columns or self.maps)[index], strict=True)
-        maps = [(left.transposed, right.transposed) if back else (left, right) for left, right in pairs]
+        maps = [
+            (left.transposed, right.transposed) if back else (left, right) for left, right in pairs
+        ]
         if index in self._images:
             return [maps[0][0].around(matrix, maps[0][1]) for matrix in matrices]
-        return [sum((left.around(m, right) for left, right in maps), m) / (len(maps) + 1) for m in matrices]
+        return [
+            sum((left.around(m, right) for left, right in maps), m) / (len(maps) + 1)
+            for m in matrices
+        ]
 
     def matrices(
         self, integrate: Callable[[int], Sequence[Array]], columns: Maps | None = None
@@ -60,12 +78,16 @@ class Images:
         waiting: dict[int, Sequence[Array]] = {}
         for index in range(len(self._images) + len(self._orbits)):
             source = self._sources.get(index, index)
-            own = waiting.pop(source, None) or self._moved(integrate(source), source, columns, back=False)
+            own = waiting.pop(source, None) or self._moved(
+                integrate(source), source, columns, back=False
+            )
             if index != max(self._orbits[source]):
                 waiting[source] = own
             yield own if index == source else self._moved(own, index, columns, back=False)
 
-    def gathered(self, matrices: Iterable[Sequence[Array]], columns: Maps | None = None) -> Iterator[tuple[int, Array]]:
+    def gathered(
+        self, matrices: Iterable[Sequence[Array]], columns: Maps | None = None
+    ) -> Iterator[tuple[int, Array]]:
         """The adjoint: each source, with the sums of its orbit's matrices."""
         sums: dict[int, Sequence[Array]] = {}
         for index, own in enumerate(matrices):
@@ -87,21 +109,32 @@ class Images:
             np.divide(values, len(views), out=view)
 
     def _views(self, cubes: Sequence[Array], source: int) -> list[Array]:
-        return [cubes[source], *(self._images[index].view(cubes[index]) for index in self._orbits[source][1:])]
+        return [
+            cubes[source],
+            *(self._images[index].view(cubes[index]) for index in self._orbits[source][1:]),
+        ]
 
 
-def _map(image: Image, source: Placement, target: Placement, shapes: Serendipity | None) -> SparseMap:
+def _map(
+    image: Image, source: Placement, target: Placement, shapes: Serendipity | None
+) -> SparseMap:
     """A shell that reaches only one of the two just touches it, and counts as zero."""
     first = len(shapes) if shapes else 0
-    parts = [_polynomials(image, shapes) if shapes else (np.zeros(0, int), np.zeros(0, int), np.zeros(0))]
+    parts = [
+        _polynomials(image, shapes) if shapes else (np.zeros(0, int), np.zeros(0, int), np.zeros(0))
+    ]
     moved = source.sites.places @ image.turn.T + image.shift
     same_site = np.abs(target.sites.places[:, None] - moved).max(2, initial=0) < 1e-6
-    items, origins = np.nonzero(same_site[target.on][:, source.on] & (target.shells[:, None] == source.shells))
+    items, origins = np.nonzero(
+        same_site[target.on][:, source.on] & (target.shells[:, None] == source.shells)
+    )
     starts = [first + np.cumsum(each.sizes) - each.sizes for each in (target, source)]
     for size in np.unique(target.sizes[items]).tolist():
-        chosen, turn = target.sizes[items] == size, _turned_harmonics(size // 2, tuple(image.rotation.round(12).flat))
+        chosen = target.sizes[items] == size
+        turn = _turned_harmonics(size // 2, tuple(image.rotation.round(12).flat))
         row, column = np.nonzero(np.abs(turn) > 1e-11)
-        rows, columns = starts[0][items[chosen], None] + row, starts[1][origins[chosen], None] + column
+        rows = starts[0][items[chosen], None] + row
+        columns = starts[1][origins[chosen], None] + column
         parts.append((rows.ravel(), columns.ravel(), np.tile(turn[row, column], len(rows))))
     shape = first + int(target.sizes.sum()), first + int(source.sizes.sum())
     rows, columns, values = map(np.concatenate, zip(*parts, strict=True))
@@ -110,7 +143,8 @@ def _map(image: Image, source: Placement, target: Placement, shapes: Serendipity
 
 def _polynomials(image: Image, shapes: Serendipity) -> tuple[Array, Array, Array]:
     """A flip swaps the two hats, and changes the sign of odd bubbles."""
-    own, flipped = shapes.indices, np.isin(range(3), image.flipped)
+    own = shapes.indices
+    flipped = np.isin(range(3), image.flipped)
     signs = np.where(flipped & (own > 1), (-1.0) ** own, 1.0).prod(1)
     origins = np.where(flipped & (own < 2), 1 - own, own)[:, np.argsort(image.axes)]
     places = np.zeros((shapes.order + 1,) * 3, int)

@@ -8,7 +8,8 @@ from pufe_mpi.kernels.spline import RadialSpline
 
 @dataclass(frozen=True, eq=False)
 class Shell:
-    """An enrichment. The hats of the nodes within `support_radius` multiply it; if None, the sum of all hats does."""
+    """An enrichment. The hats of the nodes within `support_radius` multiply it; if None, the sum of
+    all hats does."""
 
     spline: RadialSpline
     support_radius: float | None = None
@@ -27,4 +28,6 @@ class Recipe:
 
     @property
     def has_hats(self) -> bool:
-        return any(shell.support_radius is not None for shells in self.shells.values() for shell in shells)
+        return any(
+            shell.support_radius is not None for shells in self.shells.values() for shell in shells
+        )

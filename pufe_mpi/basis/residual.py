@@ -1,6 +1,7 @@
 """The residual (H - ε) ψ within an element and on its faces.
 
-It is taken point by point, where its large terms cancel, and not in weak form, where their quadrature errors would not.
+It is taken point by point, where its large terms cancel, and not in weak form, where their
+quadrature errors would not.
 """
 
 from collections.abc import Callable
@@ -19,7 +20,8 @@ from pufe_mpi.mesh.shapes import gauss, shapes_1d
 
 @dataclass(frozen=True, eq=False)
 class BlochColumns:
-    """Coefficients (functions, columns) of Bloch functions at `kpoints` (columns, 3), on every rank.
+    """Coefficients (functions, columns) of Bloch functions at `kpoints` (columns, 3), on every
+    rank.
 
     As real columns, they are the real parts, then if `is_complex` the imaginary parts.
     """
@@ -39,9 +41,14 @@ class BlochColumns:
         """Real columns (columns, nx, ny, nz) at lattice `coordinates`, by axis, times e^(-ik·x)."""
         if not self.is_complex:
             return values
-        x, y, z = (np.exp(-2j * np.pi * np.outer(k, x)) for k, x in zip(self.kpoints.T, coordinates, strict=True))
+        x, y, z = (
+            np.exp(-2j * np.pi * np.outer(k, x))
+            for k, x in zip(self.kpoints.T, coordinates, strict=True)
+        )
         real, imaginary = np.split(values, 2)
-        turned = (real + 1j * imaginary) * (x[:, :, None] * y[:, None])[..., None] * z[:, None, None]
+        turned = (
+            (real + 1j * imaginary) * (x[:, :, None] * y[:, None])[..., None] * z[:, None, None]
+        )
         return np.concatenate([turned.real, turned.imag])
 
 
@@ -54,7 +61,9 @@ def _differentiation(order: int) -> Array:
 
 def _derivative(cubes: Array, axis: int) -> Array:
     size = cubes.shape[-1]
-    return (_differentiation(size - 1) @ cubes.reshape(-1, size, size ** (2 - axis))).reshape(cubes.shape)
+    return (_differentiation(size - 1) @ cubes.reshape(-1, size, size ** (2 - axis))).reshape(
+        cubes.shape
+    )
 
 
 def contract_each(cubes: Array, x: Array, y: Array, z: Array) -> Array:
@@ -78,31 +87,42 @@ def on_points(element: Element, cubes: Array) -> Array:
 
 
 class ElementResidual:
-    """For real columns `orbitals` of ψ, over the element's functions. Results are times the roots of the weights."""
+    """For real columns `orbitals` of ψ, over the element's functions. Results are times the roots
+    of the weights."""
 
     def __init__(self, element: Element, orbitals: Array) -> None:
-        self.element, self._enriched, self._cubes = (
-            element,
-            orbitals[element.polynomials :],
-            as_cubes(element, orbitals),
-        )
+        self.element = element
+        self._enriched = orbitals[element.polynomials :]
+        self._cubes = as_cubes(element, orbitals)
         self._slopes = np.array([_derivative(self._cubes, axis) for axis in range(3)])
-        self._fluxes = (element.mesh.metric @ self._slopes.reshape(3, -1)).reshape(self._slopes.shape)
+        self._fluxes = (element.mesh.metric @ self._slopes.reshape(3, -1)).reshape(
+            self._slopes.shape
+        )
 
-    def interior(self, potential: Callable[[Array], Array], energetic: Array, weight: Array | None = None) -> Array:
+    def interior(
+        self, potential: Callable[[Array], Array], energetic: Array, weight: Array | None = None
+    ) -> Array:
         """(-½ ∇ · (1 + a) ∇ + V - ε) ψ, (columns, nx, ny, nz).
 
-        `potential` applies V to such, `energetic` are the columns of ε ψ, and a is any `weight` on the points.
+        `potential` applies V to such, `energetic` are the columns of ε ψ, and a is any `weight` on
+        the points.
         """
-        element, n = self.element, self.element.polynomials
+        element = self.element
+        n = self.element.polynomials
         laplacians = np.sum([_derivative(flux, axis) for axis, flux in enumerate(self._fluxes)], 0)
         kinetic = self._sums(-laplacians / 2, -self._enriched / 2, LAPLACIANS)
         cubes = np.concatenate([self._cubes, as_cubes(element, energetic)])
-        values, scaled = np.split(self._sums(cubes, np.hstack([self._enriched, energetic[n:]]), VALUES), 2)
+        values, scaled = np.split(
+            self._sums(cubes, np.hstack([self._enriched, energetic[n:]]), VALUES), 2
+        )
         if weight is not None:
             dual = element.mesh.dual
-            slopes = [along(rule.differentiation, weight, axis) for axis, rule in enumerate(element.rules)]
-            gradients = self._sums(np.concatenate(np.tensordot(dual, self._slopes, 1)), self._enriched, GRADIENTS)
+            slopes = [
+                along(rule.differentiation, weight, axis) for axis, rule in enumerate(element.rules)
+            ]
+            gradients = self._sums(
+                np.concatenate(np.tensordot(dual, self._slopes, 1)), self._enriched, GRADIENTS
+            )
             kinetic *= 1 + weight
             by_axis = np.array(np.split(gradients, 3))
             kinetic -= np.einsum("jc...,j...->c...", by_axis, np.tensordot(dual, slopes, 1)) / 2
@@ -111,21 +131,33 @@ class ElementResidual:
         return kinetic
 
     def face(self, axis: int, side: int) -> Array:
-        """The jumping part of ½ ∂ψ/∂n, in mesh coordinates, on the points of a face, where `axis` has length 1.
+        """The jumping part of ½ ∂ψ/∂n, in mesh coordinates, on the points of a face, where `axis`
+        has length 1.
 
         It is without the weights.
         """
-        element, order = self.element, self.element.shapes.order
+        element = self.element
+        order = self.element.shapes.order
         tables = [
             np.eye(order + 1)[side : side + 1] if a == axis else table[0] / root[:, None]
             for a, (table, root) in enumerate(zip(element.tables, element.roots, strict=True))
         ]
         flux = contract_each(self._fluxes[axis], *(table.T for table in tables))
         if (hats := element.functions.hats) is not None:
-            nodes = [np.array([float(side)]) if a == axis else rule.nodes for a, rule in enumerate(element.rules)]
-            points = element.mesh.points(*(x + start for x, start in zip(nodes, element.origin, strict=True)))
-            kinks = np.tensordot(element.mesh.metric[axis], [_hat_slopes(nodes, a) for a in range(3)], 1)
-            slopes = kinks[hats.corners] * hats.placed.values(points, np.ones(points.shape[1]))[hats.rows]
+            nodes = [
+                np.array([float(side)]) if a == axis else rule.nodes
+                for a, rule in enumerate(element.rules)
+            ]
+            points = element.mesh.points(
+                *(x + start for x, start in zip(nodes, element.origin, strict=True))
+            )
+            kinks = np.tensordot(
+                element.mesh.metric[axis], [_hat_slopes(nodes, a) for a in range(3)], 1
+            )
+            slopes = (
+                kinks[hats.corners]
+                * hats.placed.values(points, np.ones(points.shape[1]))[hats.rows]
+            )
             flux += (self._enriched.T @ slopes).reshape(flux.shape)
         return (side - 0.5) * flux
 
@@ -137,5 +169,10 @@ class ElementResidual:
 
 def _hat_slopes(nodes: list[Array], axis: int) -> Array:
     """(8, points): the slopes of the corners' hats along a mesh axis."""
-    lines = [np.outer([-1, 1], np.ones_like(t)) if a == axis else np.stack([1 - t, t]) for a, t in enumerate(nodes)]
-    return np.array([outer(*(line[end] for line, end in zip(lines, corner, strict=True))) for corner in CORNERS])
+    lines = [
+        np.outer([-1, 1], np.ones_like(t)) if a == axis else np.stack([1 - t, t])
+        for a, t in enumerate(nodes)
+    ]
+    return np.array(
+        [outer(*(line[end] for line, end in zip(lines, corner, strict=True))) for corner in CORNERS]
+    )

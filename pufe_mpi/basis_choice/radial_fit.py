@@ -1,8 +1,9 @@
 """Radial functions that best complete given finite elements for a given atom.
 
-The elements already hold what is smooth. So a radial function need only match an orbital's high wavenumbers, and
-can be much shorter than the orbital. Functions are taken one at a time, each gaining the most energy over all the
-atom's deformations, with the least radius that keeps that gain.
+The elements already hold what is smooth. So a radial function need only match an orbital's high
+wavenumbers, and can be much shorter than the orbital. Functions are taken one at a time, each
+gaining the most energy over all the atom's deformations, with the least radius that keeps that
+gain.
 """
 
 from collections.abc import Iterator
@@ -17,10 +18,13 @@ from pufe_mpi.kernels.spline import STEP, RadialSpline, knots
 from pufe_mpi.mesh.symbol import missed_fraction
 
 _SHIFT = 0.7  # Ha: a wave's error costs q²/2 + this
-_PRICE_RADIUS = 3.0  # bohr: a function of this radius must gain the tolerance; its price goes with its volume
-_SMOOTH_PENALTY = 0.1  # of the tolerance: the price of the part that the elements hold too, which keeps S regular
+# bohr: a function of this radius must gain the tolerance; its price goes with its volume
+_PRICE_RADIUS = 3.0
+# of the tolerance: the price of the part that the elements hold too, which keeps S regular
+_SMOOTH_PENALTY = 0.1
 _RADIUS_RATIO = 1.15  # between the radii that are tried
-_R, _Q = np.arange(1, 561) * 0.025, np.arange(0.5, 400) * 0.16
+_R = np.arange(1, 561) * 0.025
+_Q = np.arange(0.5, 400) * 0.16
 
 
 @cache
@@ -28,20 +32,37 @@ def _bessel_transform(l: int) -> Array:
     """From R(r) on _R to q R(q) √dq on _Q, which keeps the norm."""
     from scipy.special import spherical_jn
 
-    return np.sqrt(2 / np.pi * (_Q[1] - _Q[0])) * _R[0] * _Q[:, None] * spherical_jn(l, np.outer(_Q, _R)) * _R**2
+    return (
+        np.sqrt(2 / np.pi * (_Q[1] - _Q[0]))
+        * _R[0]
+        * _Q[:, None]
+        * spherical_jn(l, np.outer(_Q, _R))
+        * _R**2
+    )
 
 
 def fit_shells(
-    atom: PseudoAtom, temperature: float, order: int, spacing: float, limits: tuple[float, float], tolerance: float
+    atom: PseudoAtom,
+    temperature: float,
+    order: int,
+    spacing: float,
+    limits: tuple[float, float],
+    tolerance: float,
 ) -> list[RadialSpline]:
-    """The shells that gain more energy than their price, for elements of this order and size; radii within `limits`."""
+    """The shells that gain more energy than their price, for elements of this order and size; radii
+    within `limits`."""
     resolved = np.linspace(0.02, 2.5, 50) * (order + 1) / spacing
     missed = np.log(missed_fraction(order, spacing, resolved, _SHIFT) + 1e-14)
     missed = np.exp(np.interp(_Q, resolved, missed, right=0.0))
-    error, held = np.sqrt(missed * (_Q**2 / 2 + _SHIFT)), np.sqrt(_SMOOTH_PENALTY * tolerance * (1 - missed))
-    coarse, fine = atom.space.sample(_R), atom.space.sample(knots(limits[1]))
+    error = np.sqrt(missed * (_Q**2 / 2 + _SHIFT))
+    held = np.sqrt(_SMOOTH_PENALTY * tolerance * (1 - missed))
+    coarse = atom.space.sample(_R)
+    fine = atom.space.sample(knots(limits[1]))
     count = 1 + round(np.log(limits[1] / limits[0]) / np.log(_RADIUS_RATIO))
-    radii = [knots(radius)[-1] for radius in np.minimum(np.round(np.geomspace(*limits, count), 2), limits[1])]
+    radii = [
+        knots(radius)[-1]
+        for radius in np.minimum(np.round(np.geomspace(*limits, count), 2), limits[1])
+    ]
     volumes = (np.array(radii) / _PRICE_RADIUS) ** 3
     shells = []
     for l, shapes in enumerate(deformations(atom, temperature)):
@@ -60,35 +81,48 @@ def fit_shells(
         for index, mix in _select(targets, [transform @ t for t in trials], prices):
             r = knots(radii[index])
             chosen.append(_trial_functions(l, r, radii[index], fine[: len(r)] @ principal) @ mix)
-        shells += [RadialSpline(l, samples) for samples in _orthonormal(chosen, transform[: len(_Q)])]
+        shells += [
+            RadialSpline(l, samples) for samples in _orthonormal(chosen, transform[: len(_Q)])
+        ]
     return shells
 
 
 def _orthonormal(functions: list[Array], missed: Array) -> Iterator[Array]:
-    """The same span, well conditioned: from each, the shorter ones take what they can of its `missed` part."""
-    functions, step = sorted(functions, key=len), round(_R[0] / STEP)
+    """The same span, well conditioned: from each, the shorter ones take what they can of its
+    `missed` part."""
+    functions = sorted(functions, key=len)
+    step = round(_R[0] / STEP)
     padded = np.zeros((step * len(_R) + 1, len(functions)))
     for column, samples in zip(padded.T, functions, strict=True):
         column[: len(samples)] = samples
     padded = padded @ np.linalg.inv(np.linalg.qr(missed @ padded[step::step], "r"))
     for column, samples in zip(padded.T, functions, strict=True):
         own = column[: len(samples)]
-        yield own / np.sqrt(STEP**3 * np.sum((np.arange(len(own)) * own) ** 2)) * np.sign(own[np.argmax(np.abs(own))])
+        yield (
+            own
+            / np.sqrt(STEP**3 * np.sum((np.arange(len(own)) * own) ** 2))
+            * np.sign(own[np.argmax(np.abs(own))])
+        )
 
 
 def _trial_functions(l: int, r: Array, radius: float, shapes: Array) -> Array:
-    """(len(r), trials): the atom's shapes and even polynomials, under a window that ends very smoothly at `radius`.
+    """(len(r), trials): the atom's shapes and even polynomials, under a window that ends very
+    smoothly at `radius`.
 
     A sharper edge would be missed by the quadrature, which is coarse away from the nucleus.
     """
     x2 = np.minimum(r / radius, 1)[:, None] ** 2
     smooth = x2 ** (l / 2) * np.polynomial.chebyshev.chebvander(2 * x2[:, 0] - 1, 3)
-    return (1 - x2) ** 6 * np.hstack([smooth, shapes, x2 * shapes[:, :4], x2**2 * shapes[:, :2], x2**3 * shapes[:, :2]])
+    return (1 - x2) ** 6 * np.hstack(
+        [smooth, shapes, x2 * shapes[:, :4], x2**2 * shapes[:, :2], x2**3 * shapes[:, :2]]
+    )
 
 
 def _select(targets: Array, spaces: list[Array], prices: Array) -> list[tuple[int, Array]]:
-    """Greedy choice of (space, coefficients) while projecting it out lowers |targets|² by more than its price."""
-    bases, maps = [], []
+    """Greedy choice of (space, coefficients) while projecting it out lowers |targets|² by more than
+    its price."""
+    bases = []
+    maps = []
     for space in spaces:
         norms = np.linalg.norm(space, axis=0)
         basis, singular, right = np.linalg.svd(space / norms, full_matrices=False)

@@ -12,20 +12,42 @@ from pufe_mpi.storage.restart import continued
 def add_input_arguments(parser: argparse.ArgumentParser) -> None:
     """They become `input`, `output`, `set`, `restart` and `quiet`."""
     add = parser.add_argument
-    add("input", nargs="?", type=Path, metavar="INPUT", help="TOML, a structure file or a result.json (default: LiH)")
-    add("--output", type=Path, metavar="DIR", help="the folder to write (default: named after the input)")
-    add("--set", action="append", default=[], metavar="KEY=VALUE", help="override a key, as in basis.accuracy=1e-4")
+    add(
+        "input",
+        nargs="?",
+        type=Path,
+        metavar="INPUT",
+        help="TOML, a structure file or a result.json (default: LiH)",
+    )
+    add(
+        "--output",
+        type=Path,
+        metavar="DIR",
+        help="the folder to write (default: named after the input)",
+    )
+    add(
+        "--set",
+        action="append",
+        default=[],
+        metavar="KEY=VALUE",
+        help="override a key, as in basis.accuracy=1e-4",
+    )
     add("--restart", action="store_true", help="go on from what is saved in DIR, if anything is")
     add("--quiet", action="store_true", help="print only warnings and errors")
 
 
 def load_calculation(arguments: argparse.Namespace, comm: Comm) -> Calculation:
     calculation = together(comm, lambda: read_input(arguments.input, arguments.set))
-    return continued(output_folder(arguments) / "state.h5", calculation, comm) if arguments.restart else calculation
+    return (
+        continued(output_folder(arguments) / "state.h5", calculation, comm)
+        if arguments.restart
+        else calculation
+    )
 
 
 def output_folder(arguments: argparse.Namespace) -> Path:
-    """--output, or the input's name without its suffix; with "-output" added if a file has that name, as POSCAR may."""
+    """--output, or the input's name without its suffix; with "-output" added if a file has that
+    name, as POSCAR may."""
     if arguments.output is not None:
         return arguments.output
     folder = Path((arguments.input or EXAMPLE).stem)

@@ -1,4 +1,5 @@
-"""Ending a job with one message, whichever of its ranks have failed and whatever the others are waiting for."""
+"""Ending a job with one message, whichever of its ranks have failed and whatever the others are
+waiting for."""
 
 import os
 import time
@@ -16,13 +17,15 @@ if TYPE_CHECKING:
 FAILED, BAD_INPUT, NOT_CONVERGED = 1, 2, 3
 
 # Seconds
-_WAIT_FOR_ALL, _WAIT_A_RANK = 1.5, 0.05  # for every rank to fail as well; ranks may outnumber the cores
+# for every rank to fail as well; ranks may outnumber the cores
+_WAIT_FOR_ALL, _WAIT_A_RANK = 1.5, 0.05
 _WAIT_FOR_CLAIMS = 0.3  # for claims that cross this rank's own
 _WAIT_FOR_ABORT = 10.0  # for the rank that speaks to end the job
 
 
 def end_job(error: BaseException, comm: "Comm") -> int:
-    """Report `error` and return the exit status, or abort with it. `comm` carries no other messages."""
+    """Report `error` and return the exit status, or abort with it. `comm` carries no other
+    messages."""
     status, message = _describe(error, comm)
     if _happens(comm.Ibarrier().Test, min(_WAIT_FOR_ALL + _WAIT_A_RANK * comm.size, 10)):
         status, message = min(comm.allgather((status, message)), key=lambda failure: failure[0])
@@ -50,7 +53,10 @@ def _describe(error: BaseException, comm: "Comm") -> tuple[int, str]:
         return FAILED, f"{subject}:\n{''.join(traceback.format_exception(error)).rstrip()}"
     frame = traceback.extract_tb(error.__traceback__)[-1]
     place = f"{Path(frame.filename).name}:{frame.lineno}"
-    return FAILED, f"{subject} at {place} with {type(error).__name__}: {error} (PUFE_TRACEBACK=1 shows more)"
+    return (
+        FAILED,
+        f"{subject} at {place} with {type(error).__name__}: {error} (PUFE_TRACEBACK=1 shows more)",
+    )
 
 
 def _claim_the_word(comm: "Comm") -> bool:
@@ -60,7 +66,9 @@ def _claim_the_word(comm: "Comm") -> bool:
     for rank in range(comm.size):
         if rank != comm.rank:
             comm.Isend(b"", rank)
-    return not _happens(lambda: any(comm.iprobe(rank) for rank in range(comm.rank)), _WAIT_FOR_CLAIMS)
+    return not _happens(
+        lambda: any(comm.iprobe(rank) for rank in range(comm.rank)), _WAIT_FOR_CLAIMS
+    )
 
 
 def _happens(condition: Callable[[], object], seconds: float) -> bool:

@@ -1,7 +1,8 @@
 """The command pufe. Nothing here imports NumPy or MPI before the start-up settings are made.
 
-A subcommand is a module of `commands` with `add_arguments(parser)` and `run(arguments, comm) -> int`. One that polls
-`signals.stop_requested` also sets `STOPS_ON_SIGNAL = True`; any other is ended at once by SIGTERM.
+A subcommand is a module of `commands` with `add_arguments(parser)` and `run(arguments, comm) ->
+int`. One that polls `signals.stop_requested` also sets `STOPS_ON_SIGNAL = True`; any other is ended
+at once by SIGTERM.
 """
 
 import argparse
@@ -61,7 +62,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         if startup.launcher_rank() == 0:
             complain(f"error: {error}")
         else:
-            time.sleep(1)  # the launcher ends the job when one rank exits, and rank 0 may not have spoken yet
+            # the launcher ends the job when one rank exits, and rank 0 may not have spoken yet
+            time.sleep(1)
         return BAD_INPUT
     if comm is None:
         return _run(name, words[1:], None)
@@ -76,7 +78,9 @@ def main(argv: Sequence[str] | None = None) -> int:
 def _choose_command(words: list[str]) -> str:
     if words and words[0] in COMMANDS:
         return words[0]
-    parser = _Parser(prog="pufe", description="Kohn-Sham density-functional theory in enriched finite elements.")
+    parser = _Parser(
+        prog="pufe", description="Kohn-Sham density-functional theory in enriched finite elements."
+    )
     parser.add_argument("--version", action="version", version=f"pufe {__version__}")
     commands = parser.add_subparsers(dest="command", metavar="COMMAND", required=True)
     for name, purpose in COMMANDS.items():
@@ -90,6 +94,8 @@ def _run(name: str, words: list[str], comm: Any) -> int:
     gc.enable()
     if not getattr(command, "STOPS_ON_SIGNAL", False):
         signals.release()
-    parser = _Parser(prog=f"pufe {name}", description=f"{COMMANDS[name][0].upper()}{COMMANDS[name][1:]}.")
+    parser = _Parser(
+        prog=f"pufe {name}", description=f"{COMMANDS[name][0].upper()}{COMMANDS[name][1:]}."
+    )
     command.add_arguments(parser)
     return command.run(parser.parse_args(words), comm)

@@ -20,10 +20,12 @@ def complain(message: str) -> None:
 
 
 class WarningPrinter:
-    """Inside it, rank 0 prints its PufeWarnings as they come, and at the end those that only other ranks had."""
+    """Inside it, rank 0 prints its PufeWarnings as they come, and at the end those that only other
+    ranks had."""
 
     def __init__(self, comm: "Comm") -> None:
-        self._comm, self._show_other = comm, warnings.showwarning
+        self._comm = comm
+        self._show_other = warnings.showwarning
 
     def __enter__(self) -> None:
         warnings.simplefilter("always", PufeWarning)
@@ -36,7 +38,9 @@ class WarningPrinter:
                 for message in messages:
                     self._note(message)
 
-    def _show(self, message: Warning, category: type[Warning], filename: str, line: int, *_: object) -> None:
+    def _show(
+        self, message: Warning, category: type[Warning], filename: str, line: int, *_: object
+    ) -> None:
         if issubclass(category, PufeWarning):
             self._note(str(message))
         elif self._comm.rank == 0:

@@ -1,4 +1,5 @@
-"""What pufe relax and pufe md share: a trajectory, resuming it, stopping, and the files of the last geometry."""
+"""What pufe relax and pufe md share: a trajectory, resuming it, stopping, and the files of the last
+geometry."""
 
 import argparse
 from collections.abc import Iterator
@@ -34,10 +35,16 @@ _FIRST_SPACING = 0.15  # 1/bohr: the default of the first release, whose frames 
 
 
 class MovingAtoms:
-    """`atoms` are the input's, with a calculator; `earlier` are the frames that --restart found in `trajectory`."""
+    """`atoms` are the input's, with a calculator; `earlier` are the frames that --restart found in
+    `trajectory`."""
 
     def __init__(
-        self, calculation: Calculation, trajectory: Path, arguments: argparse.Namespace, comm: Comm, replay: bool
+        self,
+        calculation: Calculation,
+        trajectory: Path,
+        arguments: argparse.Namespace,
+        comm: Comm,
+        replay: bool,
     ) -> None:
         """Without `replay`, only the last frame is read."""
         together(comm, lambda: require("h5py"))
@@ -47,26 +54,54 @@ class MovingAtoms:
                 f"{', '.join(calculation.constraints)}; give structure.fixed in its place, or use the ASE calculator"
             )
         settle_ase_world(comm)
-        self.trajectory, self.comm, self.log = trajectory, comm, Log(comm, arguments.quiet)
+        self.trajectory = trajectory
+        self.comm = comm
+        self.log = Log(comm, arguments.quiet)
         self.atoms = to_atoms(
-            calculation.model.crystal, calculation.fixed, calculation.masses, calculation.model.charge
+            calculation.model.crystal,
+            calculation.fixed,
+            calculation.masses,
+            calculation.model.charge,
         )
-        self.earlier = read_frames(trajectory, self.atoms, comm, last_only=not replay) if arguments.restart else []
+        self.earlier = (
+            read_frames(trajectory, self.atoms, comm, last_only=not replay)
+            if arguments.restart
+            else []
+        )
         if self.earlier and self.earlier[-1].pbc.all():
             calculation = kept_periodic(calculation)
         grid = grid_of(self.earlier[-1]) if self.earlier else None
         if self.earlier and not grid and not calculation.model.kpoints.is_fixed:
-            crystal, asked = calculation.model.crystal, calculation.model.kpoints
-            spaced = crystal.cell, np.array(crystal.pbc), _FIRST_SPACING, asked.shift, asked.symmetry
-            calculation = kept_kpoints(calculation, request_from_spacing(*spaced, not crystal.is_noncollinear))
-        self._watcher, self._failure = Watcher(self.log, comm), ""
+            crystal = calculation.model.crystal
+            asked = calculation.model.kpoints
+            spaced = (
+                crystal.cell,
+                np.array(crystal.pbc),
+                _FIRST_SPACING,
+                asked.shift,
+                asked.symmetry,
+            )
+            calculation = kept_kpoints(
+                calculation, request_from_spacing(*spaced, not crystal.is_noncollinear)
+            )
+        self._watcher = Watcher(self.log, comm)
+        self._failure = ""
         self._last: tuple[Calculation, Solution] | None = None
-        self.atoms.calc = self._surface = Surface(calculation, GroundStateSolver(comm, self._watcher))
+        self.atoms.calc = self._surface = Surface(
+            calculation, GroundStateSolver(comm, self._watcher)
+        )
         self._surface.grid = grid
         self.log.header(calculation)
-        files = RunFiles(trajectory.parent, self._surface.calculation_for((self.earlier or [self.atoms])[-1]), comm)
+        files = RunFiles(
+            trajectory.parent,
+            self._surface.calculation_for((self.earlier or [self.atoms])[-1]),
+            comm,
+        )
         if arguments.restart:
-            self.log.entry("restart", f"from the last frame of {trajectory}" if self.earlier else "there is no frame")
+            self.log.entry(
+                "restart",
+                f"from the last frame of {trajectory}" if self.earlier else "there is no frame",
+            )
             with suppress(InputError):  # a run that was killed leaves no state of its last frame
                 self._surface.start = files.read_start()[0]
 
@@ -76,7 +111,9 @@ class MovingAtoms:
             for index, step in enumerate(steps):
                 self._keep_solution()
                 if index or not self.earlier:
-                    append_frame(self.trajectory, self.atoms, index == 0, self.comm, self._surface.grid)
+                    append_frame(
+                        self.trajectory, self.atoms, index == 0, self.comm, self._surface.grid
+                    )
                 yield step
                 if self._watcher.stopped:
                     return
@@ -94,7 +131,8 @@ class MovingAtoms:
         self._last = self._surface.request, self._surface.solution
 
     def finish(self, extra: Table, complete: bool, shortfall: str = "") -> None:
-        """Write result.json, with `extra`, and state.h5 for the last frame; then raise unless `complete`."""
+        """Write result.json, with `extra`, and state.h5 for the last frame; then raise unless
+        `complete`."""
         if not (self._watcher.stopped or self._failure):
             with suppress(UnconvergedError):
                 self.renew_estimate()
@@ -104,7 +142,9 @@ class MovingAtoms:
         if not solution.error_is_current:
             solution = replace(solution, error=None)
         files = RunFiles(self.trajectory.parent, request, self.comm)
-        files.write_result(result_table(solution, self.comm) | {"converged": complete, "warnings": warned, **extra})
+        files.write_result(
+            result_table(solution, self.comm) | {"converged": complete, "warnings": warned, **extra}
+        )
         files.write_state(solution.snapshot, Summary.of(solution))
         self.log.entry("files", f"{self.trajectory}, {files.result}, {files.state}")
         if not complete:

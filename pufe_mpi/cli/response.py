@@ -1,4 +1,5 @@
-"""What pufe phonons and pufe elastic share: the symmetric structure, its runs, and the check that it is relaxed."""
+"""What pufe phonons and pufe elastic share: the symmetric structure, its runs, and the check that
+it is relaxed."""
 
 import argparse
 import warnings
@@ -28,8 +29,19 @@ _RELAXED = 0.03  # eV/Å: three times what pufe relax leaves
 def add_response_arguments(parser: argparse.ArgumentParser) -> None:
     add_input_arguments(parser)
     add = parser.add_argument
-    add("--tolerance", type=between(1e-5, 0.2), default=TOLERANCE, metavar="BOHR", help="of symmetry (default: 0.001)")
-    add("--groups", type=between(1, 1e6, int), metavar="N", help="of ranks, each on its own runs (default: fastest)")
+    add(
+        "--tolerance",
+        type=between(1e-5, 0.2),
+        default=TOLERANCE,
+        metavar="BOHR",
+        help="of symmetry (default: 0.001)",
+    )
+    add(
+        "--groups",
+        type=between(1, 1e6, int),
+        metavar="N",
+        help="of ranks, each on its own runs (default: fastest)",
+    )
 
 
 def warn(message: str) -> None:
@@ -41,28 +53,41 @@ class Response(Series):
 
     def __init__(self, arguments: argparse.Namespace, comm: Comm) -> None:
         super().__init__(arguments, comm)
-        model, self._groups = self.calculation.model, arguments.groups
+        model = self.calculation.model
+        self._groups = arguments.groups
         given = model.crystal if model.coulomb == "periodic" else spacious(model.crystal)
         ideal, self.group = on_root(comm, lambda: symmetrised(given, arguments.tolerance))
         self.calculation = replace(self.calculation, model=replace(model, crystal=ideal))
         moves = np.vstack([ideal.positions - given.positions, ideal.cell - given.cell])
         self._moved = float(np.linalg.norm(moves, axis=1).max())
         if self.calculation.fixed is not None and self.calculation.fixed.any():
-            warn("structure.fixed, or the selective dynamics, has no effect here: every atom is moved")
+            warn(
+                "structure.fixed, or the selective dynamics, has no effect here: every atom is moved"
+            )
 
     @contextmanager
     def runs(self) -> Iterator[Runs]:
         with locked_folder(self.folder, self.comm), self.points() as points:
-            moved = f", imposed by moves of up to {self._moved:.1e} bohr" if self._moved > 1e-8 else ""
+            moved = (
+                f", imposed by moves of up to {self._moved:.1e} bohr" if self._moved > 1e-8 else ""
+            )
             self.log.entry("symmetry", f"a group of order {len(self.group.rotations)}{moved}")
-            yield Runs(points, lambda comm: Watcher(self.log, comm, shows_plan=False), stop_requested, self._groups)
+            yield Runs(
+                points,
+                lambda comm: Watcher(self.log, comm, shows_plan=False),
+                stop_requested,
+                self._groups,
+            )
 
     def residuals(self, forces: Array, result: Table) -> Table:
-        """How far the structure is from rest. Of `forces` (atoms, 3), only what could move the atoms counts."""
+        """How far the structure is from rest. Of `forces` (atoms, 3), only what could move the
+        atoms counts."""
         largest = np.linalg.norm(self.group.driving(forces), axis=1).max()
         largest *= EV_PER_HARTREE / ANGSTROM_PER_BOHR
         if largest > _RELAXED:
-            warn(f"the structure is not relaxed: it has a force of {largest:.3f} eV/Å; run pufe relax first")
+            warn(
+                f"the structure is not relaxed: it has a force of {largest:.3f} eV/Å; run pufe relax first"
+            )
         stress = np.array(result["stress"]) * GPA_PER_ATOMIC_UNIT
         return {
             "largest_force_ev_angstrom": float(largest),

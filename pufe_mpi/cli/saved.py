@@ -33,9 +33,20 @@ def add_state_arguments(parser: argparse.ArgumentParser, window: bool = True) ->
     add("--output", type=Path, metavar="DIR", help="the folder to write (default: the state's)")
     add("--quiet", action="store_true", help="print only warnings and errors")
     if window:
-        add("--window", type=between(0, 200), default=WINDOW, metavar="EV", help="above the Fermi level (default: 10)")
+        add(
+            "--window",
+            type=between(0, 200),
+            default=WINDOW,
+            metavar="EV",
+            help="above the Fermi level (default: 10)",
+        )
         names = f"{', '.join(GROUPINGS)}, none, or names such as Ni, Ni-3d, Ni2, Ni2-3d, joined by commas"
-        add("--project", default="shells", metavar="NAMES", help=f"orbitals to show: {names} (default: shells)")
+        add(
+            "--project",
+            default="shells",
+            metavar="NAMES",
+            help=f"orbitals to show: {names} (default: shells)",
+        )
 
 
 class SavedRun:
@@ -44,24 +55,43 @@ class SavedRun:
     def __init__(self, arguments: argparse.Namespace, comm: Comm) -> None:
         together(comm, lambda: require("h5py"))
         settle_ase_world(comm)
-        path = arguments.state / "state.h5" if comm.bcast(arguments.state.is_dir()) else arguments.state
+        path = (
+            arguments.state / "state.h5"
+            if comm.bcast(arguments.state.is_dir())
+            else arguments.state
+        )
         state = read_state(path, comm)
         if not state.converged:
-            raise InputError(f"{path}: its SCF loop had not converged; finish that run with --restart")
+            raise InputError(
+                f"{path}: its SCF loop had not converged; finish that run with --restart"
+            )
         model = state.calculation.model
-        weights = on_root(comm, lambda: sample_zone(state.snapshot.boxed(model), state.snapshot.matrix)).weights
+        weights = on_root(
+            comm, lambda: sample_zone(state.snapshot.boxed(model), state.snapshot.matrix)
+        ).weights
         filling = fill(state.eigenvalues, weights, model)
-        self.ground = Ground(state.calculation, state.snapshot, state.fermi_level + state.level_shift, filling.is_metal)
-        self.atoms, self.comm, self.log = to_atoms(model.crystal), comm, Log(comm, arguments.quiet)
+        self.ground = Ground(
+            state.calculation,
+            state.snapshot,
+            state.fermi_level + state.level_shift,
+            filling.is_metal,
+        )
+        self.atoms = to_atoms(model.crystal)
+        self.comm = comm
+        self.log = Log(comm, arguments.quiet)
         self.folder = shared_folder(arguments.output or path.parent, comm)
         self.log.header(state.calculation)
         if shift := state.level_shift:
-            self.log.entry("zero", f"levels lie {shift:.6f} Ha above those of the release that saved this state")
+            self.log.entry(
+                "zero",
+                f"levels lie {shift:.6f} Ha above those of the release that saved this state",
+            )
         self._quiet_until = 0.0
 
     def groups(self, names: str) -> Groups:
         """The orbitals that a value of --project stands for."""
-        words, symbols = names.replace(",", " ").split(), self.ground.calculation.model.crystal.symbols
+        words = names.replace(",", " ").split()
+        symbols = self.ground.calculation.model.crystal.symbols
         with concerning("--project"):
             chosen = [] if words == ["none"] else words
             return on_root(self.comm, lambda: named_groups(symbols, self.ground.species(), chosen))
@@ -71,11 +101,14 @@ class SavedRun:
             self.log.entry("k-points", f"{done} of {count}")
             self._quiet_until = time.monotonic() + _PROGRESS_SECONDS
 
-    def report(self, name: str, levels: Levels, table: Table, plot: Callable[[Path, str, Table], None]) -> None:
+    def report(
+        self, name: str, levels: Levels, table: Table, plot: Callable[[Path, str, Table], None]
+    ) -> None:
         """Write `name`.json and `name`.png, and log the gap."""
         report = {"version": __version__, **_gap_table(levels), **table}
         report |= {"kpoints": levels.kpoints.tolist(), "eigenvalues": levels.eigenvalues.tolist()}
-        data, picture = self.folder / f"{name}.json", self.folder / f"{name}.png"
+        data = self.folder / f"{name}.json"
+        picture = self.folder / f"{name}.png"
         on_root(self.comm, lambda: write_json(data, report))
         on_root(self.comm, lambda: plot(picture, self.atoms.get_chemical_formula("metal"), report))
         self.log.entry("gap", _gap_text(levels))
@@ -98,6 +131,9 @@ def _gap_table(levels: Levels) -> Table:
 def _gap_text(levels: Levels) -> str:
     if (gap := levels.gap) is None:
         return "none: this is a metal"
-    first, second = ("({:z.3f}, {:z.3f}, {:z.3f})".format(*k) for k in (gap.valence_kpoint, gap.conduction_kpoint))
+    first, second = (
+        "({:z.3f}, {:z.3f}, {:z.3f})".format(*k)
+        for k in (gap.valence_kpoint, gap.conduction_kpoint)
+    )
     width = (gap.conduction_bottom - gap.valence_top) * EV_PER_HARTREE
     return f"{width:.3f} eV, from k = {first} to {second}; the direct gap is {gap.direct * EV_PER_HARTREE:.3f} eV"

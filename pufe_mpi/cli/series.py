@@ -1,4 +1,5 @@
-"""What the commands that solve a series share: a folder of points, with a line of the log for each."""
+"""What the commands that solve a series share: a folder of points, with a line of the log for
+each."""
 
 import argparse
 from collections.abc import Callable, Iterator
@@ -25,28 +26,38 @@ class Series:
     """The input, the log and the folder of a series of runs."""
 
     def __init__(self, arguments: argparse.Namespace, comm: Comm) -> None:
-        self.calculation, self.folder = load_calculation(arguments, comm), output_folder(arguments)
-        self.comm, self.log = comm, Log(comm, arguments.quiet)
+        self.calculation = load_calculation(arguments, comm)
+        self.folder = output_folder(arguments)
+        self.comm = comm
+        self.log = Log(comm, arguments.quiet)
 
     @contextmanager
     def points(self) -> Iterator[Points]:
-        folder, watcher = shared_folder(self.folder / "points", self.comm), Watcher(self.log, self.comm)
+        folder = shared_folder(self.folder / "points", self.comm)
+        watcher = Watcher(self.log, self.comm)
         self.log.header(self.calculation)
         try:
             yield Points(folder, GroundStateSolver(self.comm, watcher), self._log_point)
         except ConvergenceError as error:
             cause = "stopped by a signal" if watcher.stopped else error
-            raise ConvergenceError(f"{cause}; the next run takes the finished points from {folder}") from None
+            raise ConvergenceError(
+                f"{cause}; the next run takes the finished points from {folder}"
+            ) from None
 
     def _log_point(self, label: str, result: Table, saved: bool) -> None:
         origin = "saved" if saved else f"{result['timings']['total']:.1f} s"
         figures = f"{result['free_energy']:>16.8f} Ha, estimated error {result['error_estimate']:.1e} Ha/atom"
         self.log.line(f"{label:<26}{figures}, {result['dofs']} functions ({origin})")
 
-    def report(self, name: str, table: Table, plot: Callable[[Path, str], None] | None = None) -> None:
+    def report(
+        self, name: str, table: Table, plot: Callable[[Path, str], None] | None = None
+    ) -> None:
         """Write `name`.json, and with `plot` also `name`.png."""
         data = self.folder / f"{name}.json"
-        on_root(self.comm, lambda: write_json(data, {"format_version": _FORMAT, "version": __version__, **table}))
+        on_root(
+            self.comm,
+            lambda: write_json(data, {"format_version": _FORMAT, "version": __version__, **table}),
+        )
         self.log.entry("files", f"{data}, {self.draw(name, plot)}" if plot else str(data))
 
     def draw(self, name: str, plot: Callable[[Path, str], None]) -> Path:

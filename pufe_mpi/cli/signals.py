@@ -1,7 +1,7 @@
 """SIGTERM and SIGUSR1 as requests to stop.
 
-The signals are blocked and polled, so that no library can take them by installing a handler of its own, as PETSc does.
-Threads inherit the block; a handler covers those that are older than it.
+The signals are blocked and polled, so that no library can take them by installing a handler of its
+own, as PETSc does. Threads inherit the block; a handler covers those that are older than it.
 """
 
 import signal
@@ -31,5 +31,6 @@ def release() -> None:
 
 
 def stop_requested(comm: "Comm") -> bool:
-    """Whether any rank has had a signal since `hold`. Collective, and true for good once it is true."""
+    """Whether any rank has had a signal since `hold`. Collective, and true for good once it is
+    true."""
     return bool(comm.allreduce(len(_handled) + len(_SIGNALS & signal.sigpending())))

@@ -15,10 +15,13 @@ _PATIENCE = 10.0  # seconds of one solve after which its steps are shown
 
 
 class Watcher(Observer):
-    """Logs the first plan, the solver's decisions and the steps of slow solves, and stops on a signal."""
+    """Logs the first plan, the solver's decisions and the steps of slow solves, and stops on a
+    signal."""
 
     def __init__(self, log: Log, comm: Comm, shows_plan: bool = True) -> None:
-        self.log, self.comm, self.stopped = log, comm, False
+        self.log = log
+        self.comm = comm
+        self.stopped = False
         self._began: float | None = None if shows_plan else time.monotonic()
 
     def planned(self, plan: Plan) -> None:
@@ -29,7 +32,9 @@ class Watcher(Observer):
 
     def stepped(self, iteration: int, step: Step, snapshot: Callable[[], Snapshot]) -> bool:
         if self._began is not None and time.monotonic() - self._began > _PATIENCE:
-            self.note(f"SCF step {iteration}: {step.free_energy:.8f} Ha, residual {step.residual:.1e}")
+            self.note(
+                f"SCF step {iteration}: {step.free_energy:.8f} Ha, residual {step.residual:.1e}"
+            )
         self.stopped = stop_requested(self.comm)
         return self.stopped
 

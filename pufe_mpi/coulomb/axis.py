@@ -1,4 +1,5 @@
-"""The elements of Poisson's equation along one axis, periodic or open, in the eigenbasis of their Laplacian."""
+"""The elements of Poisson's equation along one axis, periodic or open, in the eigenbasis of their
+Laplacian."""
 
 from collections.abc import Sequence
 
@@ -7,70 +8,93 @@ import numpy as np
 from pufe_mpi.arrays import Array
 from pufe_mpi.mesh.shapes import gauss, matrices_1d, shapes_1d
 
-_FASTEST, _SLOWEST = 2.5, 1e-7  # 1/bohr: the range of rates at which a potential's modes decay outside
+# 1/bohr: the range of rates at which a potential's modes decay outside
+_FASTEST, _SLOWEST = 2.5, 1e-7
 _DIGITS = 18.0  # leaves an error of 1e-7 Ha for a unit charge
 _SHIFT = 1e-4  # between the least and the largest eigenvalue, so that both keep their digits
 
 
 class Axis:
-    """`modes` (nodes, size) solve K v = λ M v, and `slope` is ∫ v_i v_j' between them if the axis is periodic.
+    """`modes` (nodes, size) solve K v = λ M v, and `slope` is ∫ v_i v_j' between them if the axis
+    is periodic.
 
-    An open axis goes on at both ends in layers: linear elements of lengths 2 / `rates`, integrated at their midpoints.
-    They answer a potential e^(-κx) as empty space does, but for a relative error of 2 Π ((κ - rate) / (κ + rate))²
-    (Guddati's continued-fraction layers). The modes are normalised with the layers, but listed only inside.
-    `ends` are the moments of a unit charge: half on each end of an open axis, or spread along a periodic one.
+    An open axis goes on at both ends in layers: linear elements of lengths 2 / `rates`, integrated
+    at their midpoints. They answer a potential e^(-κx) as empty space does, but for a relative
+    error of 2 Π ((κ - rate) / (κ + rate))² (Guddati's continued-fraction layers). The modes are
+    normalised with the layers, but listed only inside. `ends` are the moments of a unit charge:
+    half on each end of an open axis, or spread along a periodic one.
     """
 
     def __init__(self, order: int, orders: Sequence[int], rates: Array | None = None) -> None:
         """Each element has room for `order`, and uses as much of it as `orders` say."""
-        self._rates, layers = rates, 0 if rates is None else len(rates) - 1
+        self._rates = rates
+        layers = 0 if rates is None else len(rates) - 1
         self.nodes = len(orders) * order + (rates is not None)
-        size, local = self.nodes + 2 * layers, np.concatenate([[0, order], np.arange(1, order)])
+        size = self.nodes + 2 * layers
+        local = np.concatenate([[0, order], np.arange(1, order)])
         self.numbers = (order * np.arange(len(orders))[:, None] + local) % self.nodes
-        used = np.setdiff1d(range(size), self.numbers[np.arange(order + 1) > np.array(orders)[:, None]])
-        self.size, matrices = len(used), np.zeros((size, size, 2, 2))
+        used = np.setdiff1d(
+            range(size), self.numbers[np.arange(order + 1) > np.array(orders)[:, None]]
+        )
+        self.size = len(used)
+        matrices = np.zeros((size, size, 2, 2))
         one = np.moveaxis(matrices_1d(order), (0, 1), (2, 3))
         np.add.at(matrices, (self.numbers[:, :, None], self.numbers[:, None, :]), one)
-        mass, stiffness = matrices[..., 0, 0], matrices[..., 1, 1]
+        mass = matrices[..., 0, 0]
+        stiffness = matrices[..., 1, 1]
         if rates is None:
             self.eigenvalues, self.modes = _eigenpairs(stiffness, mass, used)
             self.eigenvalues[0] = 0
             self.slope = self.modes.T @ matrices[..., 0, 1] @ self.modes
             self.ends = np.eye(self.size)[0] * self.modes[0, 0]
             return
-        left, right = np.eye(layers + 1), np.eye(layers + 1, k=1)  # the potential is zero past the last layer
-        chains = [[0, *range(self.nodes, size - layers)], [self.nodes - 1, *range(size - layers, size)]]
+        # the potential is zero past the last layer
+        left, right = np.eye(layers + 1), np.eye(layers + 1, k=1)
+        chains = [
+            [0, *range(self.nodes, size - layers)],
+            [self.nodes - 1, *range(size - layers, size)],
+        ]
         for chain in chains:
             mass[np.ix_(chain, chain)] += (left + right).T / (2 * rates) @ (left + right)
             stiffness[np.ix_(chain, chain)] += (left - right).T * (rates / 2) @ (left - right)
         inverses, modes = _eigenpairs(mass, stiffness + _SHIFT * mass, used)
         modes /= np.sqrt(inverses)
-        self.eigenvalues, self.modes = 1 / inverses - _SHIFT, modes[: self.nodes]
+        self.eigenvalues = 1 / inverses - _SHIFT
+        self.modes = modes[: self.nodes]
         self._in_layers = [(left + right) @ modes[chain] for chain in chains]
         self.slope = np.zeros((self.size, self.size))
         self.ends = self.modes[[0, -1]].mean(0)
 
     def values(self, x: Array) -> Array:
-        """(len(x), size): the modes at mesh coordinates, which may lie beyond the ends of an open axis."""
+        """(len(x), size): the modes at mesh coordinates, which may lie beyond the ends of an open
+        axis."""
         elements, shapes = self.numbers.shape
         element = np.clip(np.floor(x).astype(int), 0, elements - 1)
-        values = np.einsum("ps,psm->pm", shapes_1d(shapes - 1, x - element)[0], self.modes[self.numbers[element]])
+        values = np.einsum(
+            "ps,psm->pm", shapes_1d(shapes - 1, x - element)[0], self.modes[self.numbers[element]]
+        )
         if self._rates is not None:
             for distances, in_layers in zip((-x, x - elements), self._in_layers, strict=True):
-                values[distances > 0] = _layer_functions(self._rates, distances[distances > 0]) @ in_layers
+                values[distances > 0] = (
+                    _layer_functions(self._rates, distances[distances > 0]) @ in_layers
+                )
         return values
 
     def on_gauss_points(self) -> Array:
-        """(points, size): the modes on each element's Gauss points, times the roots of their weights."""
-        elements, (x, weights) = len(self.numbers), gauss(self.numbers.shape[1])
-        return np.tile(np.sqrt(weights), elements)[:, None] * self.values((np.arange(elements)[:, None] + x).ravel())
+        """(points, size): the modes on each element's Gauss points, times the roots of their
+        weights."""
+        elements = len(self.numbers)
+        (x, weights) = gauss(self.numbers.shape[1])
+        return np.tile(np.sqrt(weights), elements)[:, None] * self.values(
+            (np.arange(elements)[:, None] + x).ravel()
+        )
 
 
 def decay_rates(length: float, charged_modes: bool) -> Array:
     """Falling rates in 1/bohr, for a cell whose longest side is `length`.
 
-    A slab's modes decay as its in-plane waves or not at all. With `charged_modes` there are all slower ones too, but
-    the slower they are the less energy they hold, so that fewer rates will do.
+    A slab's modes decay as its in-plane waves or not at all. With `charged_modes` there are all
+    slower ones too, but the slower they are the less energy they hold, so that fewer rates will do.
     """
     rates = [_FASTEST]
     while rates[-1] > (_SLOWEST if charged_modes else 1 / length):
@@ -82,7 +106,8 @@ def decay_rates(length: float, charged_modes: bool) -> Array:
 def _layer_functions(rates: Array, distances: Array) -> Array:
     """(distances, layers): what the sum of a layer's two nodes stands for in space.
 
-    They are the orthogonal sums of e^(-rate x), with the Laplace transforms Π_(i<j) (κ_i - p) / Π_(i≤j) (κ_i + p).
+    They are the orthogonal sums of e^(-rate x), with the Laplace transforms Π_(i<j) (κ_i - p) /
+    Π_(i≤j) (κ_i + p).
     """
     differences = rates - rates[:, None] + np.eye(len(rates))
     sums = rates + rates[:, None]
@@ -91,6 +116,8 @@ def _layer_functions(rates: Array, distances: Array) -> Array:
 
 def _eigenpairs(matrix: Array, metric: Array, used: Array) -> tuple[Array, Array]:
     """Among the functions `used`."""
-    whiten = np.linalg.solve(np.linalg.cholesky(metric[np.ix_(used, used)]), np.eye(len(metric))[used])
+    whiten = np.linalg.solve(
+        np.linalg.cholesky(metric[np.ix_(used, used)]), np.eye(len(metric))[used]
+    )
     values, vectors = np.linalg.eigh(whiten @ matrix @ whiten.T)
     return values, whiten.T @ vectors

@@ -1,4 +1,5 @@
-"""The Coulomb interaction of δn, the density less the atoms' reference densities, under each boundary condition."""
+"""The Coulomb interaction of δn, the density less the atoms' reference densities, under each
+boundary condition."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -11,7 +12,8 @@ from pufe_mpi.coulomb.poisson import PoissonSpace
 
 @dataclass(frozen=True, eq=False)
 class CoulombField:
-    """½ (δn|δn), and δn's potential on the grid and as the kernel keeps it, before `zero` is taken off."""
+    """½ (δn|δn), and δn's potential on the grid and as the kernel keeps it, before `zero` is taken
+    off."""
 
     energy: float
     potential: Array
@@ -26,7 +28,8 @@ class CoulombKernel:
     """
 
     def __init__(self, poisson: PoissonSpace, tolerance: float) -> None:
-        self._poisson, self._tolerance = poisson, tolerance
+        self._poisson = poisson
+        self._tolerance = tolerance
         self._last: Array | None = None
 
     def solve(self, density: Array) -> CoulombField:
@@ -35,22 +38,30 @@ class CoulombKernel:
 
     def _field(self, source: Array) -> CoulombField:
         self._last = last = self._poisson.solve(source, self._tolerance, self._last)
-        return CoulombField(self._poisson.energy(source, last), self._poisson.synthesise(last), last)
+        return CoulombField(
+            self._poisson.energy(source, last), self._poisson.synthesise(last), last
+        )
 
     def sample(self, field: CoulombField, coordinates: Sequence[Array]) -> Array:
-        """The potential on a tensor product of mesh coordinates, also beyond the open faces; on every rank."""
+        """The potential on a tensor product of mesh coordinates, also beyond the open faces; on
+        every rank."""
         return self._poisson.sample(field.coefficients, *coordinates) - field.zero
 
     def strain_derivative(self, field: CoulombField) -> Array:
-        """∂energy/∂strain (3, 3) along the periodic axes, with δn held fixed on the points; on every rank."""
-        return self._poisson.field_tensor(field.coefficients) / (4 * np.pi) + field.energy * np.eye(3)
+        """∂energy/∂strain (3, 3) along the periodic axes, with δn held fixed on the points; on
+        every rank."""
+        return self._poisson.field_tensor(field.coefficients) / (4 * np.pi) + field.energy * np.eye(
+            3
+        )
 
 
 class SlabKernel(CoulombKernel):
-    """The two vacuum levels average to zero. What charge the quadrature leaves is cancelled on the open faces."""
+    """The two vacuum levels average to zero. What charge the quadrature leaves is cancelled on the
+    open faces."""
 
     def solve(self, density: Array) -> CoulombField:
-        poisson, faces = self._poisson, self._poisson.face_charge()
+        poisson = self._poisson
+        faces = self._poisson.face_charge()
         field = self._field(poisson.analyse(density) - poisson.grid.integrate(density) * faces)
         zero = poisson.dot(faces, field.coefficients)
         return replace(field, potential=field.potential - zero, zero=zero)

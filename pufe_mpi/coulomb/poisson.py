@@ -1,7 +1,8 @@
 """Poisson's equation in tensor-product elements of high order on the orbitals' mesh.
 
-Functions are kept in the eigenbasis of the 1D operators (fast diagonalisation). There the Laplacian of an
-orthogonal cell is diagonal, and that diagonal preconditions conjugate gradients in an oblique one.
+Functions are kept in the eigenbasis of the 1D operators (fast diagonalisation). There the Laplacian
+of an orthogonal cell is diagonal, and that diagonal preconditions conjugate gradients in an oblique
+one.
 """
 
 from collections.abc import Sequence
@@ -21,16 +22,24 @@ _MAX_ITERATIONS = 200  # a reduced cell needs under 30
 
 
 class PoissonSpace:
-    """Coefficients are arrays [y mode, x mode, z mode] in an orthonormal basis; ranks hold slabs of y modes.
+    """Coefficients are arrays [y mode, x mode, z mode] in an orthonormal basis; ranks hold slabs of
+    y modes.
 
-    Along an axis that is not `periodic`, which must be perpendicular to the others, the space reaches to infinity.
+    Along an axis that is not `periodic`, which must be perpendicular to the others, the space
+    reaches to infinity.
     """
 
-    def __init__(self, grid: Grid, order: int, periodic: Sequence[bool] = (True, True, True)) -> None:
-        self.grid, self.comm, self.order = grid, grid.comm, order
+    def __init__(
+        self, grid: Grid, order: int, periodic: Sequence[bool] = (True, True, True)
+    ) -> None:
+        self.grid = grid
+        self.comm = grid.comm
+        self.order = order
         orders = [self._orders(axis) for axis in range(3)]
         # One rank's eigenvectors serve all, since degenerate ones could differ from node to node.
-        self.x, self.y, self.z = self.comm.bcast(self._axes(orders, periodic) if self.comm.rank == 0 else None)
+        self.x, self.y, self.z = self.comm.bcast(
+            self._axes(orders, periodic) if self.comm.rank == 0 else None
+        )
         self._x_bounds, self._x_mode_bounds, self._y_bounds = (
             even_bounds(count, self.comm.size) for count in (self.x.nodes, self.x.size, self.y.size)
         )
@@ -38,32 +47,44 @@ class PoissonSpace:
         self.own = slice(*self._y_bounds[self.comm.rank : self.comm.rank + 2])
         own = self.y.eigenvalues[self.own]
         self._squares = [self.x.eigenvalues[:, None], own[:, None, None], self.z.eigenvalues]
-        x, y, z = (g * square for g, square in zip(np.diag(self._metric), self._squares, strict=True))
+        x, y, z = (
+            g * square for g, square in zip(np.diag(self._metric), self._squares, strict=True)
+        )
         self.wavenumbers2 = x + y + z
         self.inverse_wavenumbers2 = 1 / np.where(self.wavenumbers2 > 0, self.wavenumbers2, np.inf)
         self._oblique = np.abs(np.triu(self._metric, 1)).max() > 1e-12 * self._metric.max()
         table = cache(self._table)  # the elements in vacuum share one rule
         self.tables = [[table(rule) for rule in rules] for rules in grid.rules]
-        self._to_points, origins = CubeMaps(self.tables), grid.mesh.origins[grid.elements]
+        self._to_points = CubeMaps(self.tables)
+        origins = grid.mesh.origins[grid.elements]
         planes = self.x.numbers[origins[:, 0]].ravel()
         self._router = Router(self.comm, np.searchsorted(self._x_bounds, planes, "right") - 1)
-        plane, j, k = self._router.forward(np.column_stack([planes, np.repeat(origins[:, 1:], order + 1, 0)])).T
+        plane, j, k = self._router.forward(
+            np.column_stack([planes, np.repeat(origins[:, 1:], order + 1, 0)])
+        ).T
         rows = (plane[:, None] - self._x_bounds[self.comm.rank]) * self.y.nodes + self.y.numbers[j]
         self._places = rows[:, :, None] * self.z.nodes + self.z.numbers[k][:, None, :]
         self._slab = (int(np.diff(self._x_bounds)[self.comm.rank]), self.y.nodes, self.z.nodes)
 
     def _orders(self, axis: int) -> tuple[int, ...]:
-        """By slice of elements. One that is all vacuum has a smooth potential, and needs no more than its points."""
-        grid, orders = self.grid, np.zeros(self.grid.mesh.shape[axis], int)
-        own = [rules[axis].size + 1 if rules[axis].in_vacuum else self.order for rules in grid.rules]
+        """By slice of elements. One that is all vacuum has a smooth potential, and needs no more
+        than its points."""
+        grid = self.grid
+        orders = np.zeros(self.grid.mesh.shape[axis], int)
+        own = [
+            rules[axis].size + 1 if rules[axis].in_vacuum else self.order for rules in grid.rules
+        ]
         np.maximum.at(orders, grid.mesh.origins[grid.elements, axis], own)
         return tuple(np.max(self.comm.allgather(orders), 0).tolist())
 
     def _axes(self, orders: Sequence[tuple[int, ...]], periodic: Sequence[bool]) -> list[Axis]:
-        mesh, closed = self.grid.mesh, cache(Axis)
+        mesh = self.grid.mesh
+        closed = cache(Axis)
         rates = decay_rates(np.linalg.norm(mesh.cell, axis=1).max(), sum(periodic) < 2)
         return [
-            closed(self.order, own) if repeats else Axis(self.order, own, rates * np.linalg.norm(edge))
+            closed(self.order, own)
+            if repeats
+            else Axis(self.order, own, rates * np.linalg.norm(edge))
             for own, edge, repeats in zip(orders, mesh.edges, periodic, strict=True)
         ]
 
@@ -81,9 +102,12 @@ class PoissonSpace:
         return self.from_moments(self._to_points.apply(field, transposed=True))
 
     def from_moments(self, moments: Array) -> Array:
-        """The same from integrals with each own element's shapes, in mesh coordinates; `tables` give them by axis."""
+        """The same from integrals with each own element's shapes, in mesh coordinates; `tables`
+        give them by axis."""
         planes = self._router.forward(moments.reshape(-1, self.order + 1, self.order + 1))
-        slab = np.bincount(self._places.ravel(), planes.ravel(), int(np.prod(self._slab))).reshape(self._slab)
+        slab = np.bincount(self._places.ravel(), planes.ravel(), int(np.prod(self._slab))).reshape(
+            self._slab
+        )
         slab = along(self.y.modes.T, along(self.z.modes.T, slab, 2), 1)
         turned = transpose(self.comm, slab, self._x_bounds, self._y_bounds)
         return along(self.x.modes.T, turned, 1) * np.sqrt(self.grid.mesh.element_volume)
@@ -99,7 +123,9 @@ class PoissonSpace:
 
     def sample(self, coefficients: Array, x: Array, y: Array, z: Array) -> Array:
         """The values (nx, ny, nz) on a tensor product of mesh coordinates, on every rank."""
-        own = contract(coefficients, self.y.values(y).T[self.own], self.x.values(x).T, self.z.values(z).T)
+        own = contract(
+            coefficients, self.y.values(y).T[self.own], self.x.values(x).T, self.z.values(z).T
+        )
         return summed(self.comm, own).swapaxes(0, 1) / np.sqrt(self.grid.mesh.element_volume)
 
     def gathered(self, coefficients: Array) -> Array:
@@ -119,13 +145,15 @@ class PoissonSpace:
             return source * self.inverse_wavenumbers2
         potential = np.zeros_like(source) if guess is None else guess.copy()
         residual = source - self._laplacian(potential)
-        direction, previous = np.zeros_like(source), 1.0
+        direction = np.zeros_like(source)
+        previous = 1.0
         for _ in range(_MAX_ITERATIONS):
             step = residual * self.inverse_wavenumbers2
             size = self.dot(residual, step)
             if size < 8 * np.pi * tolerance:
                 return potential
-            direction, previous = step + size / previous * direction, size
+            direction = step + size / previous * direction
+            previous = size
             image = self._laplacian(direction)
             length = size / self.dot(direction, image)
             potential += length * direction
@@ -140,17 +168,27 @@ class PoissonSpace:
 
     def field_tensor(self, potential: Array) -> Array:
         """∫ ∇V ⊗ ∇V (3, 3), on every rank; only its part along the periodic axes has a meaning."""
-        dx, dy, dz = along(self.x.slope, potential, 1), self._y_slope(potential), along(self.z.slope, potential, 2)
-        tensor = np.array([[np.vdot(first, second) for second in (dx, dy, dz)] for first in (dx, dy, dz)])
-        np.fill_diagonal(tensor, [np.vdot(potential, square * potential) for square in self._squares])
+        dx = along(self.x.slope, potential, 1)
+        dy = self._y_slope(potential)
+        dz = along(self.z.slope, potential, 2)
+        tensor = np.array(
+            [[np.vdot(first, second) for second in (dx, dy, dz)] for first in (dx, dy, dz)]
+        )
+        np.fill_diagonal(
+            tensor, [np.vdot(potential, square * potential) for square in self._squares]
+        )
         return self.grid.mesh.dual @ summed(self.comm, tensor) @ self.grid.mesh.dual.T
 
     def _y_slope(self, coefficients: Array) -> Array:
         slab = transpose(self.comm, coefficients, self._y_bounds, self._x_mode_bounds)
-        return transpose(self.comm, along(self.y.slope, slab, 1), self._x_mode_bounds, self._y_bounds)
+        return transpose(
+            self.comm, along(self.y.slope, slab, 1), self._x_mode_bounds, self._y_bounds
+        )
 
     def _laplacian(self, v: Array) -> Array:
         """-∇²; the slopes are antisymmetric and commute."""
-        g, dx, dz = self._metric, along(self.x.slope, v, 1), along(self.z.slope, v, 2)
+        g = self._metric
+        dx = along(self.x.slope, v, 1)
+        dz = along(self.z.slope, v, 2)
         mixed = self._y_slope(g[0, 1] * dx + g[1, 2] * dz) + g[0, 2] * along(self.x.slope, dz, 1)
         return self.wavenumbers2 * v - 2 * mixed

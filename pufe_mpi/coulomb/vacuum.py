@@ -1,7 +1,7 @@
 """How much vacuum open boundaries need, and what a density shows of itself there.
 
-Orbitals are periodic in the box. One whose density falls as e^(-2κx) is then lowered or raised by about κ times
-the free density's integral over the faces.
+Orbitals are periodic in the box. One whose density falls as e^(-2κx) is then lowered or raised by
+about κ times the free density's integral over the faces.
 """
 
 from collections.abc import Callable, Mapping
@@ -20,23 +20,31 @@ MOST_VACUUM = 20.0  # bohr, unless the user asks for more
 _BONDED_TAIL = 0.3  # of a free atom's: bonds draw the density in
 _TYPICAL_RATE2 = 0.5  # κ², in 1/bohr², of a neutral molecule's highest level
 _LAYER = 3.0  # bohr
-_LAYER_ENERGY = 0.1  # Ha for an electron in the layer: within a factor of two for any κ from 0.3 to 1
+# Ha for an electron in the layer: within a factor of two for any κ from 0.3 to 1
+_LAYER_ENERGY = 0.1
 
 
 def allowed_error(accuracy: float) -> float:
-    """The box's share, in Ha/atom. It is capped, since dipoles and work functions need the tails too."""
+    """The box's share, in Ha/atom. It is capped, since dipoles and work functions need the tails
+    too."""
     return min(0.1 * accuracy, 2e-5)
 
 
-def first_margin(crystal: Crystal, species: Mapping[str, Species], charge: float, accuracy: float) -> float:
+def first_margin(
+    crystal: Crystal, species: Mapping[str, Species], charge: float, accuracy: float
+) -> float:
     """The vacuum, in bohr, that the free atoms' tails suggest. A cation's fall faster.
 
-    An anion gets more only once its last electron is known to be bound, for otherwise that would leave.
+    An anion gets more only once its last electron is known to be bound, for otherwise that would
+    leave.
     """
     tight = Box.around(crystal, 0.0)
     heights: Array = crystal.positions @ tight.axes.T - tight.lower
-    depths, symbols = np.hstack([heights, tight.lengths - heights]), np.array(crystal.symbols)
-    pace = np.sqrt(1 + 2 * max(charge, 0) / (4 + np.linalg.norm(tight.lengths) / 2) / _TYPICAL_RATE2)
+    depths = np.hstack([heights, tight.lengths - heights])
+    symbols = np.array(crystal.symbols)
+    pace = np.sqrt(
+        1 + 2 * max(charge, 0) / (4 + np.linalg.norm(tight.lengths) / 2) / _TYPICAL_RATE2
+    )
     for margin in np.arange(MIN_VACUUM, MOST_VACUUM, 0.25):
         error = 0.0
         for symbol, kind in species.items():
@@ -49,7 +57,8 @@ def first_margin(crystal: Crystal, species: Mapping[str, Species], charge: float
 
 
 def box_error(grid: Grid, density: Array, box: Box) -> float:
-    """In Ha, from the electrons in a layer under the faces: an odd orbital vanishes on the faces themselves."""
+    """In Ha, from the electrons in a layer under the faces: an odd orbital vanishes on the faces
+    themselves."""
 
     def layer(x: Array, length: float) -> Array:
         return np.clip(1 - (np.minimum(x, 1 - x) * length / _LAYER) ** 2, 0, None) ** 2
@@ -58,17 +67,22 @@ def box_error(grid: Grid, density: Array, box: Box) -> float:
 
 
 def dipole(grid: Grid, excess: Array, box: Box, charge: float) -> Array:
-    """(3,) in e bohr, about the user's origin and along the open axes, from δn: the reference atoms have none."""
+    """(3,) in e bohr, about the user's origin and along the open axes, from δn: the reference atoms
+    have none."""
     about_centre = -_along_open_axes(grid, excess, box, lambda x, length: (x - 0.5) * length)
     return (about_centre + charge * (box.lower + box.lengths / 2)) @ box.axes
 
 
-def _along_open_axes(grid: Grid, field: Array, box: Box, weight: Callable[[Array, float], Array]) -> Array:
+def _along_open_axes(
+    grid: Grid, field: Array, box: Box, weight: Callable[[Array, float], Array]
+) -> Array:
     """For each open axis, ∫ field × weight(lattice coordinate, the box's length)."""
     sums = np.zeros(len(box.lengths))
     for index, cube in enumerate(grid.cubes(field * grid.weights)):
         coordinates = grid.coordinates(index)
         for place, axis in enumerate(np.flatnonzero(~box.periodic)):
             line = cube.sum((axis - 1, axis - 2))
-            sums[place] += line @ weight(coordinates[axis] / grid.mesh.shape[axis], box.lengths[place])
+            sums[place] += line @ weight(
+                coordinates[axis] / grid.mesh.shape[axis], box.lengths[place]
+            )
     return summed(grid.comm, sums)

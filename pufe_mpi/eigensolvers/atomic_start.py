@@ -1,4 +1,5 @@
-"""First vectors for a large cell: each atom's lowest levels among its own enrichments, which resemble its orbitals."""
+"""First vectors for a large cell: each atom's lowest levels among its own enrichments, which
+resemble its orbitals."""
 
 import numpy as np
 
@@ -12,19 +13,27 @@ _NOISE = 0.03  # of each vector, so that no band is left out by symmetry
 
 
 def atomic_start(problem: Eigenproblem, precondition: Precondition, count: int) -> Array:
-    """Up to 2 × `count` vectors, or too few. The enrichments must be tied, and the vectors no spinors."""
+    """Up to 2 × `count` vectors, or too few. The enrichments must be tied, and the vectors no
+    spinors."""
     rows = problem.tiles.rows
     levels = [(own, *_levels(problem, own)) for own in rows.atoms.values()]
-    parts = rows.comm.allgather(np.concatenate([np.zeros(0), *(energies for _, energies, _ in levels)]))
+    parts = rows.comm.allgather(
+        np.concatenate([np.zeros(0), *(energies for _, energies, _ in levels)])
+    )
     energies = np.concatenate(parts)
-    ordered, columns = np.sort(energies), np.argsort(np.argsort(energies, kind="stable"))
+    ordered = np.sort(energies)
+    columns = np.argsort(np.argsort(energies, kind="stable"))
     width = min(2 * count, np.count_nonzero(ordered < min(ordered[:count][-1] + _SPREAD, _HIGHEST)))
-    start, first = problem.noise(0, width), sum(map(len, parts[: rows.comm.rank]))
+    start = problem.noise(0, width)
+    first = sum(map(len, parts[: rows.comm.rank]))
     if width:
         start = precondition(smooth := problem.apply_overlap(start))
-        start *= _NOISE / np.sqrt(summed(rows.comm, np.einsum("ij,ij->j", smooth.conj(), start).real))
+        start *= _NOISE / np.sqrt(
+            summed(rows.comm, np.einsum("ij,ij->j", smooth.conj(), start).real)
+        )
     for own, _, vectors in levels:
-        places, first = columns[first : first + len(vectors)], first + len(vectors)
+        places = columns[first : first + len(vectors)]
+        first = first + len(vectors)
         start[own, places[places < width]] += vectors[:, places < width]
     return start
 

@@ -9,16 +9,24 @@ _FEW = 1 / 5  # of the eigenvectors: for fewer, finding only those is faster tha
 
 
 class DenseSolver:
-    def solve(self, problem: Eigenproblem, start: Array, importance: Array, tolerance: float) -> Eigenpairs:
-        """If rounding has left S indefinite, its diagonal is raised, and H's with it so that no false level appears."""
+    def solve(
+        self, problem: Eigenproblem, start: Array, importance: Array, tolerance: float
+    ) -> Eigenpairs:
+        """If rounding has left S indefinite, its diagonal is raised, and H's with it so that no
+        false level appears."""
         from scipy import linalg
 
-        (h, s), count = problem.dense(), len(importance)
-        options = {"subset_by_index": (0, count - 1)} if count < _FEW * len(s) else {"driver": "gvd"}
+        (h, s) = problem.dense()
+        count = len(importance)
+        options = (
+            {"subset_by_index": (0, count - 1)} if count < _FEW * len(s) else {"driver": "gvd"}
+        )
         for lift in (0, 1e-12, 1e-11, 1e-10):
             unit = lift * np.eye(len(s))
             try:
-                levels, vectors = linalg.eigh(h + 1e3 * unit, s + unit, check_finite=False, overwrite_a=True, **options)
+                levels, vectors = linalg.eigh(
+                    h + 1e3 * unit, s + unit, check_finite=False, overwrite_a=True, **options
+                )
             except linalg.LinAlgError:
                 continue
             return Eigenpairs(levels[:count], np.ascontiguousarray(vectors[:, :count]))

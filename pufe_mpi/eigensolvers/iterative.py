@@ -19,7 +19,8 @@ _ROUGH = 1e-3  # Ha a band: how well a cold start is prepared for SLEPc
 
 @dataclass
 class SweepSolver:
-    """Our own block iterations, which are real where the problem is, and keep their products with H and S.
+    """Our own block iterations, which are real where the problem is, and keep their products with H
+    and S.
 
     `precondition` acts on plain vectors, and so on each half of a spinor.
     """
@@ -28,58 +29,88 @@ class SweepSolver:
     rough: bool = True  # whether S is regular enough for steps in single precision
     from_atoms: bool = False  # whether a cold start is from the enrichments
 
-    def solve(self, problem: Eigenproblem, start: Array, importance: Array, tolerance: float) -> Eigenpairs:
+    def solve(
+        self, problem: Eigenproblem, start: Array, importance: Array, tolerance: float
+    ) -> Eigenpairs:
         found = self._sweep(problem, start, importance, tolerance, _SWEEP_LIMIT, problem.draft)
         return replace(found, error=max(found.error, tolerance)) if problem.draft else found
 
     def _sweep(
-        self, problem: Eigenproblem, start: Array, importance: Array, goal: float, limit: int, draft: bool = False
+        self,
+        problem: Eigenproblem,
+        start: Array,
+        importance: Array,
+        goal: float,
+        limit: int,
+        draft: bool = False,
     ) -> Eigenpairs:
         """With no iterations, this orders the vectors and measures their error."""
-        start, precondition = problem.as_own_scalars(start), self._preconditioner(problem)
+        start = problem.as_own_scalars(start)
+        precondition = self._preconditioner(problem)
         if self.from_atoms and problem.spinor_size == 1 and not start.shape[1]:
             start = atomic_start(problem, precondition, len(importance))
         if (missing := len(importance) - start.shape[1]) > 0:
-            start = np.hstack([start, precondition(problem.apply_overlap(problem.noise(start.shape[1], missing)))])
-        rest, form = (importance, goal, limit, problem.tiles.rows.comm, self.rough, draft), problem.real_form
+            start = np.hstack(
+                [start, precondition(problem.apply_overlap(problem.noise(start.shape[1], missing)))]
+            )
+        rest = (importance, goal, limit, problem.tiles.rows.comm, self.rough, draft)
+        form = problem.real_form
         if form is None:
             return sweep(problem.apply, precondition, start, *rest)
-        apply, improve = partial(form.apply, problem.apply), partial(form.precondition, precondition)
+        apply = partial(form.apply, problem.apply)
+        improve = partial(form.precondition, precondition)
         found = sweep(apply, improve, form.spanning(start), *rest)
         return replace(found, vectors=form.to_complex(found.vectors))
 
     def _preconditioner(self, problem: Eigenproblem) -> Precondition:
-        return lambda block: self.precondition(side_by_side(block, problem.spinor_size)).reshape(block.shape)
+        return lambda block: self.precondition(side_by_side(block, problem.spinor_size)).reshape(
+            block.shape
+        )
 
     def _prepared(self, problem: Eigenproblem, start: Array, count: int) -> Eigenpairs:
-        return self._sweep(problem, start, np.ones(count), _ROUGH * count, _SWEEP_LIMIT * (start.shape[1] < count))
+        return self._sweep(
+            problem, start, np.ones(count), _ROUGH * count, _SWEEP_LIMIT * (start.shape[1] < count)
+        )
 
 
 class ShiftInvertSolver(SweepSolver):
     """SLEPc's Krylov-Schur, below a shift that a few sweeps find."""
 
-    def solve(self, problem: Eigenproblem, start: Array, importance: Array, tolerance: float) -> Eigenpairs:
+    def solve(
+        self, problem: Eigenproblem, start: Array, importance: Array, tolerance: float
+    ) -> Eigenpairs:
         shift = self._prepared(problem, start, len(importance)).energies[0] - 0.5
-        return self._sweep(problem, slepc.shift_invert(problem, shift, len(importance)), importance, tolerance, 0)
+        return self._sweep(
+            problem, slepc.shift_invert(problem, shift, len(importance)), importance, tolerance, 0
+        )
 
 
 @dataclass
 class LobpcgSolver(SweepSolver):
-    """SLEPc's LOBPCG. It judges the residual's length, which an ill-conditioned S ties only loosely to the energy,
-    so its `strictness` is learnt."""
+    """SLEPc's LOBPCG. It judges the residual's length, which an ill-conditioned S ties only loosely
+    to the energy, so its `strictness` is learnt."""
 
     strictness: float = 1.0
 
-    def solve(self, problem: Eigenproblem, start: Array, importance: Array, tolerance: float) -> Eigenpairs:
+    def solve(
+        self, problem: Eigenproblem, start: Array, importance: Array, tolerance: float
+    ) -> Eigenpairs:
         count = len(importance)
-        found, iterations = self._prepared(problem, start, count), 0
+        found = self._prepared(problem, start, count)
+        iterations = 0
         bands = np.count_nonzero(importance > importance[-1]) or count
-        importance = importance * (np.arange(count) < bands)  # SLEPc does not hand back the spare vectors
+        # SLEPc does not hand back the spare vectors
+        importance = importance * (np.arange(count) < bands)
         for _ in range(_ATTEMPTS):
             residual = self.strictness * np.sqrt(tolerance / count)
-            solved, steps = slepc.lobpcg(problem, self._preconditioner(problem), found.vectors, bands, residual)
-            vectors = np.hstack([problem.as_own_scalars(solved), found.vectors[:, solved.shape[1] :]])
-            found, iterations = self._sweep(problem, vectors, importance, tolerance, 0), iterations + steps
+            solved, steps = slepc.lobpcg(
+                problem, self._preconditioner(problem), found.vectors, bands, residual
+            )
+            vectors = np.hstack(
+                [problem.as_own_scalars(solved), found.vectors[:, solved.shape[1] :]]
+            )
+            found = self._sweep(problem, vectors, importance, tolerance, 0)
+            iterations = iterations + steps
             if found.error < tolerance:
                 break
             self.strictness *= np.clip(0.7 * np.sqrt(tolerance / found.error), 0.1, 0.5)

@@ -1,7 +1,9 @@
-"""With a centre of inversion, H and S are real at every k-point, in the right combinations of the functions.
+"""With a centre of inversion, H and S are real at every k-point, in the right combinations of the
+functions.
 
-Inversion takes function i to ± its partner j. Together with time reversal it keeps k, so orbitals can be chosen with
-u_j = ± conj(u_i), where u are the coefficients less the Bloch phases at the functions' centres.
+Inversion takes function i to ± its partner j. Together with time reversal it keeps k, so orbitals
+can be chosen with u_j = ± conj(u_i), where u are the coefficients less the Bloch phases at the
+functions' centres.
 """
 
 from collections.abc import Callable, Sequence
@@ -14,10 +16,12 @@ _STRAY = 0.01  # a starting vector whose imaginary part has more of its norm² c
 
 
 class RealForm:
-    """The unitary V of one k-point for which Vᴴ H V is real, on one rank. `phases` are e^(ik·centre), by row."""
+    """The unitary V of one k-point for which Vᴴ H V is real, on one rank. `phases` are
+    e^(ik·centre), by row."""
 
     def __init__(self, partners: Array, signs: Array, phases: Array) -> None:
-        rows, root = np.arange(len(partners)), np.sqrt(0.5)
+        rows = np.arange(len(partners))
+        root = np.sqrt(0.5)
         cases = [rows < partners, rows > partners]
         own = phases * np.select(cases, [root, -1j * signs * root], np.where(signs > 0, 1, 1j))
         other = phases * np.select(cases, [1j * root, signs * root], 0)
@@ -36,11 +40,15 @@ class RealForm:
         return np.hstack([turned.real, turned.imag[:, stray]])
 
     def apply(self, operators: Callable[[Array], Sequence[Array]], vectors: Array) -> list[Array]:
-        """Vᴴ M V times real `vectors`, for each operator M. Two of them make one complex vector, at half the work."""
+        """Vᴴ M V times real `vectors`, for each operator M. Two of them make one complex vector, at
+        half the work."""
         count = vectors.shape[1]
         even = np.hstack([vectors, vectors[:, :1]]) if count % 2 else np.ascontiguousarray(vectors)
         images = operators(self.to_complex(even.view(np.result_type(vectors, np.complex64))))
-        return [np.ascontiguousarray(self._mixed(self._back, each).view(vectors.dtype)[:, :count]) for each in images]
+        return [
+            np.ascontiguousarray(self._mixed(self._back, each).view(vectors.dtype)[:, :count])
+            for each in images
+        ]
 
     def precondition(self, inverse: Callable[[Array], Array], residuals: Array) -> Array:
         return self.apply(lambda block: [inverse(block)], residuals)[0]

@@ -1,6 +1,7 @@
 """The Rayleigh-Ritz steps of the block iteration, on one rank or spread over a group.
 
-X are the bands, R their residuals, P the last steps and W the new ones. *Small* matrices mix their columns.
+X are the bands, R their residuals, P the last steps and W the new ones. *Small* matrices mix their
+columns.
 """
 
 from collections.abc import Callable, Sequence
@@ -34,17 +35,27 @@ class Ritz(Protocol):
         """Each block times `small`, in the block's precision."""
 
     def first(self, start: Array, images: Sequence[Array], count: int) -> tuple[Array, Array]:
-        """The lowest `count` energies in the span of `start`, and their mix; `images` are H and S times it."""
+        """The lowest `count` energies in the span of `start`, and their mix; `images` are H and S
+        times it."""
 
-    def next(self, x: Sequence[Array], p: Sequence[Array], w: Sequence[Array], active: Array, dependent: float) -> Step:
-        """From (energies, R, S X), (P, H P, S P) and (W, H W, S W); W belongs to the `active` bands.
+    def next(
+        self,
+        x: Sequence[Array],
+        p: Sequence[Array],
+        w: Sequence[Array],
+        active: Array,
+        dependent: float,
+    ) -> Step:
+        """From (energies, R, S X), (P, H P, S P) and (W, H W, S W); W belongs to the `active`
+        bands.
 
         A direction with less than `dependent` of its norm² outside the others is dropped.
         """
 
 
 class WholeRitz(Whole):
-    """Every rank has the small matrices, and one solves them: eigenvectors computed twice could differ in sign.
+    """Every rank has the small matrices, and one solves them: eigenvectors computed twice could
+    differ in sign.
 
     For a `draft`, they are in single precision.
     """
@@ -59,21 +70,47 @@ class WholeRitz(Whole):
         energies, mix = self._from_root(lambda: _first_ritz(h, s, count, self._draft))
         return energies, mix
 
-    def next(self, x: Sequence[Array], p: Sequence[Array], w: Sequence[Array], active: Array, dependent: float) -> Step:
-        adjoint, (energies, residuals, sx), last = w[0].conj().T, x, p[0].shape[1]
-        grams = summed(self.comm, np.hstack([adjoint @ block for block in (residuals, p[1], w[1], sx, p[2], w[2])]))
+    def next(
+        self,
+        x: Sequence[Array],
+        p: Sequence[Array],
+        w: Sequence[Array],
+        active: Array,
+        dependent: float,
+    ) -> Step:
+        adjoint = w[0].conj().T
+        (energies, residuals, sx) = x
+        last = p[0].shape[1]
+        grams = summed(
+            self.comm,
+            np.hstack([adjoint @ block for block in (residuals, p[1], w[1], sx, p[2], w[2])]),
+        )
 
         def solve() -> tuple[Array, ...]:
             rows_h, rows_s = np.split(grams if self._draft else double(grams), 2, 1)
             known = self._last() if last and self._last else (rows_h[:0, : len(energies)],) * 2
-            found = _Projection(energies, _joined(known[0], rows_h), _joined(known[1], rows_s), dependent, self._draft)
+            found = _Projection(
+                energies,
+                _joined(known[0], rows_h),
+                _joined(known[1], rows_s),
+                dependent,
+                self._draft,
+            )
             self._last = partial(found.of_steps, active)
-            return found.energies, double(found.kept), *np.split(found.added.astype(adjoint.dtype), [last])
+            return (
+                found.energies,
+                double(found.kept),
+                *np.split(found.added.astype(adjoint.dtype), [last]),
+            )
 
         return Step(*self._from_root(solve))
 
     def _from_root(self, solve: Callable[[], tuple[Array, ...]]) -> tuple[Array, ...]:
-        return solve() if self.comm.size == 1 else self.comm.bcast(solve() if self.comm.rank == 0 else None)
+        return (
+            solve()
+            if self.comm.size == 1
+            else self.comm.bcast(solve() if self.comm.rank == 0 else None)
+        )
 
 
 class SpreadRitz(Spread):
@@ -86,15 +123,30 @@ class SpreadRitz(Spread):
         energies, vectors = self.eigh(self.gram(whiten, *self.times(whiten, h)))
         return energies[:count], self.times(vectors[:, :count], whiten)[0]
 
-    def next(self, x: Sequence[Array], p: Sequence[Array], w: Sequence[Array], active: Array, dependent: float) -> Step:
-        """With Y = [P, W] and C = Yᴴ S X, the directions Y - X Cᴴ are orthogonal to X, and H couples them by Yᴴ R."""
-        energies, y = x[0], np.hstack([p[0], w[0]])
-        n, m, last = len(energies), y.shape[1], p[0].shape[1]
-        coupling, along = self.gram(y, x[1]), self.gram(y, x[2])
+    def next(
+        self,
+        x: Sequence[Array],
+        p: Sequence[Array],
+        w: Sequence[Array],
+        active: Array,
+        dependent: float,
+    ) -> Step:
+        """With Y = [P, W] and C = Yᴴ S X, the directions Y - X Cᴴ are orthogonal to X, and H
+        couples them by Yᴴ R."""
+        energies = x[0]
+        y = np.hstack([p[0], w[0]])
+        n = len(energies)
+        m = y.shape[1]
+        last = p[0].shape[1]
+        coupling = self.gram(y, x[1])
+        along = self.gram(y, x[2])
         h, s = (np.hstack([self.gram(y, p[i]), self.gram(y, w[i])]) for i in (1, 2))
-        s_along, h_along = self.times(self.adjoint(along, m), along, 2 * coupling + along * energies)
+        s_along, h_along = self.times(
+            self.adjoint(along, m), along, 2 * coupling + along * energies
+        )
         whiten = self._whitening(s - s_along, s, dependent)
-        r, border = whiten.shape[1], self.gram(whiten, coupling)
+        r = whiten.shape[1]
+        border = self.gram(whiten, coupling)
         corner = self.gram(whiten, *self.times(whiten, h - h_along))  # its Hermitian part counts
         upper = (
             np.eye(len(numbers := np.arange(n)[self.own(n)]), n + r, self.own(n).start, h.dtype)
@@ -122,9 +174,13 @@ class SpreadRitz(Spread):
     def _whitening(self, gram: Array, plain: Array, dependent: float) -> Array:
         """As `_whitening`, with the norms² on the diagonal of `plain`."""
         own = self.own(gram.shape[1])
-        scale = 1 / np.sqrt(np.concatenate(self.comm.allgather(np.abs(np.diag(plain[:, own])))) + 1e-300)
+        scale = 1 / np.sqrt(
+            np.concatenate(self.comm.allgather(np.abs(np.diag(plain[:, own])))) + 1e-300
+        )
         values, vectors = self.eigh(self._hermitian(scale[own, None] * gram * scale))
-        return scale[own, None] * vectors[:, values > dependent] / np.sqrt(values[values > dependent])
+        return (
+            scale[own, None] * vectors[:, values > dependent] / np.sqrt(values[values > dependent])
+        )
 
 
 def _check_span(whiten: Array, count: int) -> None:
@@ -180,38 +236,50 @@ def _first_ritz(h: Array, s: Array, count: int, draft: bool) -> tuple[Array, Arr
 
 
 class _Projection:
-    """Rayleigh-Ritz over Ritz vectors X of these `energies` and directions Y. The next bands are X `kept` + Y `added`.
+    """Rayleigh-Ritz over Ritz vectors X of these `energies` and directions Y. The next bands are X
+    `kept` + Y `added`.
 
-    `rows_h` is Yᴴ [R, H Y], and `rows_s` is Yᴴ S [X, Y]. With C = Yᴴ S X, the directions Y - X Cᴴ are orthogonal to X,
-    and H couples them to it by Yᴴ R.
+    `rows_h` is Yᴴ [R, H Y], and `rows_s` is Yᴴ S [X, Y]. With C = Yᴴ S X, the directions Y - X Cᴴ
+    are orthogonal to X, and H couples them to it by Yᴴ R.
     """
 
-    def __init__(self, energies: Array, rows_h: Array, rows_s: Array, dependent: float, draft: bool) -> None:
-        n, self._before = len(energies), energies.astype(rows_h.real.dtype)
-        self._parts = (coupling, h), (along, s) = [np.hsplit(rows, [n]) for rows in (rows_h, rows_s)]
+    def __init__(
+        self, energies: Array, rows_h: Array, rows_s: Array, dependent: float, draft: bool
+    ) -> None:
+        n = len(energies)
+        self._before = energies.astype(rows_h.real.dtype)
+        self._parts = (coupling, h), (along, s) = [
+            np.hsplit(rows, [n]) for rows in (rows_h, rows_s)
+        ]
         whiten = _whitening(s - along @ along.conj().T, np.abs(np.diag(s)), dependent)
         corner = h - (2 * coupling + along * self._before) @ along.conj().T
         matrix = np.zeros((n + whiten.shape[1],) * 2, h.dtype)
         matrix[:n, :n], matrix[n:, :n] = np.diag(energies), whiten.conj().T @ coupling
         matrix[n:, n:] = whiten.conj().T @ ((corner + corner.conj().T) / 2) @ whiten
         values, vectors = _eigh(matrix, draft)
-        self.energies, self.added = double(values[:n]), whiten @ vectors[n:, :n].astype(h.dtype)
+        self.energies = double(values[:n])
+        self.added = whiten @ vectors[n:, :n].astype(h.dtype)
         self.kept = vectors[:n, :n].astype(h.dtype) - along.conj().T @ self.added
 
     def of_steps(self, active: Array) -> tuple[Array, Array]:
-        """`rows_h` and `rows_s` for the next bands, with the `active` ones' steps as the directions."""
+        """`rows_h` and `rows_s` for the next bands, with the `active` ones' steps as the
+        directions."""
         (coupling, h), (along, s) = self._parts
-        steps, rows = self.added[:, active], []
+        steps = self.added[:, active]
+        rows = []
         for with_bands, own in ((coupling + along * self._before, h), (along, s)):
-            left, right = steps.conj().T @ with_bands, steps.conj().T @ own
+            left = steps.conj().T @ with_bands
+            right = steps.conj().T @ own
             rows.append(np.hstack([left @ self.kept + right @ self.added, right @ steps]))
         rows[0][:, : len(self.kept)] -= rows[1][:, : len(self.kept)] * self.energies
         return rows[0], rows[1]
 
 
 def _joined(earlier: Array, rows: Array) -> Array:
-    """The `earlier` rows over the bands and their own directions, and the `rows` of new directions over all."""
-    bands, known = earlier.shape[1] - len(earlier), earlier.shape[1]
+    """The `earlier` rows over the bands and their own directions, and the `rows` of new directions
+    over all."""
+    bands = earlier.shape[1] - len(earlier)
+    known = earlier.shape[1]
     joined = np.vstack([np.hstack([earlier, rows[:, bands:known].conj().T]), rows])
     joined[:, bands:] = (joined[:, bands:] + joined[:, bands:].conj().T) / 2
     return joined

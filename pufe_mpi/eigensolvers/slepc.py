@@ -18,18 +18,29 @@ class _Operators:
     """H and S as PETSc matrices, and the solvers made for them."""
 
     def __init__(self, problem: Eigenproblem, stack: ExitStack) -> None:
-        rows, size = problem.tiles.rows, problem.spinor_size
-        self.slepc, self._stack = load()[1], stack
-        self.comm, self.count, self.size = rows.comm, size * rows.count, size * rows.size
+        rows = problem.tiles.rows
+        size = problem.spinor_size
+        self.slepc = load()[1]
+        self._stack = stack
+        self.comm = rows.comm
+        self.count = size * rows.count
+        self.size = size * rows.size
         self._is_real = problem.scalar is float
-        self.hamiltonian = operator(stack, rows, size, self._real_if_possible(problem.apply_hamiltonian))
+        self.hamiltonian = operator(
+            stack, rows, size, self._real_if_possible(problem.apply_hamiltonian)
+        )
         self.overlap = operator(stack, rows, size, self._real_if_possible(problem.apply_overlap))
 
     def _real_if_possible(self, function: Callable[[Array], Array]) -> Callable[[Array], Array]:
-        """SLEPc's complex vectors mostly stay real if the problem is, and then take half the work."""
+        """SLEPc's complex vectors mostly stay real if the problem is, and then take half the
+        work."""
 
         def apply(block: Array) -> Array:
-            real = self._is_real and block.shape[1] > 1 and not self.comm.allreduce(np.count_nonzero(block.imag))
+            real = (
+                self._is_real
+                and block.shape[1] > 1
+                and not self.comm.allreduce(np.count_nonzero(block.imag))
+            )
             return function(np.ascontiguousarray(block.real if real else block))
 
         return apply
@@ -41,14 +52,17 @@ class _Operators:
         eps.setProblemType(self.slepc.EPS.ProblemType.GHEP)
         eps.setType(kind)
         eps.setPurify(False)
-        eps.getBV().setDefiniteTolerance(1e-6)  # the default takes an ill-conditioned S's rounding for indefiniteness
+        # the default takes an ill-conditioned S's rounding for indefiniteness
+        eps.getBV().setDefiniteTolerance(1e-6)
         spectral = eps.getST()
         spectral.setType(transform)
         spectral.setMatMode(self.slepc.ST.MatMode.SHELL)
         spectral.setPreconditionerMat(self.overlap)
         spectral.getKSP().setType("preonly")
         spectral.getKSP().getPC().setType("python")
-        spectral.getKSP().getPC().setPythonContext(Action(lambda block: precondition(np.ascontiguousarray(block))))
+        spectral.getKSP().getPC().setPythonContext(
+            Action(lambda block: precondition(np.ascontiguousarray(block)))
+        )
         return eps
 
     def as_vectors(self, block: Array) -> list[Any]:
@@ -66,16 +80,19 @@ def has_scalapack() -> bool:
 
 
 def eigh_by_rows(comm: Comm, rows: Array) -> tuple[Array, Array]:
-    """All eigenvalues of a Hermitian matrix, and the same `rows` of its eigenvectors. Options prefix: pufe_ritz_.
+    """All eigenvalues of a Hermitian matrix, and the same `rows` of its eigenvectors. Options
+    prefix: pufe_ritz_.
 
-    Every rank has ⌈size / ranks⌉ rows, while they last.
-    The problem is never a generalised one: ScaLAPACK's solver for those orthogonalises close levels on one rank.
+    Every rank has ⌈size / ranks⌉ rows, while they last. The problem is never a generalised one:
+    ScaLAPACK's solver for those orthogonalises close levels on one rank.
     """
-    (petsc, slepc), size = load(), rows.shape[1]
+    (petsc, slepc) = load()
+    size = rows.shape[1]
     if not size:
         return np.zeros(0), rows
     # PETSc wants as many rows on every rank, so levels above all the others make up the number.
-    height, top = -(-size // comm.size), 1 + max(comm.allgather(np.abs(rows).sum(1).max(initial=0)))
+    height = -(-size // comm.size)
+    top = 1 + max(comm.allgather(np.abs(rows).sum(1).max(initial=0)))
     padded = top * np.eye(height, height * comm.size, height * comm.rank, complex)
     padded[: len(rows), :size] = rows
     with ExitStack() as stack:
@@ -83,7 +100,8 @@ def eigh_by_rows(comm: Comm, rows: Array) -> tuple[Array, Array]:
         matrix.setUp()
         matrix.getDenseArray()[:] = padded
         matrix.assemble()
-        matrix = owned(stack, matrix.convert("scalapack", petsc.Mat()))  # SLEPc 3.18 trips over its own conversion
+        # SLEPc 3.18 trips over its own conversion
+        matrix = owned(stack, matrix.convert("scalapack", petsc.Mat()))
         eps = owned(stack, slepc.EPS().create(comm))
         eps.setOptionsPrefix("pufe_ritz_")
         eps.setOperators(matrix)
@@ -97,18 +115,27 @@ def eigh_by_rows(comm: Comm, rows: Array) -> tuple[Array, Array]:
     if np.iscomplexobj(rows):
         return values, vectors
     if np.abs(vectors.imag).max(initial=0) > 1e-10:
-        raise ArithmeticError("the eigenvectors of a real matrix have come out complex; leave out -pufe_ritz_eps_type")
+        raise ArithmeticError(
+            "the eigenvectors of a real matrix have come out complex; leave out -pufe_ritz_eps_type"
+        )
     return values, vectors.real.copy()
 
 
 def _pairs(eps: Any, vector: Any, most: int) -> tuple[Array, Array]:
-    """The converged pairs, up to `most`; callers measure the error of what the iteration limit leaves."""
+    """The converged pairs, up to `most`; callers measure the error of what the iteration limit
+    leaves."""
     eps.setFromOptions()
     eps.solve()
-    if eps.getConvergedReason() not in (eps.ConvergedReason.CONVERGED_TOL, eps.ConvergedReason.DIVERGED_ITS):
-        raise ArithmeticError(f"SLEPc's eigensolver broke down, with reason {eps.getConvergedReason()}")
+    if eps.getConvergedReason() not in (
+        eps.ConvergedReason.CONVERGED_TOL,
+        eps.ConvergedReason.DIVERGED_ITS,
+    ):
+        raise ArithmeticError(
+            f"SLEPc's eigensolver broke down, with reason {eps.getConvergedReason()}"
+        )
     count = min(eps.getConverged(), most)
-    energies, vectors = np.empty(count), np.empty((vector.getLocalSize(), count), complex)
+    energies = np.empty(count)
+    vectors = np.empty((vector.getLocalSize(), count), complex)
     for index in range(count):
         energies[index] = eps.getEigenpair(index, vector).real
         vectors[:, index] = vector.array_r
@@ -116,35 +143,45 @@ def _pairs(eps: Any, vector: Any, most: int) -> tuple[Array, Array]:
 
 
 def lobpcg(
-    problem: Eigenproblem, precondition: Callable[[Array], Array], start: Array, count: int, residual: float
+    problem: Eigenproblem,
+    precondition: Callable[[Array], Array],
+    start: Array,
+    count: int,
+    residual: float,
 ) -> tuple[Array, int]:
-    """Those of the lowest `count` eigenvectors that reach |H x - ε S x| < residual from `start`, and the iterations."""
+    """Those of the lowest `count` eigenvectors that reach |H x - ε S x| < residual from `start`,
+    and the iterations."""
     with ExitStack() as stack:
         operators = _Operators(problem, stack)
         eps = operators.solver("lobpcg", precondition, "precond")
-        # One block, orthogonalised at once: SLEPc would otherwise multiply S by one vector at a time.
+        # One block, orthogonalised at once: SLEPc would otherwise multiply S by one vector at a
+        # time.
         block = max(1, min(start.shape[1], (operators.size - count) // 5))
         eps.setLOBPCGBlockSize(block)
-        eps.setLOBPCGRestart(1.0)  # else it locks the block's converged nine tenths, and goes on vector by vector
+        # else it locks the block's converged nine tenths, and goes on vector by vector
+        eps.setLOBPCGRestart(1.0)
         eps.getBV().setOrthogonalization(block=operators.slepc.BV.OrthogBlockType.CHOL)
         eps.setWhichEigenpairs(operators.slepc.EPS.Which.SMALLEST_REAL)
         eps.setDimensions(count)
-        eps.setConvergenceTest(operators.slepc.EPS.Conv.ABS)  # the default divides by |ε|, whose zero is arbitrary
+        # the default divides by |ε|, whose zero is arbitrary
+        eps.setConvergenceTest(operators.slepc.EPS.Conv.ABS)
         eps.setTolerances(residual, _LOBPCG_ITERATIONS * -(-count // block))
-        eps.setInitialSpace(operators.as_vectors(start[:, : count + block]))  # SLEPc has room for no more
+        # SLEPc has room for no more
+        eps.setInitialSpace(operators.as_vectors(start[:, : count + block]))
         return operators.run(eps, count)[1], eps.getIterationNumber()
 
 
 def shift_invert(problem: Eigenproblem, shift: float, count: int) -> Array:
     """At least the lowest `count` eigenvectors, for a `shift` below them.
 
-    Krylov-Schur can miss copies of a degenerate level. So it runs again outside what it found, until the next
-    level lies above those wanted.
+    Krylov-Schur can miss copies of a degenerate level. So it runs again outside what it found,
+    until the next level lies above those wanted.
     """
     with ExitStack() as stack:
         operators = _Operators(problem, stack)
         inverse = _shifted_inverse(problem, shift, stack)
-        energies, vectors = np.zeros(0), np.zeros((operators.count, 0), complex)
+        energies = np.zeros(0)
+        vectors = np.zeros((operators.count, 0), complex)
         while len(energies) < operators.size - 1:
             wanted = min(max(count - len(energies), 1), operators.size - len(energies) - 1)
             eps = operators.solver("krylovschur", inverse, "sinvert")
@@ -152,7 +189,9 @@ def shift_invert(problem: Eigenproblem, shift: float, count: int) -> Array:
             eps.setWhichEigenpairs(operators.slepc.EPS.Which.TARGET_MAGNITUDE)
             eps.setDimensions(wanted, min(2 * wanted + 24, operators.size - len(energies)))
             eps.setTolerances(1e-9, 1000)
-            eps.setInitialSpace(operators.as_vectors(inverse(problem.noise(len(energies), 1).astype(complex))))
+            eps.setInitialSpace(
+                operators.as_vectors(inverse(problem.noise(len(energies), 1).astype(complex)))
+            )
             if len(energies):
                 eps.setDeflationSpace(operators.as_vectors(vectors))
             levels, found = operators.run(eps, operators.size)
@@ -160,16 +199,21 @@ def shift_invert(problem: Eigenproblem, shift: float, count: int) -> Array:
                 raise ArithmeticError("shift-invert found no eigenpair")
             if len(energies) >= count and levels.min() > np.sort(energies)[count - 1] - 1e-9:
                 break
-            energies, vectors = np.concatenate([energies, levels]), np.hstack([vectors, found])
+            energies = np.concatenate([energies, levels])
+            vectors = np.hstack([vectors, found])
         return vectors
 
 
-def _shifted_inverse(problem: Eigenproblem, shift: float, stack: ExitStack) -> Callable[[Array], Array]:
+def _shifted_inverse(
+    problem: Eigenproblem, shift: float, stack: ExitStack
+) -> Callable[[Array], Array]:
     """(H - shift S)⁻¹, from the sparse part's LU and Woodbury's formula for the projectors."""
-    shifted, comm = dict(problem.spin_blocks), problem.tiles.rows.comm
+    shifted = dict(problem.spin_blocks)
+    comm = problem.tiles.rows.comm
     for spin in range(problem.spinor_size):
         shifted[spin, spin] = shifted[spin, spin] - shift * problem.overlap_matrix
-    solve, (left, right) = Factorisation(problem.tiles, shifted, stack), problem.low_rank_factors()
+    solve = Factorisation(problem.tiles, shifted, stack)
+    (left, right) = problem.low_rank_factors()
     solved = solve(left)
     solved = solved @ np.linalg.inv(np.eye(len(right)) + summed(comm, right @ solved))
 

@@ -1,4 +1,5 @@
-"""Small matrices, whose sides count bands or atomic orbitals: whole on every rank, or spread over a group by rows."""
+"""Small matrices, whose sides count bands or atomic orbitals: whole on every rank, or spread over a
+group by rows."""
 
 from collections.abc import Iterator
 
@@ -45,7 +46,8 @@ class Whole:
 
 
 class Spread(Whole):
-    """Each rank has a run of the rows, and ScaLAPACK diagonalises. All ranks make each call at once."""
+    """Each rank has a run of the rows, and ScaLAPACK diagonalises. All ranks make each call at
+    once."""
 
     def own(self, count: int) -> slice:
         return slice(*self._bounds(count)[self.comm.rank : self.comm.rank + 2])
@@ -62,9 +64,14 @@ class Spread(Whole):
 
     def gram(self, left: Array, right: Array) -> Array:
         width = right.shape[1]
-        gram = np.empty((np.diff(self._bounds(left.shape[1]))[self.comm.rank], width), np.result_type(left, right))
+        gram = np.empty(
+            (np.diff(self._bounds(left.shape[1]))[self.comm.rank], width),
+            np.result_type(left, right),
+        )
         for panel, own, counts in self._panels(left.shape[1] if width else 0):
-            self.comm.Reduce_scatter(left[:, panel].conj().T @ right, gram[own], (counts * width).tolist())
+            self.comm.Reduce_scatter(
+                left[:, panel].conj().T @ right, gram[own], (counts * width).tolist()
+            )
         return double(gram)
 
     def adjoint(self, small: Array, count: int) -> Array:
@@ -74,7 +81,8 @@ class Spread(Whole):
         return eigh_by_rows(self.comm, small)
 
     def placed(self, rows: Array, numbers: Array, count: int) -> Array:
-        """The small matrix of `count` rows, of which this rank supplies those with these `numbers`."""
+        """The small matrix of `count` rows, of which this rank supplies those with these
+        `numbers`."""
         router = Router(self.comm, np.searchsorted(self._bounds(count), numbers, "right") - 1)
         return router.forward(rows)[np.argsort(router.forward(numbers))]
 
@@ -83,8 +91,14 @@ class Spread(Whole):
         return np.minimum(np.arange(self.comm.size + 1) * -(-count // self.comm.size), count)
 
     def _panels(self, count: int) -> Iterator[tuple[slice, slice, Array]]:
-        """Runs of a small matrix's rows, their part among this rank's own, and how many of them each rank has."""
-        bounds, rank = self._bounds(count), self.comm.rank
+        """Runs of a small matrix's rows, their part among this rank's own, and how many of them
+        each rank has."""
+        bounds = self._bounds(count)
+        rank = self.comm.rank
         for first in range(0, count, _PANEL):
             cuts = bounds.clip(first, first + _PANEL)
-            yield slice(first, first + _PANEL), slice(*(cuts[rank : rank + 2] - bounds[rank]).clip(0)), np.diff(cuts)
+            yield (
+                slice(first, first + _PANEL),
+                slice(*(cuts[rank : rank + 2] - bounds[rank]).clip(0)),
+                np.diff(cuts),
+            )

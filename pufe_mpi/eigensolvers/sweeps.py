@@ -1,9 +1,11 @@
 """Block iterations that improve eigenvectors in the problem's own arithmetic, which is real at Γ.
 
-This is Knyazev's locally optimal method. It keeps residuals and steps in place of vectors and their images, so rounding
-is relative to the steps' size: they are found in single precision, and the vectors still converge in double.
+This is Knyazev's locally optimal method. It keeps residuals and steps in place of vectors and their
+images, so rounding is relative to the steps' size: they are found in single precision, and the
+vectors still converge in double.
 
-A *draft*, for an early SCF step, has its vectors in single precision too, and does not check its last iteration.
+A *draft*, for an early SCF step, has its vectors in single precision too, and does not check its
+last iteration.
 """
 
 from collections.abc import Callable, Sequence
@@ -16,15 +18,19 @@ from pufe_mpi.eigensolvers.ritz import Ritz, SpreadRitz, WholeRitz
 from pufe_mpi.eigensolvers.small import is_spread
 from pufe_mpi.parallel import Comm, summed
 
-Apply = Callable[[Array], Sequence[Array]]  # vectors -> H vectors, S vectors, in the vectors' precision
+# vectors -> H vectors, S vectors, in the vectors' precision
+Apply = Callable[[Array], Sequence[Array]]
 
-# A direction with less than this of its norm² outside the others is dropped; in double and in single precision.
+# A direction with less than this of its norm² outside the others is dropped; in double and in
+# single precision.
 _DEPENDENT = (1e-7, 2e-3)
 _NEGLIGIBLE = 0.2  # a band rests when its error is this much of its share of the tolerance
 _MOST_GAIN = 1e-6  # the factor by which the error may fall before the residuals are computed afresh
-_MOST_CANCELLATION = 2e4  # 1/Ha: a step whose coefficients² exceed its energy by more needs double precision
+# 1/Ha: a step whose coefficients² exceed its energy by more needs double precision
+_MOST_CANCELLATION = 2e4
 _FINEST_ROUGH = 5e-11  # Ha a band: the least tolerance for single precision
-_MOST_FALL = 100  # times the estimated error: if the energy falls by more, single precision may be misleading
+# times the estimated error: if the energy falls by more, single precision may be misleading
+_MOST_FALL = 100
 _DRAFT_ROUNDING = 2e-6  # Ha a band
 _LEAST_LEFT = 0.2  # of the error: what a draft expects an iteration to leave, at the least
 
@@ -40,20 +46,33 @@ def sweep(
     rough: bool = True,
     draft: bool = False,
 ) -> Eigenpairs:
-    """The lowest len(importance) pairs, from at least as many vectors `start`, after at most `limit` iterations.
+    """The lowest len(importance) pairs, from at least as many vectors `start`, after at most
+    `limit` iterations.
 
     Without `rough`, or once S proves too nearly singular, all is in double precision.
     """
-    iterations, rough = 0, rough and tolerance > _FINEST_ROUGH * len(importance)
+    iterations = 0
+    rough = rough and tolerance > _FINEST_ROUGH * len(importance)
     while True:
         # Only an earlier draft's own vectors are surely independent enough for single precision.
         start = start if draft and rough and start.shape[1] == len(importance) else double(start)
         found, trusted, rough = _round(
-            apply, precondition, start, importance, tolerance, limit - iterations, comm, rough, draft
+            apply,
+            precondition,
+            start,
+            importance,
+            tolerance,
+            limit - iterations,
+            comm,
+            rough,
+            draft,
         )
-        iterations, start = iterations + found.iterations, found.vectors
+        iterations = iterations + found.iterations
+        start = found.vectors
         if trusted and (found.error < tolerance or iterations == limit):
-            return Eigenpairs(found.energies, single(start) if draft and rough else start, found.error, iterations)
+            return Eigenpairs(
+                found.energies, single(start) if draft and rough else start, found.error, iterations
+            )
 
 
 def _round(
@@ -67,8 +86,11 @@ def _round(
     rough: bool,
     draft: bool,
 ) -> tuple[Eigenpairs, bool, bool]:
-    """Iterate from exact residuals. Also returns whether the error can be trusted, and whether to stay `rough`."""
-    count, cast, (hx, sx) = len(importance), single if rough else np.asarray, apply(start)
+    """Iterate from exact residuals. Also returns whether the error can be trusted, and whether to
+    stay `rough`."""
+    count = len(importance)
+    cast = single if rough else np.asarray
+    (hx, sx) = apply(start)
     ritz: Ritz = SpreadRitz(comm) if is_spread(count, comm) else WholeRitz(comm, draft and rough)
     energies, mix = ritz.first(start, (hx, sx), count)
     (hx,) = ritz.times(mix, hx)
@@ -76,8 +98,12 @@ def _round(
     hx -= sx * energies.astype(sx.real.dtype)
     residuals, sx, moved = cast(hx), cast(sx), None  # the bands are start @ mix + moved
     del hx
-    errors, active, error = np.zeros(count), np.arange(count), np.inf
-    previous, first, trusted = [residuals[:, :0].copy()] * 3, None, True
+    errors = np.zeros(count)
+    active = np.arange(count)
+    error = np.inf
+    previous = [residuals[:, :0].copy()] * 3
+    first = None
+    trusted = True
     for iteration in range(limit + 1):
         own = _columns(residuals, active)
         steps = precondition(own)
@@ -92,25 +118,35 @@ def _round(
         if rough and (sizes > _MOST_CANCELLATION * gains)[going].any():
             rough = False
             break
-        active, steps = active[going], _columns(steps, going)
+        active = active[going]
+        steps = _columns(steps, going)
         fresh = steps, *apply(steps)
         found = ritz.next((energies, residuals, sx), previous, fresh, active, _DEPENDENT[rough])
-        if rough and importance @ (energies - found.energies) > _MOST_FALL * error + draft * _DRAFT_ROUNDING * count:
+        if (
+            rough
+            and importance @ (energies - found.energies)
+            > _MOST_FALL * error + draft * _DRAFT_ROUNDING * count
+        ):
             rough = False
             break
         (mix,) = ritz.times(found.kept, mix)
         expected = error * max(error / earlier_error, _LEAST_LEFT)
         if draft and expected < tolerance:
-            parts = [(found.new, fresh[0])] + ([] if moved is None else [(found.old, previous[0]), (found.kept, moved)])
+            parts = [(found.new, fresh[0])] + (
+                [] if moved is None else [(found.old, previous[0]), (found.kept, moved)]
+            )
             moved = _add(*(each for part in parts for each in ritz.times(*part)))
-            energies, error, iteration = found.energies, expected, iteration + 1
+            energies = found.energies
+            error = expected
+            iteration = iteration + 1
             break
         del own, steps
         step, h_step, s_step = moves = list(ritz.times(found.new, *fresh))
         del fresh
         for index in range(3 if iteration else 0):
             _add(moves[index], *ritz.times(found.old, previous[index]))
-        shifts, energies = (energies[ritz.own(count), None] - found.energies) * found.kept, found.energies
+        shifts = (energies[ritz.own(count), None] - found.energies) * found.kept
+        energies = found.energies
         previous = [_columns(block, active) for block in moves]
         (residuals,) = ritz.times(found.kept, residuals)
         _add(residuals, *ritz.times(shifts, sx), h_step, s_step * -energies.astype(sx.real.dtype))
@@ -131,7 +167,11 @@ def _columns(block: Array, chosen: Array) -> Array:
 def _dots(first: Array, second: Array) -> Array:
     """The real parts of the columns' products."""
     real = first.real.dtype
-    return np.einsum("ij,ij->j", first.view(real), second.view(real)).reshape(first.shape[1], -1).sum(1, float)
+    return (
+        np.einsum("ij,ij->j", first.view(real), second.view(real))
+        .reshape(first.shape[1], -1)
+        .sum(1, float)
+    )
 
 
 def _add(first: Array, *others: Array) -> Array:

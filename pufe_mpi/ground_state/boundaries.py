@@ -1,4 +1,5 @@
-"""What the boundaries add to a solve: a box that follows the atoms and the density, and the field far away."""
+"""What the boundaries add to a solve: a box that follows the atoms and the density, and the field
+far away."""
 
 from dataclasses import dataclass, replace
 
@@ -19,7 +20,8 @@ _TOLERATED = 2.0  # times the box's share of the error: a larger box costs a sec
 
 @dataclass(frozen=True, eq=False)
 class Electrostatics:
-    """Each is None where it has no meaning. Pairs are a slab's lower and upper face along its open lattice vector."""
+    """Each is None where it has no meaning. Pairs are a slab's lower and upper face along its open
+    lattice vector."""
 
     dipole: Array | None = None
     vacuum_levels: Array | None = None
@@ -27,28 +29,45 @@ class Electrostatics:
 
 
 def electrostatics(system: System, step: Step) -> Electrostatics:
-    box, model = system.problem.box, system.model
+    box = system.problem.box
+    model = system.model
     if box is None:
         return Electrostatics()
-    moment = dipole(system.grid, step.next_state["density"][0] - system.reference, box, model.charge)
+    moment = dipole(
+        system.grid, step.next_state["density"][0] - system.reference, box, model.charge
+    )
     if model.coulomb != "slab":
         return Electrostatics(moment)
-    levels = np.array([2 * np.pi, -2 * np.pi]) * (box.axes @ moment) * box.lengths / system.crystal.volume
+    levels = (
+        np.array([2 * np.pi, -2 * np.pi])
+        * (box.axes @ moment)
+        * box.lengths
+        / system.crystal.volume
+    )
     return Electrostatics(moment, levels, levels - step.filling.fermi_level)
 
 
-def wider_margin(system: System, step: Step, asked: BasisSettings, error: ErrorEstimate) -> float | None:
+def wider_margin(
+    system: System, step: Step, asked: BasisSettings, error: ErrorEstimate
+) -> float | None:
     """The vacuum to go on with, if the density reaches the faces and more room would cure that."""
-    box, allowed = system.problem.box, allowed_error(asked.accuracy)
+    box = system.problem.box
+    allowed = allowed_error(asked.accuracy)
     if box is None or asked.vacuum or not asked.refine or error.box <= _TOLERATED * allowed:
         return None
-    surplus, binding = max(-system.model.charge, 0), _binding(electrostatics(system, step), step)
+    surplus = max(-system.model.charge, 0)
+    binding = _binding(electrostatics(system, step), step)
     rate2 = 2 * (binding + surplus / np.max(box.lengths / 2))
     more = np.clip(np.log(2 * error.box / allowed) / np.sqrt(4 * max(rate2, 1e-3)), 1.5, 5.0)
-    # An anion's last electron may be held only by the Coulomb barrier, which is lowest at the corners.
+    # An anion's last electron may be held only by the Coulomb barrier, which is lowest at the
+    # corners.
     if binding + _BARRIER * surplus / np.linalg.norm(box.lengths / 2 + more) <= 0:
         return None
-    return min(box.margin + float(np.ceil(4 * more)) / 4, MOST_VACUUM) if box.margin < MOST_VACUUM else None
+    return (
+        min(box.margin + float(np.ceil(4 * more)) / 4, MOST_VACUUM)
+        if box.margin < MOST_VACUUM
+        else None
+    )
 
 
 def remeshed(basis: BasisSettings, old: Box | None, new: Box | None) -> BasisSettings:
@@ -82,7 +101,8 @@ def boundary_cautions(
 
 
 def _binding(found: Electrostatics, step: Step) -> float:
-    """How far the highest level that is at least a tenth filled lies below the lowest vacuum level."""
+    """How far the highest level that is at least a tenth filled lies below the lowest vacuum
+    level."""
     occupations = step.filling.occupations
     highest = step.eigenvalues[occupations >= 0.1 * occupations.max()].max()
     return float((0.0 if found.vacuum_levels is None else found.vacuum_levels.min()) - highest)

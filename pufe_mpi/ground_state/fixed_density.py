@@ -20,7 +20,9 @@ _EMPTY_BAND_HEAT = 0.1  # Ha: empty bands get the basis of electrons this much h
 _BATCH = 16  # k-points a group, between reports of progress
 
 
-def restore(calculation: Calculation, snapshot: Snapshot, comm: Comm) -> tuple[KohnSham, Hamiltonian]:
+def restore(
+    calculation: Calculation, snapshot: Snapshot, comm: Comm
+) -> tuple[KohnSham, Hamiltonian]:
     """The saved state's Hamiltonian, on the quadrature of the run that saved it."""
     assert snapshot.basis
     problem = pose(calculation.model, comm, snapshot.matrix, snapshot.basis, snapshot.state.box)
@@ -39,24 +41,32 @@ def band_energies(
     progress: Callable[[int, int], None] | None = None,
     project: bool = False,
 ) -> tuple[Array, Array]:
-    """Every level under `ceiling` (spins, k, bands), at `kpoints` in the input cell's reciprocal coordinates.
+    """Every level under `ceiling` (spins, k, bands), at `kpoints` in the input cell's reciprocal
+    coordinates.
 
-    Then their weights on the shells of atomic orbitals (spins, k, bands, shells), of which there are none without
-    `project`. `progress` hears how many of how many k-points are done.
+    Then their weights on the shells of atomic orbitals (spins, k, bands, shells), of which there
+    are none without `project`. `progress` hears how many of how many k-points are done.
     """
     assert snapshot.basis
-    model, basis = replace(calculation.model, kpoints=KPointRequest(points=kpoints)), snapshot.basis
+    model = replace(calculation.model, kpoints=KPointRequest(points=kpoints))
+    basis = snapshot.basis
     problem = pose(model, comm, snapshot.matrix, snapshot.basis, snapshot.state.box)
-    hotter = replace(problem, model=replace(problem.model, temperature=model.temperature + _EMPTY_BAND_HEAT))
+    hotter = replace(
+        problem, model=replace(problem.model, temperature=model.temperature + _EMPTY_BAND_HEAT)
+    )
     if basis.enrichment == "tied":
         basis = hotter.resolve(BasisSettings(basis.accuracy), basis.accuracy)
     bands = model.spinor_size * int(model.electrons / 2 + 4 + 0.03 * problem.crystal.volume)
     plan = replace(
-        make_plan(Calculation(hotter.model, basis, _SOLVER), hotter, basis, comm, bands=bands), problem=problem
+        make_plan(Calculation(hotter.model, basis, _SOLVER), hotter, basis, comm, bands=bands),
+        problem=problem,
     )
-    teams, most = Teams.split(comm, plan.strategy.groups), model.spinor_size * plan.space.size
+    teams = Teams.split(comm, plan.strategy.groups)
+    most = model.spinor_size * plan.space.size
     functional = KohnSham(plan.system(teams))
-    matrices = functional.matrices(functional.hamiltonian(snapshot.state.restored(functional.parts)))
+    matrices = functional.matrices(
+        functional.hamiltonian(snapshot.state.restored(functional.parts))
+    )
     characters = ShellWeights(functional.system) if project else None
     levels: list[Array] = []
     weights: list[Array] = []
@@ -72,7 +82,9 @@ def band_energies(
         done += len(batch)
         if levels[-1][..., -1].min() < ceiling and plan.bands < most:
             plan = replace(plan, bands=min(plan.bands + max(4, plan.bands // 2), most))
-            levels, weights, done = [], [], 0
+            levels = []
+            weights = []
+            done = 0
         elif progress:
             progress(done, len(kpoints))
     found = np.concatenate(levels, 1), summed(teams.across, np.concatenate(weights, 1))

@@ -23,7 +23,8 @@ _BOLDEST = 4.0  # the largest factor in an extrapolation; an even pace needs 3
 
 @dataclass(frozen=True, eq=False)
 class History:
-    """`chosen_for` is the crystal that the functions were chosen for, `estimated_for` that of `error`.
+    """`chosen_for` is the crystal that the functions were chosen for, `estimated_for` that of
+    `error`.
 
     `trail` holds the last few crystals with their snapshots' states, the newest first.
     """
@@ -44,7 +45,9 @@ class History:
         crystal = calculation.model.crystal
         if not _near(crystal, self.chosen_for, _SAME_FUNCTIONS):
             return None
-        usable, box, solved = self, self.snapshot.state.box, crystal
+        usable = self
+        box = self.snapshot.state.box
+        solved = crystal
         if box is not None:
             held = box.holding(crystal, box.margin)
             if held.within(box) or not held.is_parallel_to(box):
@@ -52,24 +55,31 @@ class History:
             solved = held.enclose(crystal)
         if self.layout is not None:
             anchor = self.layout.anchor
-            cell, scaled = (
-                np.linalg.solve(self.snapshot.matrix, anchor.cell),
-                anchor.scaled_positions @ self.snapshot.matrix,
-            )
+            cell = np.linalg.solve(self.snapshot.matrix, anchor.cell)
+            scaled = anchor.scaled_positions @ self.snapshot.matrix
             limits = self.layout.slack, _QUADRATURE_STRAIN
             if not _near(solved, replace(anchor, cell=cell, scaled_positions=scaled), limits):
                 usable = replace(usable, layout=None)
-        return usable if _near(crystal, self.estimated_for, _SAME_ESTIMATE) else replace(usable, error=None)
+        return (
+            usable
+            if _near(crystal, self.estimated_for, _SAME_ESTIMATE)
+            else replace(usable, error=None)
+        )
 
     def extrapolation(self, crystal: Crystal) -> list[tuple[float, StoredState]]:
-        """Factors, adding up to 1, with which the trail's crystals come closest to `crystal`, and their states."""
+        """Factors, adding up to 1, with which the trail's crystals come closest to `crystal`, and
+        their states."""
         target = _motion(self.trail[0][0], crystal)
         for count in range(len(self.trail), 1, -1):
-            earlier = np.array([_motion(self.trail[0][0], other) for other, _ in self.trail[1:count]])
+            earlier = np.array(
+                [_motion(self.trail[0][0], other) for other, _ in self.trail[1:count]]
+            )
             factors = np.linalg.lstsq(earlier.T, target, rcond=1e-4)[0].tolist()
             factors.insert(0, 1 - sum(factors))
             if max(map(abs, factors)) < _BOLDEST:
-                return [(factor, state) for factor, (_, state) in zip(factors, self.trail, strict=False)]
+                return [
+                    (factor, state) for factor, (_, state) in zip(factors, self.trail, strict=False)
+                ]
         return [(1.0, self.snapshot.state)]
 
 

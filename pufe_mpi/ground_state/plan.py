@@ -34,8 +34,8 @@ _PYTHON_BYTES = 1.5e8  # the interpreter and its libraries
 
 @dataclass(frozen=True, eq=False)
 class Plan:
-    """`basis` is resolved in full. `memory_bytes` is the estimate for one rank, of which up to `kept_bytes` are
-    tabulated enrichments."""
+    """`basis` is resolved in full. `memory_bytes` is the estimate for one rank, of which up to
+    `kept_bytes` are tabulated enrichments."""
 
     problem: Problem
     basis: BasisSettings
@@ -48,14 +48,20 @@ class Plan:
     kept_bytes: float
 
     def system(self, teams: Teams) -> System:
-        tolerance, rough = self.targets.tolerance, _is_rough(self.targets)
+        tolerance = self.targets.tolerance
+        rough = _is_rough(self.targets)
         inner = 1e-3 * tolerance * self.problem.atoms
-        return System(self.problem, self.layout, teams, inner, rough, self.targets.shortcuts, self.kept_bytes)
+        return System(
+            self.problem, self.layout, teams, inner, rough, self.targets.shortcuts, self.kept_bytes
+        )
 
     def band_solver(self, basis: Discretisation, kpoints: Array | None = None) -> BandSolver:
         """By default for the problem's own k-points."""
-        model, kpoints = self.problem.model, self.problem.kpoints if kpoints is None else kpoints
-        return BandSolver(basis, kpoints, self.strategy, self.bands, self.problem.spins, model.spinor_size)
+        model = self.problem.model
+        kpoints = self.problem.kpoints if kpoints is None else kpoints
+        return BandSolver(
+            basis, kpoints, self.strategy, self.bands, self.problem.spins, model.spinor_size
+        )
 
 
 def make_plan(
@@ -66,27 +72,46 @@ def make_plan(
     layout: Layout | None = None,
     bands: int | None = None,
 ) -> Plan:
-    """Lay out the resolved `basis`, unless `layout` already does; `bands` is a first count, if the user gives none."""
-    model, crystal, solver = problem.model, problem.crystal, calculation.solver
+    """Lay out the resolved `basis`, unless `layout` already does; `bands` is a first count, if the
+    user gives none."""
+    model = problem.model
+    crystal = problem.crystal
+    solver = calculation.solver
     targets = _targets(calculation)
-    bands = solver.bands or bands or first_band_count(model, empty_occupation(model, basis.accuracy))
+    bands = (
+        solver.bands or bands or first_band_count(model, empty_occupation(model, basis.accuracy))
+    )
     if layout is None:
         assert basis.mesh and basis.order
-        elements, shapes = float(np.prod(basis.mesh)), serendipity(basis.order)
-        least = elements * (8 * len(shapes) ** 2 + 200 * (basis.order + 3) ** 3 + 8 * shapes.per_node * bands)
+        elements = float(np.prod(basis.mesh))
+        shapes = serendipity(basis.order)
+        least = elements * (
+            8 * len(shapes) ** 2 + 200 * (basis.order + 3) ** 3 + 8 * shapes.per_node * bands
+        )
         _check_memory(least / comm.size, comm)
         recipe = make_recipe(basis, model, problem.species, comm)
         probes = {symbol: kind.rule_probes for symbol, kind in problem.species.items()}
         closed = get_functional(model.xc).is_gga
-        layout = make_layout(recipe, crystal, probes, closed, comm, NEUTRAL_RADIUS, problem.sampling.symmetry)
+        layout = make_layout(
+            recipe, crystal, probes, closed, comm, NEUTRAL_RADIUS, problem.sampling.symmetry
+        )
     space = Space(layout.recipe, crystal, layout.anchor)
     bands = (
-        bands if solver.bands else min(bands, model.spinor_size * max(space.size, int(np.ceil(model.electrons / 2))))
+        bands
+        if solver.bands
+        else min(bands, model.spinor_size * max(space.size, int(np.ceil(model.electrons / 2))))
     )
-    # A small cell that has yet to choose its grid is about to solve many k-points, each best left to one rank.
-    kpoints = len(problem.kpoints) * (comm.size if problem.is_provisional and space.size < _SMALL_CELL else 1)
+    # A small cell that has yet to choose its grid is about to solve many k-points, each best left
+    # to one rank.
+    kpoints = len(problem.kpoints) * (
+        comm.size if problem.is_provisional and space.size < _SMALL_CELL else 1
+    )
     strategy = choose_strategy(solver, space, bands, kpoints, comm.size, model.spinor_size)
-    tabulated = 4 * layout.stored_values / comm.size if _is_rough(targets) and not space.recipe.has_hats else 0.0
+    tabulated = (
+        4 * layout.stored_values / comm.size
+        if _is_rough(targets) and not space.recipe.has_hats
+        else 0.0
+    )
     memory = _memory_bytes(problem, layout, space, bands, strategy, comm.size, tabulated)
     kept = float(np.clip(_MODEST_BYTES - memory, 0, KEPT_BYTES[VALUES]))
     memory += min(kept, tabulated)
@@ -97,14 +122,21 @@ def make_plan(
 
 
 def _targets(calculation: Calculation) -> Targets:
-    """The energy's error is of second order in the density's, and that of its derivatives of first."""
-    accuracy, solver, output = calculation.basis.accuracy, calculation.solver, calculation.output
-    needed = min(8e-5 * accuracy, 1e-8) if output.forces or output.stress else min(1e-3 * accuracy, 1e-6)
+    """The energy's error is of second order in the density's, and that of its derivatives of
+    first."""
+    accuracy = calculation.basis.accuracy
+    solver = calculation.solver
+    output = calculation.output
+    needed = (
+        min(8e-5 * accuracy, 1e-8) if output.forces or output.stress else min(1e-3 * accuracy, 1e-6)
+    )
     tolerance = solver.tolerance or needed
     grows = solver.bands is None and calculation.model.smearing != "none"
     empty = empty_occupation(calculation.model, accuracy) if grows else None
     reduction = (
-        min(accuracy / 15, 2e3 * tolerance) if solver.eigensolver == "auto" and tolerance > _FINEST_ROUGH else None
+        min(accuracy / 15, 2e3 * tolerance)
+        if solver.eigensolver == "auto" and tolerance > _FINEST_ROUGH
+        else None
     )
     return Targets(tolerance, solver.max_iterations, empty, solver.shortcuts, reduction)
 
@@ -114,18 +146,28 @@ def _is_rough(targets: Targets) -> bool:
 
 
 def _memory_bytes(
-    problem: Problem, layout: Layout, space: Space, bands: int, strategy: Strategy, ranks: int, tabulated: float
+    problem: Problem,
+    layout: Layout,
+    space: Space,
+    bands: int,
+    strategy: Strategy,
+    ranks: int,
+    tabulated: float,
 ) -> float:
     """At the peak: fields on the points, matrices, and the eigensolver's vectors.
 
     The enrichments' values would take `tabulated` bytes more; a meta-GGA keeps their gradients.
     """
-    spins, group, size = problem.model.spin_components, ranks // strategy.groups, problem.model.spinor_size * space.size
+    spins = problem.model.spin_components
+    group = ranks // strategy.groups
+    size = problem.model.spinor_size * space.size
     scalar = 16 if problem.kpoints.any() or problem.model.spinors else 8
     problems = problem.spins * -(-len(problem.kpoints) // strategy.groups)
     on_points = (8 * layout.points * (14 + 18 * spins) + 4 * layout.entries) / ranks
     if get_functional(problem.model.xc).needs_tau:
-        on_points += min(3 * tabulated, KEPT_BYTES[GRADIENTS]) + 8 * layout.points * 22 * spins / ranks
+        on_points += (
+            min(3 * tabulated, KEPT_BYTES[GRADIENTS]) + 8 * layout.points * 22 * spins / ranks
+        )
     matrices = (18 + 10 * spins) * layout.entries / group
     vectors = scalar * size * bands * (problems + 10) / group
     if strategy.method == "dense":
@@ -137,7 +179,8 @@ def _check_memory(bytes_a_rank: float, comm: Comm) -> None:
     neighbours = comm.allgather(os.uname().nodename).count(os.uname().nodename)
 
     def check() -> None:
-        needed, available = bytes_a_rank * neighbours, machine_bytes()
+        needed = bytes_a_rank * neighbours
+        available = machine_bytes()
         if needed > available:
             raise InputError(
                 f"the run needs about {needed / 1e9:.0f} GB on a node with {available / 1e9:.0f} GB; spread it over "

@@ -1,4 +1,5 @@
-"""Atomic charges and moments, by Hirshfeld's partition: a point is shared as the free atoms' densities are."""
+"""Atomic charges and moments, by Hirshfeld's partition: a point is shared as the free atoms'
+densities are."""
 
 from dataclasses import dataclass
 from itertools import groupby
@@ -16,7 +17,8 @@ from pufe_mpi.scf.functional import KohnSham
 
 @dataclass(frozen=True, eq=False)
 class Populations:
-    """`charges` are positive for cations. `moments` are (atoms,), or (atoms, 3) if they are not collinear.
+    """`charges` are positive for cations. `moments` are (atoms,), or (atoms, 3) if they are not
+    collinear.
 
     `shells` are those with a U, each with the Pauli components of its occupation matrix.
     """
@@ -34,25 +36,41 @@ class Populations:
 
 
 def populations(functional: KohnSham, state: State) -> Populations:
-    system, magnetisation = functional.system, state.get(Magnetisation.name)
-    fields = np.vstack([state[Density.name], 0 * state[Density.name] if magnetisation is None else magnetisation])
+    system = functional.system
+    magnetisation = state.get(Magnetisation.name)
+    fields = np.vstack(
+        [state[Density.name], 0 * state[Density.name] if magnetisation is None else magnetisation]
+    )
     shares = _hirshfeld_shares(system, fields)
     hubbard = [part for part in functional.parts.values() if isinstance(part, OccupationMatrices)]
     return Populations(
-        np.array([system.species[symbol].charge for symbol in system.crystal.symbols]) - shares[:, 0],
+        np.array([system.species[symbol].charge for symbol in system.crystal.symbols])
+        - shares[:, 0],
         shares[:, 1] if len(fields) == 2 else shares[:, 1:],
-        None if magnetisation is None else system.grid.integrate(np.linalg.norm(magnetisation, axis=0)),
-        [shell for part in hubbard for shell in zip(part.sites, part.matrices(state[part.name]), strict=True)],
+        None
+        if magnetisation is None
+        else system.grid.integrate(np.linalg.norm(magnetisation, axis=0)),
+        [
+            shell
+            for part in hubbard
+            for shell in zip(part.sites, part.matrices(state[part.name]), strict=True)
+        ],
     )
 
 
 def _hirshfeld_shares(system: System, fields: Array) -> Array:
     """(atoms, fields). The little that lies beyond every atom's reach is shared equally."""
-    grid, weighted = system.grid, fields * system.grid.weights
-    free = ShellSet(grid.mesh, system.crystal, {symbol: [kind.free_density] for symbol, kind in system.species.items()})
+    grid = system.grid
+    weighted = fields * system.grid.weights
+    free = ShellSet(
+        grid.mesh,
+        system.crystal,
+        {symbol: [kind.free_density] for symbol, kind in system.species.items()},
+    )
     shares = np.zeros((system.problem.atoms, len(fields)))
     for index, cube in enumerate(grid.cubes(weighted)):
-        placement, points = free.on(grid.elements[index]), grid.mesh.points(*grid.coordinates(index))
+        placement = free.on(grid.elements[index])
+        points = grid.mesh.points(*grid.coordinates(index))
         atoms, rows = np.unique(placement.sites.atoms[placement.on], return_inverse=True)
         densities = placement.at_rows(rows, len(atoms)).values(points, np.ones(points.shape[1]))
         np.maximum(densities, 0, out=densities)

@@ -20,15 +20,17 @@ from pufe_mpi.scf.occupations import Filling
 from pufe_mpi.xc.cautions import cautions as xc_cautions
 from pufe_mpi.xc.functional import get_functional
 
-_LEAST_MOMENT = 0.05  # Bohr magnetons: a smaller one holds too little energy for its direction to matter
+# Bohr magnetons: a smaller one holds too little energy for its direction to matter
+_LEAST_MOMENT = 0.05
 
 
 @dataclass(frozen=True, eq=False)
 class Snapshot:
     """Enough to go on from, on any number of ranks.
 
-    `state` is in the lattice coordinates of the reduced cell `matrix @ cell`. `basis` is resolved in full; a run that
-    is given it starts with that basis. With kpoints.accuracy, `grid` is what was chosen for it.
+    `state` is in the lattice coordinates of the reduced cell `matrix @ cell`. `basis` is resolved
+    in full; a run that is given it starts with that basis. With kpoints.accuracy, `grid` is what
+    was chosen for it.
     """
 
     matrix: Array
@@ -39,15 +41,20 @@ class Snapshot:
 
     def boxed(self, model: Model) -> Model:
         """`model` with the cell that `matrix` reduces: with open boundaries, that is the box."""
-        return replace(model, crystal=self.state.box.enclose(model.crystal)) if self.state.box else model
+        return (
+            replace(model, crystal=self.state.box.enclose(model.crystal))
+            if self.state.box
+            else model
+        )
 
 
 @dataclass(frozen=True, eq=False)
 class Solution:
-    """In Hartree atomic units, and in the input's frame and order; the same on every rank but for `snapshot`.
+    """In Hartree atomic units, and in the input's frame and order; the same on every rank but for
+    `snapshot`.
 
-    `calculation` has every setting resolved. Without convergence there is no estimate, no forces and no stress.
-    `stress` is xx, yy, zz, yz, xz, xy. `terms` add up to the free energy.
+    `calculation` has every setting resolved. Without convergence there is no estimate, no forces
+    and no stress. `stress` is xx, yy, zz, yz, xz, xy. `terms` add up to the free energy.
     """
 
     calculation: Calculation
@@ -91,23 +98,34 @@ class Solution:
         return float(by_spin[0] - by_spin[1]) if len(by_spin) == 2 else None
 
 
-def cautions(calculation: Calculation, step: Step, moments: Array, error: ErrorEstimate | None) -> list[str]:
-    accuracy, model = calculation.basis.accuracy, calculation.model
-    smeared, found = (
-        model.smearing != "none",
-        xc_cautions(model.xc, model.dispersion, model.smearing, model.spin_components),
-    )
+def cautions(
+    calculation: Calculation, step: Step, moments: Array, error: ErrorEstimate | None
+) -> list[str]:
+    accuracy = calculation.basis.accuracy
+    model = calculation.model
+    smeared = model.smearing != "none"
+    found = xc_cautions(model.xc, model.dispersion, model.smearing, model.spin_components)
     if error is not None and error.total > accuracy:
         free = is_automatic(calculation.basis) and calculation.basis.refine
-        cure = "refining did not bring it lower" if free else "leave the other [basis] keys out, to let it be refined"
+        cure = (
+            "refining did not bring it lower"
+            if free
+            else "leave the other [basis] keys out, to let it be refined"
+        )
         cure = "raise solver.bands or leave it out" if error.bands > error.total / 2 else cure
         cure = "most of it comes from the box" if error.box > error.total / 2 else cure
         found.append(
             f"the accuracy {accuracy:.1e} was not reached: the estimated error is {error.total:.1e} Ha/atom; {cure}"
         )
     if step.converged and not smeared and step.filling.is_metal:
-        found.append('the bands overlap, so this is a metal and model.smearing = "none" is wrong; use "fermi-dirac"')
-    if step.converged and smeared and step.filling.top_occupation > 10 * empty_occupation(calculation.model, accuracy):
+        found.append(
+            'the bands overlap, so this is a metal and model.smearing = "none" is wrong; use "fermi-dirac"'
+        )
+    if (
+        step.converged
+        and smeared
+        and step.filling.top_occupation > 10 * empty_occupation(calculation.model, accuracy)
+    ):
         found.append(
             f"the highest band holds {step.filling.top_occupation:.1e} electrons, and those above it are missing from "
             "the energy; raise solver.bands or leave it out"
@@ -126,4 +144,8 @@ def _have_left_their_axis(model: Model, moments: Array) -> bool:
     if axis is None or moments.ndim == 1 or not get_functional(model.xc).is_gga:
         return False
     sizes = np.linalg.norm(moments, axis=1)
-    return bool(((sizes > _LEAST_MOMENT) & (np.linalg.norm(np.cross(moments, axis), axis=1) > sizes / 2)).any())
+    return bool(
+        (
+            (sizes > _LEAST_MOMENT) & (np.linalg.norm(np.cross(moments, axis), axis=1) > sizes / 2)
+        ).any()
+    )

@@ -6,7 +6,12 @@ from functools import partial
 
 import numpy as np
 
-from pufe_mpi.ground_state.boundaries import boundary_cautions, electrostatics, remeshed, wider_margin
+from pufe_mpi.ground_state.boundaries import (
+    boundary_cautions,
+    electrostatics,
+    remeshed,
+    wider_margin,
+)
 from pufe_mpi.ground_state.estimate import ErrorEstimate, estimate_error
 from pufe_mpi.ground_state.history import TRAIL, History
 from pufe_mpi.ground_state.kpoint_choice import GridSearch, describe, is_ready, shortfall
@@ -61,7 +66,13 @@ class _Run:
 
     def snapshot(self) -> Snapshot:
         stored = StoredState.of(self.step.next_state, self.functional.parts)
-        return Snapshot(self.plan.problem.matrix, stored, self.plan.basis, self.step.eigenvalues.shape[2], self.grid)
+        return Snapshot(
+            self.plan.problem.matrix,
+            stored,
+            self.plan.basis,
+            self.step.eigenvalues.shape[2],
+            self.grid,
+        )
 
 
 def plan_only(calculation: Calculation, comm: Comm) -> Plan:
@@ -69,8 +80,11 @@ def plan_only(calculation: Calculation, comm: Comm) -> Plan:
     return make_plan(calculation, *_posed(calculation, None, comm), comm)
 
 
-def _posed(calculation: Calculation, start: Snapshot | None, comm: Comm) -> tuple[Problem, BasisSettings]:
-    """The problem and its resolved basis: in the cell, the box and the basis of `start`, as far as they still fit."""
+def _posed(
+    calculation: Calculation, start: Snapshot | None, comm: Comm
+) -> tuple[Problem, BasisSettings]:
+    """The problem and its resolved basis: in the cell, the box and the basis of `start`, as far as
+    they still fit."""
     matrix, box = (start.matrix, start.state.box) if start else (None, None)
     basis = start.basis if start and start.basis else calculation.basis
     problem = pose(calculation.model, comm, matrix, basis, box)
@@ -82,7 +96,8 @@ class GroundStateSolver:
     """Solves one calculation after another, starting each from what still holds of the last."""
 
     def __init__(self, comm: Comm, observer: Observer | None = None) -> None:
-        self.comm, self.observer = comm, observer or Observer()
+        self.comm = comm
+        self.observer = observer or Observer()
         self._history: History | None = None
 
     def solve(
@@ -94,45 +109,76 @@ class GroundStateSolver:
     ) -> Solution:
         """`start`, of the same atoms and spins, takes the place of the last solve.
 
-        The last error estimate is kept for a geometry close to its own, unless `estimate` asks for a new one.
-        kpoints.accuracy chooses no grid if there is an earlier `grid` to keep, or one in `start`.
+        The last error estimate is kept for a geometry close to its own, unless `estimate` asks for
+        a new one. kpoints.accuracy chooses no grid if there is an earlier `grid` to keep, or one in
+        `start`.
         """
-        asked, grid = calculation.model, _settled(calculation, grid or (start.grid if start else None))
+        asked = calculation.model
+        grid = _settled(calculation, grid or (start.grid if start else None))
         calculation = _on_grid(calculation, grid)
-        timer, crystal = Timer(), calculation.model.crystal
+        timer = Timer()
+        crystal = calculation.model.crystal
         history = self._history.usable_for(calculation) if self._history and start is None else None
         if self._history and start is None and not (history and history.layout):
-            self.observer.note("the " + ("quadrature" if history else "basis") + " is made anew for this structure")
+            self.observer.note(
+                "the " + ("quadrature" if history else "basis") + " is made anew for this structure"
+            )
         self._history = None
         start = history.snapshot if history else start
         if start and not start.state.suits(calculation.model):
             start = None
         with timer("atoms"):
             problem, basis = _posed(calculation, start, self.comm)
-        iterations, known = 0, history.error if history and not estimate else None
-        refinements, before = 0, None
+        iterations = 0
+        known = history.error if history and not estimate else None
+        refinements = 0
+        before = None
         while True:
-            # Along a trajectory a change of basis would be a step in the energy, so the request must truly be missed.
-            refined = partial(finer_basis, problem, calculation.basis, basis, lenient=bool(history), earlier=before)
+            # Along a trajectory a change of basis would be a step in the energy, so the request
+            # must truly be missed.
+            refined = partial(
+                finer_basis,
+                problem,
+                calculation.basis,
+                basis,
+                lenient=bool(history),
+                earlier=before,
+            )
             midway = EarlyEstimate.suits(problem) and not known and refinements < _MAX_REFINEMENTS
             early = EarlyEstimate(calculation.basis.accuracy, refined, timer) if midway else None
-            run = self._run(calculation, problem, basis, start, history, iterations, timer, grid, early)
-            grid, calculation = run.grid, _on_grid(calculation, run.grid)
-            problem = replace(problem, model=run.plan.problem.model, sampling=run.plan.problem.sampling)
+            run = self._run(
+                calculation, problem, basis, start, history, iterations, timer, grid, early
+            )
+            grid = run.grid
+            calculation = _on_grid(calculation, run.grid)
+            problem = replace(
+                problem, model=run.plan.problem.model, sampling=run.plan.problem.sampling
+            )
             error = run.error
             if run.step.converged and not error:
                 with timer("error_estimate"):
                     error = known or estimate_error(run.functional, run.step)
             finer = error and refined(error)
-            wider = error and wider_margin(run.functional.system, run.step, calculation.basis, error)
+            wider = error and wider_margin(
+                run.functional.system, run.step, calculation.basis, error
+            )
             if not (error and (finer or wider)) or refinements == _MAX_REFINEMENTS:
                 break
             cure = " and ".join(["a finer basis"] * bool(finer) + ["a larger box"] * bool(wider))
-            self.observer.note(f"the estimated error is {error.total:.1e} Ha/atom; going on in {cure}")
-            start, iterations, basis, history, known = run.snapshot(), run.iterations, finer or basis, None, None
+            self.observer.note(
+                f"the estimated error is {error.total:.1e} Ha/atom; going on in {cure}"
+            )
+            start = run.snapshot()
+            iterations = run.iterations
+            basis = finer or basis
+            history = None
+            known = None
             if wider:
-                problem, basis = _posed(calculation, replace(start, basis=replace(basis, vacuum=wider)), self.comm)
-            refinements, before = refinements + 1, error if finer and not wider else None
+                problem, basis = _posed(
+                    calculation, replace(start, basis=replace(basis, vacuum=wider)), self.comm
+                )
+            refinements = refinements + 1
+            before = error if finer and not wider else None
             run.functional.system.teams.free()
             del run  # before the finer one takes its memory
         solution = _solution(calculation, run, error, known is None, timer)
@@ -152,7 +198,8 @@ class GroundStateSolver:
         return solution
 
     def fork(self, calculation: Calculation, observer: Observer) -> "GroundStateSolver":
-        """Another that goes on from the last solve. `calculation` is that solve's, perhaps with its basis spelt out."""
+        """Another that goes on from the last solve. `calculation` is that solve's, perhaps with its
+        basis spelt out."""
         other = GroundStateSolver(self.comm, observer)
         other._history = self._history and replace(self._history, calculation=calculation)
         return other
@@ -172,7 +219,9 @@ class GroundStateSolver:
         layout = history.layout if history else None
         problem = problem.near(layout.anchor) if layout else problem
         with timer("quadrature"):
-            plan = make_plan(calculation, problem, basis, self.comm, layout, start.bands if start else None)
+            plan = make_plan(
+                calculation, problem, basis, self.comm, layout, start.bands if start else None
+            )
         self.observer.planned(plan)
         with timer("setup"):
             functional = KohnSham(plan.system(Teams.split(self.comm, plan.strategy.groups)))
@@ -191,8 +240,12 @@ class GroundStateSolver:
                 search = GridSearch(plan, functional, run.step, calculation.model.kpoints)
                 grid = search.choose(self.observer.detail)
                 problem = problem.on(grid.kpoints, self.comm)
-            self.observer.note(f"k-points {describe(grid.kpoints)}: the estimated error is {grid.error:.1e} Ha/atom")
-            if np.array_equal(problem.kpoints, plan.problem.kpoints) and functional.system.can_resample(problem):
+            self.observer.note(
+                f"k-points {describe(grid.kpoints)}: the estimated error is {grid.error:.1e} Ha/atom"
+            )
+            if np.array_equal(
+                problem.kpoints, plan.problem.kpoints
+            ) and functional.system.can_resample(problem):
                 functional.system.resample(problem)
                 run = replace(run, plan=replace(plan, problem=problem), grid=grid)
                 if run.step.is_last:
@@ -201,8 +254,12 @@ class GroundStateSolver:
         with timer("kpoints"):
             dense = make_plan(calculation, problem, basis, self.comm, plan.layout, solver.bands)
             filling = search.filling(problem)
-        if not functional.system.can_resample(problem) or dense.strategy.groups > plan.strategy.groups:
-            start, earlier = run.snapshot(), run.iterations
+        if (
+            not functional.system.can_resample(problem)
+            or dense.strategy.groups > plan.strategy.groups
+        ):
+            start = run.snapshot()
+            earlier = run.iterations
             functional.system.teams.free()
             del run, functional, solver, steps, search  # before the next takes its memory
             return self._run(calculation, problem, basis, start, None, earlier, timer, grid)
@@ -210,7 +267,9 @@ class GroundStateSolver:
         self.observer.planned(dense)
         functional.system.resample(problem)
         with dense.band_solver(functional.system.basis) as solver:
-            steps = iterate(functional, solver, run.step.next_state, True, dense.targets, timer, filling)
+            steps = iterate(
+                functional, solver, run.step.next_state, True, dense.targets, timer, filling
+            )
             return self._follow(steps, dense, functional, solver, run.iterations, grid)[0]
 
     def _follow(
@@ -223,18 +282,26 @@ class GroundStateSolver:
         grid: GridChoice | None,
         early: EarlyEstimate | None = None,
     ) -> tuple[_Run, bool]:
-        """Up to the last step, a stop, or an `early` estimate that gives up. With True, the grid is to be chosen."""
+        """Up to the last step, a stop, or an `early` estimate that gives up. With True, the grid is
+        to be chosen."""
         count = 0
         while True:
-            step, count = next(steps), count + 1
+            step = next(steps)
+            count = count + 1
             choosing = plan.problem.is_provisional and self.comm.bcast(is_ready(step, count))
-            run = _Run(plan, functional, step, earlier + count, solver.method, solver.iterations, grid)
+            run = _Run(
+                plan, functional, step, earlier + count, solver.method, solver.iterations, grid
+            )
             if self.observer.stepped(run.iterations, step, run.snapshot):
-                return (replace(run, step=replace(step, converged=False)) if choosing else run), False
+                return (
+                    replace(run, step=replace(step, converged=False)) if choosing else run
+                ), False
             if early and not step.is_last and early.gives_up(functional, step):
                 return replace(run, error=early.error), False
             if choosing or step.is_last:
-                return replace(run, error=early.error if early and step.converged else None), choosing
+                return replace(
+                    run, error=early.error if early and step.converged else None
+                ), choosing
             del run, step  # before the next takes its memory
 
 
@@ -258,12 +325,18 @@ def _on_grid(calculation: Calculation, grid: GridChoice | None) -> Calculation:
 def _first_state(functional: KohnSham, start: Snapshot | None, history: History | None) -> State:
     if history:
         factors, states = zip(*history.extrapolation(functional.system.problem.given), strict=True)
-        return combination(np.array(factors), [stored.restored(functional.parts) for stored in states])
+        return combination(
+            np.array(factors), [stored.restored(functional.parts) for stored in states]
+        )
     return functional.first_state() if start is None else start.state.restored(functional.parts)
 
 
-def _solution(calculation: Calculation, run: _Run, error: ErrorEstimate | None, fresh: bool, timer: Timer) -> Solution:
-    functional, step, output = run.functional, run.step, calculation.output
+def _solution(
+    calculation: Calculation, run: _Run, error: ErrorEstimate | None, fresh: bool, timer: Timer
+) -> Solution:
+    functional = run.functional
+    step = run.step
+    output = calculation.output
     sampling = run.plan.problem.sampling
     forces = stress = None
     if step.converged and (output.forces or output.stress):
@@ -275,7 +348,9 @@ def _solution(calculation: Calculation, run: _Run, error: ErrorEstimate | None, 
         by_atom = populations(functional, step.next_state)
         far = electrostatics(functional.system, step)
     doubts = boundary_cautions(run.plan.problem.box, far, step, error, calculation.basis.accuracy)
-    solver = replace(calculation.solver, bands=step.eigenvalues.shape[2], tolerance=run.plan.targets.tolerance)
+    solver = replace(
+        calculation.solver, bands=step.eigenvalues.shape[2], tolerance=run.plan.targets.tolerance
+    )
     return Solution(
         calculation=replace(calculation, basis=run.plan.basis, solver=solver),
         plan=run.plan,
@@ -285,7 +360,9 @@ def _solution(calculation: Calculation, run: _Run, error: ErrorEstimate | None, 
         free_energy=step.free_energy,
         terms=terms,
         eigenvalues=sampling.for_all_spins(step.eigenvalues),
-        filling=replace(step.filling, occupations=sampling.for_all_spins(step.filling.occupations, shared=True)),
+        filling=replace(
+            step.filling, occupations=sampling.for_all_spins(step.filling.occupations, shared=True)
+        ),
         populations=by_atom,
         electrostatics=far,
         error=error,

@@ -39,7 +39,8 @@ _UNSUPPORTED: dict[str, Callable[[Model], object]] = {
 def build_calculation(
     tables: Mapping[str, Any], folder: Path, source: str, atoms: Contents | None = None
 ) -> Calculation:
-    """`tables` has the sections of an input; relative paths start at `folder`, and messages name `source`."""
+    """`tables` has the sections of an input; relative paths start at `folder`, and messages name
+    `source`."""
     with concerning(source):
         sections = read_tables(tables)
         structure = _with_coulomb(build_structure(sections, folder, atoms))
@@ -56,26 +57,51 @@ def build_calculation(
             warnings.warn(caution, PufeWarning, stacklevel=2)
         if model.crystal.magmoms is None and (sign := sign_of_spin(model)):
             cure = "give starting moments" + (" to the atoms" if atoms else ", structure.magmoms,")
-            warnings.warn(f"spin is off, but {sign}; {cure} to turn it on", PufeWarning, stacklevel=2)
+            warnings.warn(
+                f"spin is off, but {sign}; {cure} to turn it on", PufeWarning, stacklevel=2
+            )
         if model.coulomb == "periodic" and sections["basis"].pop("vacuum", None):
-            warnings.warn('basis.vacuum is ignored, because model.coulomb is "periodic"', PufeWarning, stacklevel=2)
+            warnings.warn(
+                'basis.vacuum is ignored, because model.coulomb is "periodic"',
+                PufeWarning,
+                stacklevel=2,
+            )
         sections["basis"] = _basis(sections["basis"], model.potentials)
         settings = {section: kind(**sections[section]) for section, kind in SETTINGS.items()}
-        settings |= {name: getattr(structure, name) for name in ("fixed", "masses", "constraints", "implied")}
+        settings |= {
+            name: getattr(structure, name) for name in ("fixed", "masses", "constraints", "implied")
+        }
         return Calculation(model, source=source, **settings)
 
 
 def resolved_tables(calculation: Calculation) -> Table:
-    """Every setting, in the types of JSON, such that `build_calculation` repeats `calculation` from any folder."""
-    model, kpoints = calculation.model, kpoint_table(calculation.model.kpoints)
-    structure = {"units": "bohr", **asdict(model.crystal), "fixed": calculation.fixed, "masses": calculation.masses}
+    """Every setting, in the types of JSON, such that `build_calculation` repeats `calculation` from
+    any folder."""
+    model = calculation.model
+    kpoints = kpoint_table(calculation.model.kpoints)
+    structure = {
+        "units": "bohr",
+        **asdict(model.crystal),
+        "fixed": calculation.fixed,
+        "masses": calculation.masses,
+    }
     names = {symbol: potential.name for symbol, potential in model.potentials.items()}
-    tables = {"structure": structure, "model": given(model) | {"pseudopotentials": names}, "kpoints": kpoints}
+    tables = {
+        "structure": structure,
+        "model": given(model) | {"pseudopotentials": names},
+        "kpoints": kpoints,
+    }
     return plain(tables | {section: given(getattr(calculation, section)) for section in SETTINGS})
 
 
 def kpoint_table(kpoints: KPointRequest) -> Table:
-    return plain({key: value for key, value in given(kpoints).items() if key != "shift" or kpoints.points is None})
+    return plain(
+        {
+            key: value
+            for key, value in given(kpoints).items()
+            if key != "shift" or kpoints.points is None
+        }
+    )
 
 
 def stored_kpoints(table: Table) -> KPointRequest:
@@ -84,10 +110,13 @@ def stored_kpoints(table: Table) -> KPointRequest:
 
 
 def with_defaults(tables: Table) -> Table:
-    """Resolved tables that an earlier release stored, with the keys that it lacked at their defaults."""
+    """Resolved tables that an earlier release stored, with the keys that it lacked at their
+    defaults."""
     known = {section: defaults(kind) for section, kind in (SETTINGS | {"model": Model}).items()}
     known["structure"] = {"pbc": Crystal.pbc}
-    return tables | {section: plain(table) | tables.get(section, {}) for section, table in known.items()}
+    return tables | {
+        section: plain(table) | tables.get(section, {}) for section, table in known.items()
+    }
 
 
 def _with_coulomb(structure: Structure) -> Structure:
@@ -100,20 +129,26 @@ def _with_coulomb(structure: Structure) -> Structure:
     return replace(structure, model=structure.model | {"coulomb": coulomb}, implied=implied)
 
 
-def _with_default_kpoints(structure: Structure, sections: Mapping[str, Table]) -> tuple[Structure, Table]:
-    """The table of k-points. If it leaves them open, a molecule gets Γ and all else the accuracy of the basis."""
+def _with_default_kpoints(
+    structure: Structure, sections: Mapping[str, Table]
+) -> tuple[Structure, Table]:
+    """The table of k-points. If it leaves them open, a molecule gets Γ and all else the accuracy of
+    the basis."""
     table = sections["kpoints"]
     if table.keys() & {"grid", "points", "spacing", "accuracy"}:
         return structure, table
     if not any(structure.crystal.pbc):
         return structure, table | {"grid": (1, 1, 1)}
     accuracy = max(sections["basis"].get("accuracy", BasisSettings.accuracy), _FINEST_DEFAULT)
-    implied = structure.implied | {"kpoints": f"{{ accuracy = {accuracy:g} }}, following basis.accuracy"}
+    implied = structure.implied | {
+        "kpoints": f"{{ accuracy = {accuracy:g} }}, following basis.accuracy"
+    }
     return replace(structure, implied=implied), table | {"accuracy": accuracy}
 
 
 def _with_one_point_across_vacuum(model: Model) -> Model:
-    kpoints, periodic = model.kpoints, model.crystal.pbc
+    kpoints = model.kpoints
+    periodic = model.crystal.pbc
     if model.coulomb == "periodic" or kpoints.grid is None:
         return model
     grid = tuple(np.where(periodic, kpoints.grid, 1).tolist())
@@ -132,12 +167,16 @@ def _model(table: Table, structure: Structure, kpoints: KPointRequest, folder: P
         names = {OTHER_ELEMENTS: names}
     spin_orbit = table.get("spin_orbit", False)
     potentials = {
-        symbol: load_potential(symbol, names.get(symbol, names.get(OTHER_ELEMENTS)), xc, folder, spin_orbit)
+        symbol: load_potential(
+            symbol, names.get(symbol, names.get(OTHER_ELEMENTS)), xc, folder, spin_orbit
+        )
         for symbol in dict.fromkeys(structure.crystal.symbols)
     }
     for shell in table.get("hubbard", {}):
         if shell.split("-")[0] not in potentials:
-            raise InputError(f"model.hubbard.{shell}: the structure has no such element; remove the entry")
+            raise InputError(
+                f"model.hubbard.{shell}: the structure has no such element; remove the entry"
+            )
     smearing, temperature = _smearing(table)
     keys = {key: table[key] for key in table.keys() - {"pseudopotentials"}}
     keys |= {"xc": xc, "smearing": smearing, "temperature": temperature}
@@ -157,23 +196,35 @@ def _smearing(table: Table) -> tuple[str, float]:
             warnings.warn(message, PufeWarning, stacklevel=2)
         return smearing, 0.0
     if not temperature:
-        raise InputError(f'model.smearing = "{smearing}" needs a model.temperature above 0; give one, or use "none"')
+        raise InputError(
+            f'model.smearing = "{smearing}" needs a model.temperature above 0; give one, or use "none"'
+        )
     return smearing, temperature
 
 
 def _kpoints(table: Table, crystal: Crystal) -> KPointRequest:
     refuse_together("kpoints", table, "grid", "points", "spacing", "accuracy")
-    shift, symmetry = table.get("shift", KPointRequest.shift), table.get("symmetry", KPointRequest.symmetry)
+    shift = table.get("shift", KPointRequest.shift)
+    symmetry = table.get("symmetry", KPointRequest.symmetry)
     if "points" not in table:
         if "weights" in table:
-            raise InputError("kpoints.weights needs kpoints.points; give the points, or remove the weights")
+            raise InputError(
+                "kpoints.weights needs kpoints.points; give the points, or remove the weights"
+            )
         if "grid" in table or "accuracy" in table:
             return KPointRequest(**table)
         return request_from_spacing(
-            crystal.cell, np.array(crystal.pbc), table["spacing"], shift, symmetry, not crystal.is_noncollinear
+            crystal.cell,
+            np.array(crystal.pbc),
+            table["spacing"],
+            shift,
+            symmetry,
+            not crystal.is_noncollinear,
         )
     if any(shift):
-        raise InputError("kpoints.shift moves a grid, but kpoints.points are used as given; remove the shift")
+        raise InputError(
+            "kpoints.shift moves a grid, but kpoints.points are used as given; remove the shift"
+        )
     points = table["points"]
     weights = table.get("weights", np.ones(len(points)))
     if len(weights) != len(points):
@@ -184,14 +235,18 @@ def _kpoints(table: Table, crystal: Crystal) -> KPointRequest:
     if not total > 0:
         raise InputError("kpoints.weights are all 0; give at least one point a positive weight")
     return KPointRequest(
-        points=points, weights=weights if abs(total - 1) < 1e-13 else weights / total, symmetry=symmetry
+        points=points,
+        weights=weights if abs(total - 1) < 1e-13 else weights / total,
+        symmetry=symmetry,
     )
 
 
 def _check_electrons(model: Model, bands: int | None) -> None:
     electrons = round(model.electrons, 8)
     if electrons <= 0:
-        raise InputError(f"model.charge = {model.charge:g} leaves no valence electrons; give a smaller one")
+        raise InputError(
+            f"model.charge = {model.charge:g} leaves no valence electrons; give a smaller one"
+        )
     if model.charge and model.coulomb in ("slab", "wire"):
         raise InputError(
             f'model.charge = {model.charge:g} with model.coulomb = "{model.coulomb}": a charged {model.coulomb} has '
@@ -205,7 +260,9 @@ def _check_electrons(model: Model, bands: int | None) -> None:
             + (", or turn spin on with structure.magmoms" if electrons % 1 == 0 else "")
         )
     # Smearing puts electrons above the Fermi level, so it needs a band to spare.
-    least = int(np.ceil(electrons / per_band) if model.smearing == "none" else electrons // per_band + 1)
+    least = int(
+        np.ceil(electrons / per_band) if model.smearing == "none" else electrons // per_band + 1
+    )
     if bands is not None and bands < least:
         raise InputError(
             f"solver.bands = {bands} is too few for {electrons:g} electrons; give at least {least}, or leave it out"
@@ -235,7 +292,11 @@ def _basis(table: Table, potentials: Mapping[str, Pseudopotential]) -> Table:
             _check_radii(f"basis.{key}", table[key], potentials)
     tied = table.get("enrichment", "tied") == "tied"
     if "orbital_tolerance" in table and not tied:
-        warnings.warn('basis.orbital_tolerance is ignored unless the enrichment is "tied"', PufeWarning, stacklevel=2)
+        warnings.warn(
+            'basis.orbital_tolerance is ignored unless the enrichment is "tied"',
+            PufeWarning,
+            stacklevel=2,
+        )
     if not tied or table.keys() & {"mesh", "order", "orbital_tolerance", *_RADII}:
         table["refine"] = False
     return table
@@ -244,9 +305,13 @@ def _basis(table: Table, potentials: Mapping[str, Pseudopotential]) -> Table:
 def _check_radii(key: str, radii: Table, potentials: Mapping[str, Pseudopotential]) -> None:
     for symbol, entry in radii.items():
         if symbol not in potentials:
-            raise InputError(f"{key}.{symbol}: the structure has no {symbol}; name only {', '.join(potentials)}")
+            raise InputError(
+                f"{key}.{symbol}: the structure has no {symbol}; name only {', '.join(potentials)}"
+            )
         if isinstance(entry, dict):
             shells = [f"{n}{'spdfg'[l]}" for n, l, _ in valence_shells(potentials[symbol])]
             for label in entry:
                 if label not in shells:
-                    raise InputError(f"{key}.{symbol}.{label}: no such valence orbital; name only {', '.join(shells)}")
+                    raise InputError(
+                        f"{key}.{symbol}.{label}: no such valence orbital; name only {', '.join(shells)}"
+                    )

@@ -22,14 +22,17 @@ _SECTION = re.compile(rf"^[ \t]*\[[ \t]*({'|'.join(KEYS)})[ \t]*\]", re.MULTILIN
 
 
 def read_input(path: Path | None, overrides: Sequence[str] = ()) -> Calculation:
-    """The calculation in the file `path`, or the packaged example, changed by `overrides` of the form KEY=VALUE."""
+    """The calculation in the file `path`, or the packaged example, changed by `overrides` of the
+    form KEY=VALUE."""
     path = EXAMPLE if path is None else Path(path)
     with concerning(path):
         try:
             tables = apply_overrides(_tables(path), overrides, path.parent)
             return build_calculation(tables, path.parent, str(path))
         except RecursionError:
-            raise InputError("its lists or tables are nested too deeply; this is not an input file") from None
+            raise InputError(
+                "its lists or tables are nested too deeply; this is not an input file"
+            ) from None
 
 
 def _tables(path: Path) -> Table:
@@ -49,7 +52,8 @@ def _toml(text: str) -> Table:
     except ValueError as error:
         if "\xa0" in text:  # a no-break space, pasted from a web page
             return _toml(text.replace("\xa0", " "))
-        place, lines = re.search(r"\(at line (\d+), column \d+\)$", str(error)), text.split("\n")
+        place = re.search(r"\(at line (\d+), column \d+\)$", str(error))
+        lines = text.split("\n")
         line = f": {lines[int(place[1]) - 1].strip()[:100]!r}" if place else ""
         raise InputError(f"this is not valid TOML: {error}{line}; correct it") from None
 
@@ -62,5 +66,7 @@ def _json(text: str) -> Table:
         raise InputError(f"this is not valid JSON: {error}; it may be cut short") from None
     tables = document.get("input", document)
     if not isinstance(tables, dict) or "structure" not in tables:
-        raise InputError('it has no "input" with a structure; give the result.json of a run, or a TOML input')
+        raise InputError(
+            'it has no "input" with a structure; give the result.json of a run, or a TOML input'
+        )
     return tables

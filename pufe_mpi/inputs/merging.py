@@ -1,4 +1,5 @@
-"""What a structure file or ASE's atoms say, as keys of the input. The input's own keys have the last word."""
+"""What a structure file or ASE's atoms say, as keys of the input. The input's own keys have the
+last word."""
 
 import warnings
 
@@ -10,8 +11,11 @@ from pufe_mpi.structures.atoms import fewest_components
 from pufe_mpi.structures.contents import Contents
 
 
-def merged(sections: dict[str, Table], contents: Contents, origin: str) -> tuple[dict[str, Table], dict[str, str]]:
-    """`sections` with the keys of `contents`, and a line for the log on each key of [model] that came from there."""
+def merged(
+    sections: dict[str, Table], contents: Contents, origin: str
+) -> tuple[dict[str, Table], dict[str, str]]:
+    """`sections` with the keys of `contents`, and a line for the log on each key of [model] that
+    came from there."""
     given = {f"{section}.{key}" for section, table in sections.items() for key in table}
     given |= {section for section, table in sections.items() if table}
     for key, refusal in contents.obstacles.items():
@@ -22,14 +26,20 @@ def merged(sections: dict[str, Table], contents: Contents, origin: str) -> tuple
         cure = f"; the defaults hold unless the input gives {keys}" if keys else ""
         _warn(f"{origin}: not used: {', '.join(unused)}{cure}")
 
-    own = {key: value for key, value in sections["structure"].items() if key not in ("file", "units")}
+    own = {
+        key: value for key, value in sections["structure"].items() if key not in ("file", "units")
+    }
     found = read_tables({"structure": contents.structure, "model": contents.model})
     if charge := found["model"].pop("charge", 0) * int(np.prod(own.get("repeat", 1))):
         found["model"]["charge"] = charge
         if sections["model"].get("charge", charge) != charge:
-            _warn(f"model.charge = {sections['model']['charge']:g} replaces the charge {charge:g} of {origin}")
+            _warn(
+                f"model.charge = {sections['model']['charge']:g} replaces the charge {charge:g} of {origin}"
+            )
         elif charge % 1 and "model.charge" not in given:
-            _warn(f"{origin}: the charge, {charge:g}, is not a whole number; give model.charge to choose another")
+            _warn(
+                f"{origin}: the charge, {charge:g}, is not a whole number; give model.charge to choose another"
+            )
     model = found["model"] | sections["model"]
     structure = fewest_components(found["structure"], model.get("spin_orbit", False))
     if isinstance(own.get("masses"), dict) and "masses" in structure:
@@ -45,7 +55,13 @@ def merged(sections: dict[str, Table], contents: Contents, origin: str) -> tuple
 def _shown(value: object) -> str:
     if isinstance(value, dict):
         return "{ " + ", ".join(f"{key} = {_shown(entry)}" for key, entry in value.items()) + " }"
-    return f'"{value}"' if isinstance(value, str) else f"{value:g}" if isinstance(value, float) else str(value).lower()
+    return (
+        f'"{value}"'
+        if isinstance(value, str)
+        else f"{value:g}"
+        if isinstance(value, float)
+        else str(value).lower()
+    )
 
 
 def _warn(message: str) -> None:

@@ -12,7 +12,16 @@ from pufe_mpi.inputs.schema import OTHER_ELEMENTS, Table
 
 # The keys of the same section that an override removes from the input.
 _REPLACES = {
-    "structure.file": ("units", "cell", "symbols", "positions", "scaled_positions", "fixed", "pbc", "masses"),
+    "structure.file": (
+        "units",
+        "cell",
+        "symbols",
+        "positions",
+        "scaled_positions",
+        "fixed",
+        "pbc",
+        "masses",
+    ),
     "structure.positions": ("scaled_positions",),
     "structure.scaled_positions": ("positions",),
     "kpoints.grid": ("points", "weights", "spacing", "accuracy"),
@@ -23,7 +32,8 @@ _REPLACES = {
 
 
 def apply_overrides(tables: Table, overrides: Sequence[str], folder: Path) -> Table:
-    """A copy of `tables` with the overrides made. `folder` is where the input's relative paths start."""
+    """A copy of `tables` with the overrides made. `folder` is where the input's relative paths
+    start."""
     tables = copy.deepcopy(tables)
     changes = [_parse(override) for override in overrides]
     for names, value in changes:
@@ -66,7 +76,8 @@ def _is_none(value: Any) -> bool:
 
 
 def _from_current_folder(value: Any, folder: Path) -> Any:
-    """A path typed on the command line may start where it was typed, if the input's folder has no such file."""
+    """A path typed on the command line may start where it was typed, if the input's folder has no
+    such file."""
     if isinstance(value, dict):
         return {key: _from_current_folder(entry, folder) for key, entry in value.items()}
     if isinstance(value, str) and os.path.exists(value) and not os.path.exists(folder / value):
@@ -86,4 +97,6 @@ def _assign(tables: Table, names: list[str], value: Any) -> None:
             table[name] = {OTHER_ELEMENTS: table[name]}
         table = table.setdefault(name, {})
         if not isinstance(table, dict):
-            raise InputError(f"--set {'.'.join(names)}: {name} is not a table in the input; set it as a whole")
+            raise InputError(
+                f"--set {'.'.join(names)}: {name} is not a table in the input; set it as a whole"
+            )

@@ -9,11 +9,23 @@ from pufe_mpi.model import limits, settings
 from pufe_mpi.model.settings import vector
 from pufe_mpi.reading import values
 from pufe_mpi.reading.keys import readers
-from pufe_mpi.reading.values import array, choice, divisions, element, flag, number, refusal, table_or, text, triple
+from pufe_mpi.reading.values import (
+    array,
+    choice,
+    divisions,
+    element,
+    flag,
+    number,
+    refusal,
+    table_or,
+    text,
+    triple,
+)
 
 Table = dict[str, Any]
 
-OTHER_ELEMENTS = "default"  # the key of model.pseudopotentials for the elements that it does not name
+# the key of model.pseudopotentials for the elements that it does not name
+OTHER_ELEMENTS = "default"
 # The sections that are fields of a Calculation.
 SETTINGS: dict[str, type] = {
     "basis": settings.BasisSettings,
@@ -40,7 +52,9 @@ def _moments(key: str, value: Any) -> Array:
 
 KEYS: dict[str, dict[str, values.Reader]] = {
     "structure": {
-        "units": choice("bohr", "angstrom", **dict.fromkeys(("ang", "å", "ångström", "angstroms"), "angstrom")),
+        "units": choice(
+            "bohr", "angstrom", **dict.fromkeys(("ang", "å", "ångström", "angstroms"), "angstrom")
+        ),
         "cell": array(vector, 3, 3),
         "symbols": values.listing(values.nuclide, limits.MAX_ATOMS),
         "scaled_positions": array(vector, limits.MAX_ATOMS),
@@ -52,7 +66,8 @@ KEYS: dict[str, dict[str, values.Reader]] = {
         "fixed": array(triple(flag), limits.MAX_ATOMS),
         "pbc": array(flag, 3, 3),
     },
-    "model": readers(settings.Model) | {"pseudopotentials": table_or(text, _element_or_default, text)},
+    "model": readers(settings.Model)
+    | {"pseudopotentials": table_or(text, _element_or_default, text)},
     "kpoints": readers(settings.KPointRequest) | {"spacing": number(1e-4, 100, "per bohr")},
     **{section: readers(kind) for section, kind in SETTINGS.items()},
 }
@@ -74,7 +89,8 @@ def read_tables(tables: Mapping[str, Any]) -> dict[str, Table]:
 
 
 def _unknown(key: str, section: str | None) -> InputError:
-    """Names the nearest known key: the same one in another section, or else the most alike in this one."""
+    """Names the nearest known key: the same one in another section, or else the most alike in this
+    one."""
     homes = sorted(home for home in KEYS if key.lower() in KEYS[home])
     if homes:
         nearest = f"{homes[0]}.{key.lower()}"
@@ -82,7 +98,9 @@ def _unknown(key: str, section: str | None) -> InputError:
         nearest = f"[{values.suggestion(key, KEYS)}]"
     else:
         nearest = f"{section}.{values.suggestion(key, KEYS[section])}"
-    return InputError(f"unknown key {f'{section}.{key}' if section else key!r}; did you mean {nearest}?")
+    return InputError(
+        f"unknown key {f'{section}.{key}' if section else key!r}; did you mean {nearest}?"
+    )
 
 
 def refuse_together(section: str, table: Table, *keys: str) -> None:

@@ -27,7 +27,8 @@ from pufe_mpi.units import ANGSTROM_PER_BOHR
 
 @dataclass(frozen=True, eq=False)
 class Structure:
-    """`model` is the input's [model], with what the structure adds to it. The other fields are a Calculation's."""
+    """`model` is the input's [model], with what the structure adds to it. The other fields are a
+    Calculation's."""
 
     crystal: Crystal
     model: Table
@@ -48,18 +49,25 @@ def build_structure(sections: dict[str, Table], folder: Path, atoms: Contents | 
     for key in ("cell", "symbols", "positions", "scaled_positions"):
         refuse_together("structure", table, "file", key)
     if table.get("units", "angstrom") != "angstrom":
-        warnings.warn("structure.units is ignored: structure.file has its format's units", PufeWarning, stacklevel=2)
+        warnings.warn(
+            "structure.units is ignored: structure.file has its format's units",
+            PufeWarning,
+            stacklevel=2,
+        )
     path = folder / os.path.expanduser(table["file"])
     with concerning(path):
         structure = _from_contents(sections, read_structure_file(path), path.name)
     if structure.constraints:
         message = f"{path}: structure.fixed cannot express its {', '.join(structure.constraints)}"
-        warnings.warn(f"{message}, so relaxation and dynamics are refused", PufeWarning, stacklevel=2)
+        warnings.warn(
+            f"{message}, so relaxation and dynamics are refused", PufeWarning, stacklevel=2
+        )
     return structure
 
 
 def _from_contents(sections: dict[str, Table], contents: Contents, origin: str) -> Structure:
-    own, (sections, implied) = sections["structure"], merged(sections, contents, origin)
+    own = sections["structure"]
+    (sections, implied) = merged(sections, contents, origin)
     found = contents.structure
     wrapped = np.array("scaled_positions" in found or found.get("pbc", "cell" in found))
     structure = _from_keys(sections["structure"], sections["model"], wrapped)
@@ -67,7 +75,9 @@ def _from_contents(sections: dict[str, Table], contents: Contents, origin: str) 
         check_guesses(structure.crystal, contents.guessed)
     constraints = () if "fixed" in own else tuple(contents.constraints)
     per_electron = contents.moments_per_electron and "magmoms" not in own
-    return replace(structure, constraints=constraints, implied=implied, moments_per_electron=per_electron)
+    return replace(
+        structure, constraints=constraints, implied=implied, moments_per_electron=per_electron
+    )
 
 
 def _from_keys(table: Table, model: Table, wrapped: Array | bool = False) -> Structure:
@@ -75,11 +85,15 @@ def _from_keys(table: Table, model: Table, wrapped: Array | bool = False) -> Str
     refuse_together("structure", table, "scaled_positions", "positions")
     given = "positions" if "positions" in table else "scaled_positions"
     if "symbols" not in table or given not in table:
-        raise InputError("[structure] needs units, cell, symbols, and scaled_positions or positions; or else a file")
+        raise InputError(
+            "[structure] needs units, cell, symbols, and scaled_positions or positions; or else a file"
+        )
     if "units" not in table:
         raise InputError('structure.units is missing; give "bohr" or "angstrom"')
     if given == "scaled_positions" and "cell" not in table:
-        raise InputError("structure.scaled_positions needs structure.cell; give one lattice vector a row")
+        raise InputError(
+            "structure.scaled_positions needs structure.cell; give one lattice vector a row"
+        )
     symbols = tuple("H" if symbol in ISOTOPE_MASSES else symbol for symbol in table["symbols"])
     _check_length(given, table[given], len(symbols))
 
@@ -89,7 +103,9 @@ def _from_keys(table: Table, model: Table, wrapped: Array | bool = False) -> Str
     if given == "positions":
         cell = with_vacuum(cell, periodic | wrapped, table["positions"] / unit)
     check_cell(cell)
-    scaled = table[given] if given == "scaled_positions" else table[given] / unit @ np.linalg.inv(cell)
+    scaled = (
+        table[given] if given == "scaled_positions" else table[given] / unit @ np.linalg.inv(cell)
+    )
 
     repeat = np.array(table.get("repeat", (1, 1, 1)))
     copies = int(repeat.prod())
@@ -102,7 +118,9 @@ def _from_keys(table: Table, model: Table, wrapped: Array | bool = False) -> Str
         cell=cell * repeat[:, None],
         symbols=symbols * copies,
         scaled_positions=((integer_box(repeat)[:, None] + scaled) / repeat).reshape(-1, 3),
-        magmoms=_for_each_atom("magmoms", _moments(table | {"symbols": symbols}), len(symbols), copies),
+        magmoms=_for_each_atom(
+            "magmoms", _moments(table | {"symbols": symbols}), len(symbols), copies
+        ),
         pbc=tuple(periodic.tolist()),
     )
     if model.get("spin_orbit") and crystal.magmoms is not None:
@@ -111,7 +129,9 @@ def _from_keys(table: Table, model: Table, wrapped: Array | bool = False) -> Str
     check_distances(crystal)
     fixed = _for_each_atom("fixed", table.get("fixed"), len(symbols), copies)
     masses = _for_each_atom("masses", _masses(table), len(symbols), copies)
-    return Structure(opened(crystal, model.get("coulomb"), periodic | wrapped), model, fixed, masses)
+    return Structure(
+        opened(crystal, model.get("coulomb"), periodic | wrapped), model, fixed, masses
+    )
 
 
 def _moments(table: Table) -> Array | None:
@@ -128,14 +148,20 @@ def _masses(table: Table) -> Array | None:
     masses = table.get("masses")
     if isinstance(masses, dict):
         return _by_element("masses", table, standard_masses(table["symbols"]))
-    return standard_masses(table["symbols"]) if masses is None and ISOTOPE_MASSES.keys() & table["symbols"] else masses
+    return (
+        standard_masses(table["symbols"])
+        if masses is None and ISOTOPE_MASSES.keys() & table["symbols"]
+        else masses
+    )
 
 
 def _by_element(key: str, table: Table, entries: Array) -> Array:
     """`entries`, one for each atom, with those of the elements that table[key] names replaced."""
     for symbol, entry in table[key].items():
         if symbol not in table["symbols"]:
-            raise InputError(f"structure.{key}.{symbol}: the structure has no {symbol}; remove the entry")
+            raise InputError(
+                f"structure.{key}.{symbol}: the structure has no {symbol}; remove the entry"
+            )
         entries[np.array(table["symbols"]) == symbol] = entry
     return entries
 

@@ -1,4 +1,5 @@
-"""The axes along which a structure does not repeat: their vacuum, and the Coulomb interaction that suits them."""
+"""The axes along which a structure does not repeat: their vacuum, and the Coulomb interaction that
+suits them."""
 
 import warnings
 from dataclasses import replace
@@ -18,18 +19,27 @@ _BONDED = 4.0
 
 
 def with_vacuum(cell: Array, periodic: Array, positions: Array) -> Array:
-    """`cell` with a vector that holds the atoms and vacuum along each axis that is not periodic and lacks one."""
+    """`cell` with a vector that holds the atoms and vacuum along each axis that is not periodic and
+    lacks one."""
     missing = ~cell.any(axis=1) & ~periodic
     boxed = np.where(missing[:, None], completed(cell), cell)
     if periodic.all() or abs(np.linalg.det(boxed)) < 1e-12:
         return boxed
-    scaled, heights = np.sort(positions @ np.linalg.inv(boxed), axis=0), _heights(boxed)
-    extent, inner = np.ptp(scaled, axis=0) * heights, np.diff(scaled, axis=0).max(axis=0, initial=0) * heights
+    scaled = np.sort(positions @ np.linalg.inv(boxed), axis=0)
+    heights = _heights(boxed)
+    extent = np.ptp(scaled, axis=0) * heights
+    inner = np.diff(scaled, axis=0).max(axis=0, initial=0) * heights
     # The widest gap must lie outside the atoms, or they would join up through the wall.
     short = missing | ~periodic & (heights - extent < np.maximum(_NO_VACUUM, inner))
     boxed[short] *= ((extent + np.maximum(VACUUM, inner + 1)) / heights)[short, None]
     if short.any():
-        lack = "no cell" if missing.all() else "no complete cell" if missing.any() else "too little vacuum for its pbc"
+        lack = (
+            "no cell"
+            if missing.all()
+            else "no complete cell"
+            if missing.any()
+            else "too little vacuum for its pbc"
+        )
         message = (
             f"the structure has {lack}, so it gets {VACUUM:g} bohr of vacuum along {_axes(short)}; "
             "give a cell to choose another, or pbc = true for a crystal"
@@ -39,14 +49,18 @@ def with_vacuum(cell: Array, periodic: Array, positions: Array) -> Array:
 
 
 def opened(crystal: Crystal, coulomb: str | None, wrapped: Array) -> Crystal:
-    """`crystal` with the pbc that `coulomb` asks for: none if "isolated", two if "slab" and one if "wire".
+    """`crystal` with the pbc that `coulomb` asks for: none if "isolated", two if "slab" and one if
+    "wire".
 
-    Along the axes where `wrapped` (3,) is True, atoms were given as in a crystal, and may lie across the cell's wall.
+    Along the axes where `wrapped` (3,) is True, atoms were given as in a crystal, and may lie
+    across the cell's wall.
     """
-    scaled, heights = crystal.scaled_positions, _heights(crystal.cell)
+    scaled = crystal.scaled_positions
+    heights = _heights(crystal.cell)
     ordered = np.sort(scaled % 1, axis=0)
     steps = np.diff(ordered, axis=0, append=ordered[:1] + 1)
-    gaps, outer = steps.max(axis=0) * heights, (1 - np.ptp(scaled, axis=0)) * heights
+    gaps = steps.max(axis=0) * heights
+    outer = (1 - np.ptp(scaled, axis=0)) * heights
     periodic = np.array(crystal.pbc) & (coulomb != "isolated")
     if coulomb == "slab" and periodic.sum() != 2:
         periodic = np.arange(3) != gaps.argmax()
@@ -56,12 +70,22 @@ def opened(crystal: Crystal, coulomb: str | None, wrapped: Array) -> Crystal:
     if (thin := ~periodic & (wrapped | repeats) & (gaps < (_THIN if repeats else _BONDED))).any():
         message = f"the structure is not periodic along {_axes(thin)}, but has {gaps[thin].min():.1f} bohr of vacuum"
         if gaps[thin].min() < _BONDED:
-            raise InputError(f"{message}; lengthen structure.cell, or correct structure.pbc and model.coulomb")
-        warnings.warn(f"{message}, which orbitals cross; give {VACUUM:g} or more", PufeWarning, stacklevel=2)
+            raise InputError(
+                f"{message}; lengthen structure.cell, or correct structure.pbc and model.coulomb"
+            )
+        warnings.warn(
+            f"{message}, which orbitals cross; give {VACUUM:g} or more", PufeWarning, stacklevel=2
+        )
     split = ~periodic & (outer < gaps - 1e-6)
     if (apart := split & ~wrapped & (outer < _BONDED) & (gaps > _NO_VACUUM) & (not repeats)).any():
-        message = f"atoms lie at both ends of {_axes(apart)}, where pbc is false, so they stay apart"
-        warnings.warn(f"{message}; leave structure.pbc out to join them through the wall", PufeWarning, stacklevel=2)
+        message = (
+            f"atoms lie at both ends of {_axes(apart)}, where pbc is false, so they stay apart"
+        )
+        warnings.warn(
+            f"{message}; leave structure.pbc out to join them through the wall",
+            PufeWarning,
+            stacklevel=2,
+        )
     middle = (ordered + steps / 2)[steps.argmax(axis=0), range(3)]
     joined = np.where(split & wrapped, scaled - np.floor(scaled - middle) - 1, scaled)
     return replace(crystal, scaled_positions=joined, pbc=tuple(periodic.tolist()))

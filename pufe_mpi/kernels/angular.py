@@ -12,7 +12,8 @@ from pufe_mpi.kernels.spline import RadialSpline
 
 def harmonics(l: int, directions: Array) -> Array:
     """Y_lm (..., 2l + 1) at unit vectors (..., 3)."""
-    table, points = ShellTable([RadialSpline.of(np.ones_like, 2.0, l)]), directions.reshape(-1, 3).T.copy()
+    table = ShellTable([RadialSpline.of(np.ones_like, 2.0, l)])
+    points = directions.reshape(-1, 3).T.copy()
     shell = PlacedShells(table, np.zeros((1, 3)), np.zeros((1, 3), np.int64), 2 * l + 1)
     return shell.values(points, np.ones(points.shape[1])).T.reshape(*directions.shape[:-1], -1)
 

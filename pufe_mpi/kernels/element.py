@@ -1,4 +1,5 @@
-"""Atom-centred functions on one element's points, and their integrals with its polynomials and with each other."""
+"""Atom-centred functions on one element's points, and their integrals with its polynomials and with
+each other."""
 
 import ctypes
 from collections.abc import Sequence
@@ -28,7 +29,8 @@ class _Functions(ctypes.Structure):
 
 
 class ElementPoints:
-    """By axis: the `nodes` from 0 to 1, the `roots` of their weights, and the 1D shapes' `tables` times those.
+    """By axis: the `nodes` from 0 to 1, the `roots` of their weights, and the 1D shapes' `tables`
+    times those.
 
     `frame` is the element's Cartesian corner, its edges and their dual.
     """
@@ -41,8 +43,11 @@ class ElementPoints:
         frame: Sequence[Array],
         polynomials: int,
     ) -> None:
-        self.shape, self.polynomials = tuple(map(len, nodes)), polynomials
-        self._arrays = [np.ascontiguousarray(array, float) for array in (*nodes, *roots, *tables, *frame)]
+        self.shape = tuple(map(len, nodes))
+        self.polynomials = polynomials
+        self._arrays = [
+            np.ascontiguousarray(array, float) for array in (*nodes, *roots, *tables, *frame)
+        ]
         sizes = (*self.shape, tables[0].shape[2] - 1, polynomials)
         self._element = _Element(sizes, tuple(array.ctypes.data for array in self._arrays))
         self.pointer = ctypes.c_void_p(ctypes.addressof(self._element))
@@ -51,17 +56,28 @@ class ElementPoints:
 class Tabulation:
     """The rows of `placed`, or with `hats` (functions, 2), corner's hats times rows.
 
-    Matrices are over the polynomials and then these. Of several terms, the first `plain` are products f g and the
-    others ∇f · ∇g. `reached` (boxes, items) says which items have a point in each small box of the element.
+    Matrices are over the polynomials and then these. Of several terms, the first `plain` are
+    products f g and the others ∇f · ∇g. `reached` (boxes, items) says which items have a point in
+    each small box of the element.
     """
 
-    def __init__(self, points: ElementPoints, placed: PlacedShells, hats: Array | None = None) -> None:
-        self._points, self._placed, self._hats, self._kept = points, placed, hats, dict[int, Array]()
+    def __init__(
+        self, points: ElementPoints, placed: PlacedShells, hats: Array | None = None
+    ) -> None:
+        self._points = points
+        self._placed = placed
+        self._hats = hats
+        self._kept = dict[int, Array]()
         self.size = placed.rows if hats is None else len(hats)
         self.reached = np.empty((call("count_boxes", points.pointer), len(placed.items)), bool)
-        arrays = (None if array is None else array.ctypes.data for array in (placed.centres, placed.items, hats))
+        arrays = (
+            None if array is None else array.ctypes.data
+            for array in (placed.centres, placed.items, hats)
+        )
         self._functions = _Functions(
-            (placed.table.pointer, *arrays), (len(placed.items), placed.rows, self.size), self.reached.ctypes.data
+            (placed.table.pointer, *arrays),
+            (len(placed.items), placed.rows, self.size),
+            self.reached.ctypes.data,
         )
         self._pointer = ctypes.c_void_p(ctypes.addressof(self._functions))
         call("survey_boxes", points.pointer, self._pointer)
@@ -73,24 +89,48 @@ class Tabulation:
         """From their next use on, keep the VALUES or the GRADIENTS, in single precision."""
         if kind not in self._kept:
             self._kept[kind] = room = np.empty(self.bytes_of(kind) // 4 + 16, np.float32)
-            self._functions.kept[kind == GRADIENTS] = -(-room.ctypes.data // 64) * 64  # aligned to cache lines
+            # aligned to cache lines
+            self._functions.kept[kind == GRADIENTS] = -(-room.ctypes.data // 64) * 64
 
     def matrices(self, weights: Array, plain: int, rough: bool) -> Array:
         """(terms, n, n): the integrals with `weights` (terms, nx, ny, nz)."""
         matrices = np.empty((len(weights), *(self._points.polynomials + self.size,) * 2))
-        self._call("element_matrices", rough, plain, len(weights) - plain, np.ascontiguousarray(weights), matrices)
+        self._call(
+            "element_matrices",
+            rough,
+            plain,
+            len(weights) - plain,
+            np.ascontiguousarray(weights),
+            matrices,
+        )
         return matrices
 
     def fields(self, matrices: Array, plain: int, rough: bool) -> Array:
         """The adjoint, for symmetric `matrices`: (terms, nx, ny, nz), times the points' weights."""
         fields = np.empty((len(matrices), *self._points.shape))
-        self._call("element_fields", rough, plain, len(matrices) - plain, np.ascontiguousarray(matrices), fields)
+        self._call(
+            "element_fields",
+            rough,
+            plain,
+            len(matrices) - plain,
+            np.ascontiguousarray(matrices),
+            fields,
+        )
         return fields
 
-    def derivatives(self, matrices: Array, weights: Array, plain: int, rough: bool) -> tuple[Array, Array]:
-        """Those of Σ `matrices` · the integrals with `weights`, as PlacedShells.differentiate gives them."""
-        by_site, virial = np.zeros((len(self._placed.centres), 3)), np.zeros((3, 3))
-        terms = plain, len(weights) - plain, np.ascontiguousarray(matrices), np.ascontiguousarray(weights)
+    def derivatives(
+        self, matrices: Array, weights: Array, plain: int, rough: bool
+    ) -> tuple[Array, Array]:
+        """Those of Σ `matrices` · the integrals with `weights`, as PlacedShells.differentiate gives
+        them."""
+        by_site = np.zeros((len(self._placed.centres), 3))
+        virial = np.zeros((3, 3))
+        terms = (
+            plain,
+            len(weights) - plain,
+            np.ascontiguousarray(matrices),
+            np.ascontiguousarray(weights),
+        )
         self._call("element_derivatives", rough, *terms, by_site, virial)
         return by_site, virial
 
@@ -100,16 +140,34 @@ class Tabulation:
         self._call("element_overlaps", False, others._pointer, matrix)
         return matrix
 
-    def overlap_derivatives(self, others: "Tabulation", matrix: Array, rough: bool) -> tuple[Array, Array, Array]:
+    def overlap_derivatives(
+        self, others: "Tabulation", matrix: Array, rough: bool
+    ) -> tuple[Array, Array, Array]:
         """Those of Σ `matrix` · overlaps: by own site, by the others' site, and the virial."""
         own, other = (np.zeros((len(each._placed.centres), 3)) for each in (self, others))
         virial = np.zeros((3, 3))
-        self._call("overlap_derivatives", rough, others._pointer, np.ascontiguousarray(matrix), own, other, virial)
+        self._call(
+            "overlap_derivatives",
+            rough,
+            others._pointer,
+            np.ascontiguousarray(matrix),
+            own,
+            other,
+            virial,
+        )
         return own, other, virial
 
     def add_sums(self, out: Array, kind: int, coefficients: Array, rough: bool) -> None:
-        """`out` (columns, nx, ny, nz), or three such for GRADIENTS, += the functions times `coefficients`."""
-        self._call("element_sums", rough, kind, coefficients.shape[1], np.ascontiguousarray(coefficients), out)
+        """`out` (columns, nx, ny, nz), or three such for GRADIENTS, += the functions times
+        `coefficients`."""
+        self._call(
+            "element_sums",
+            rough,
+            kind,
+            coefficients.shape[1],
+            np.ascontiguousarray(coefficients),
+            out,
+        )
 
     def _call(self, kernel: str, rough: bool, *arguments: Array | int | ctypes.c_void_p) -> None:
         if call("rough_" * rough + kernel, self._points.pointer, self._pointer, *arguments):

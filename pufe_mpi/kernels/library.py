@@ -12,7 +12,9 @@ from pufe_mpi.errors import InputError
 def library() -> ctypes.CDLL:
     spec = find_spec("pufe_mpi.kernels._compiled")
     if spec is None or spec.origin is None:
-        raise InputError("the compiled kernels are missing: run scripts/setup, or install the package with pip")
+        raise InputError(
+            "the compiled kernels are missing: run scripts/setup, or install the package with pip"
+        )
     return ctypes.CDLL(spec.origin)
 
 

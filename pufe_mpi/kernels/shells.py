@@ -28,7 +28,8 @@ class ShellTable:
         lengths = np.array([len(spline.cubics) for spline in splines], np.int64)
         shells = np.stack([self.sizes // 2, np.cumsum(lengths) - lengths, lengths - 1], 1)
         cubics = np.concatenate([np.zeros((0, 4)), *(spline.cubics for spline in splines)])
-        rough = np.pad(cubics.astype(np.float32), ((1, 1), (0, 0)))[1:]  # the kernels read one row beyond either end
+        # the kernels read one row beyond either end
+        rough = np.pad(cubics.astype(np.float32), ((1, 1), (0, 0)))[1:]
         self._arrays = (cubics, rough, shells, *gradient_terms())
         self._table = _Table(STEP, tuple(array.ctypes.data for array in self._arrays))
         self.pointer = ctypes.c_void_p(ctypes.addressof(self._table))
@@ -36,7 +37,8 @@ class ShellTable:
 
 @dataclass(frozen=True, eq=False)
 class PlacedShells:
-    """Shells put on `centres` (sites, 3). `items` (n, 3) has rows (site, shell, first row), grouped by site.
+    """Shells put on `centres` (sites, 3). `items` (n, 3) has rows (site, shell, first row), grouped
+    by site.
 
     Items that share rows are summed. Points are (3, n), and `scale` (n,) multiplies every function.
     """
@@ -55,16 +57,39 @@ class PlacedShells:
         return self._tabulated(points, scale, VALUES | GRADIENTS, 4)
 
     def _tabulated(self, points: Array, scale: Array, kind: int, parts: int) -> Array:
-        out, work = np.empty((parts, self.rows, len(scale))), np.empty((parts, self.rows, _CHUNK))
+        out = np.empty((parts, self.rows, len(scale)))
+        work = np.empty((parts, self.rows, _CHUNK))
         call("tabulate", *self._arguments(points, scale), kind, out, work)
         return out
 
-    def differentiate(self, points: Array, scale: Array, a: Array, b: Array | None) -> tuple[Array, Array]:
-        """For L = Σ a values + b · gradients and d = point - centre: Σ ∂L/∂d by site, and Σ ∂L/∂d ⊗ d."""
-        by_site, virial = np.zeros((len(self.centres), 3)), np.zeros((3, 3))
-        b, work = None if b is None else np.ascontiguousarray(b), np.zeros((4, self.rows, _CHUNK))
-        call("differentiate", *self._arguments(points, scale), np.ascontiguousarray(a), b, by_site, virial, work)
+    def differentiate(
+        self, points: Array, scale: Array, a: Array, b: Array | None
+    ) -> tuple[Array, Array]:
+        """For L = Σ a values + b · gradients and d = point - centre: Σ ∂L/∂d by site, and Σ ∂L/∂d ⊗
+        d."""
+        by_site = np.zeros((len(self.centres), 3))
+        virial = np.zeros((3, 3))
+        b = None if b is None else np.ascontiguousarray(b)
+        work = np.zeros((4, self.rows, _CHUNK))
+        call(
+            "differentiate",
+            *self._arguments(points, scale),
+            np.ascontiguousarray(a),
+            b,
+            by_site,
+            virial,
+            work,
+        )
         return by_site, virial
 
     def _arguments(self, points: Array, scale: Array) -> tuple[Array | int | ctypes.c_void_p, ...]:
-        return self.table.pointer, points, scale, len(scale), self.centres, self.items, len(self.items), self.rows
+        return (
+            self.table.pointer,
+            points,
+            scale,
+            len(scale),
+            self.centres,
+            self.items,
+            len(self.items),
+            self.rows,
+        )

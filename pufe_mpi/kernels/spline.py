@@ -1,4 +1,5 @@
-"""Radial functions of finite range, as cubic splines on the knots that the compiled kernels expect."""
+"""Radial functions of finite range, as cubic splines on the knots that the compiled kernels
+expect."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -17,7 +18,8 @@ def knots(radius: float) -> Array:
 
 @dataclass(frozen=True, eq=False)
 class RadialSpline:
-    """R(r) of a function R(r) Y_lm: `samples` at the knots, of parity (-1)^l, and zero past the last."""
+    """R(r) of a function R(r) Y_lm: `samples` at the knots, of parity (-1)^l, and zero past the
+    last."""
 
     l: int
     samples: Array
@@ -35,15 +37,27 @@ class RadialSpline:
 
     @cached_property
     def cubics(self) -> Array:
-        """(intervals + 1, 4) coefficients of 1, t, t², t³ with t from 0 to 1; the last interval is zero."""
+        """(intervals + 1, 4) coefficients of 1, t, t², t³ with t from 0 to 1; the last interval is
+        zero."""
         # B-spline coefficients are the samples convolved with √3 (√3 - 2)^|n|.
         reach = 28
         y = np.concatenate([np.zeros(1) if self.l else self.samples[:1], self.samples[1:]])
         y = np.pad(y, (reach + 1, 0), mode="reflect", reflect_type="odd" if self.l % 2 else "even")
         y = np.pad(y, (0, reach + 1), mode="reflect", reflect_type="odd")
-        b = np.convolve(y, np.sqrt(3) * (np.sqrt(3) - 2) ** np.abs(np.arange(-reach, reach + 1)), mode="valid")
-        b0, b1, b2, b3 = b[:-3], b[1:-2], b[2:-1], b[3:]
-        cubics = np.stack([b0 + 4 * b1 + b2, 3 * (b2 - b0), 3 * (b0 - 2 * b1 + b2), b3 - b0 + 3 * (b1 - b2)], 1) / 6
+        b = np.convolve(
+            y, np.sqrt(3) * (np.sqrt(3) - 2) ** np.abs(np.arange(-reach, reach + 1)), mode="valid"
+        )
+        b0 = b[:-3]
+        b1 = b[1:-2]
+        b2 = b[2:-1]
+        b3 = b[3:]
+        cubics = (
+            np.stack(
+                [b0 + 4 * b1 + b2, 3 * (b2 - b0), 3 * (b0 - 2 * b1 + b2), b3 - b0 + 3 * (b1 - b2)],
+                1,
+            )
+            / 6
+        )
         # Rounding must not leave a cusp at r = 0, where the kernels divide by r².
         cubics[0, : min(self.l, 2)] = 0
         cubics[0, 1 + self.l % 2] = 0

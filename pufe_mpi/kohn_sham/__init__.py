@@ -1,1 +1,2 @@
-"""What the terms of the energy are written in: the system, the state's parts, operators and orbitals."""
+"""What the terms of the energy are written in: the system, the state's parts, operators and
+orbitals."""

@@ -1,4 +1,5 @@
-"""The three kinds of operator that a Hamiltonian is made of. Fields are Pauli components (components, points)."""
+"""The three kinds of operator that a Hamiltonian is made of. Fields are Pauli components
+(components, points)."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -42,7 +43,10 @@ class LowRank:
     coupling: Coupling
 
     def expectation(self, orbitals: Orbitals) -> float:
-        own = sum(np.vdot(a * block.weights, coupled).real for block, a, coupled in self._amplitudes(orbitals))
+        own = sum(
+            np.vdot(a * block.weights, coupled).real
+            for block, a, coupled in self._amplitudes(orbitals)
+        )
         return float(orbitals.basis.teams.world.allreduce(own))
 
     def add_derivatives(self, derivatives: Derivatives, orbitals: Orbitals) -> None:
@@ -57,8 +61,13 @@ class LowRank:
         """Each block, with this rank's part of Fᴴ x, and all of D Fᴴ x."""
         for block in orbitals.blocks():
             columns = self.projectors.columns(block.kpoint)
-            part, coupling = columns.adjoint(block.vectors), self.coupling.on(columns.held)
-            yield block, part, coupling.apply(columns.total(part.copy()), block.spin, orbitals.spinor_size)
+            part = columns.adjoint(block.vectors)
+            coupling = self.coupling.on(columns.held)
+            yield (
+                block,
+                part,
+                coupling.apply(columns.total(part.copy()), block.spin, orbitals.spinor_size),
+            )
 
 
 Operator = Local | DivAGrad | LowRank

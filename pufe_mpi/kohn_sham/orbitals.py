@@ -15,7 +15,8 @@ from pufe_mpi.matrices.rows import TILE
 
 
 class BlochBlock(NamedTuple):
-    """The orbitals of one spin and k-point, with spinors side by side, and each column's weight and energy."""
+    """The orbitals of one spin and k-point, with spinors side by side, and each column's weight and
+    energy."""
 
     spin: int
     kpoint: Array
@@ -26,8 +27,9 @@ class BlochBlock(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Orbitals:
-    """`vectors[spin, k]` are this group's. `energies` and `weights`, occupations times k-point weights, are
-    (spins, k, bands). Densities have `components` Pauli components: n, and then the magnetisation's."""
+    """`vectors[spin, k]` are this group's. `energies` and `weights`, occupations times k-point
+    weights, are (spins, k, bands). Densities have `components` Pauli components: n, and then the
+    magnetisation's."""
 
     basis: Discretisation
     kpoints: Array
@@ -42,9 +44,15 @@ class Orbitals:
             used = np.flatnonzero(np.abs(self.weights[spin, k]) > 1e-15)
             if len(used):
                 vectors = self.vectors[spin, k]
-                by_column = (np.tile(x[spin, k, used], self.spinor_size) for x in (self.weights, self.energies))
+                by_column = (
+                    np.tile(x[spin, k, used], self.spinor_size)
+                    for x in (self.weights, self.energies)
+                )
                 yield BlochBlock(
-                    spin, self.kpoints[k], side_by_side(vectors.take(used, 1), self.spinor_size), *by_column
+                    spin,
+                    self.kpoints[k],
+                    side_by_side(vectors.take(used, 1), self.spinor_size),
+                    *by_column,
                 )
 
     @cached_property
@@ -73,7 +81,9 @@ class Orbitals:
     def energy_density_matrix(self) -> Array:
         """The first density matrix, with each level's energy as a factor."""
         matrix = np.zeros((self.basis.pairs.size, TILE))
-        self._add_outers(matrix, lambda block: (block.vectors * (block.weights * block.energies), block.vectors))
+        self._add_outers(
+            matrix, lambda block: (block.vectors * (block.weights * block.energies), block.vectors)
+        )
         return matrix
 
     def _factors(self, component: int, block: BlochBlock) -> tuple[Array, Array] | None:
@@ -81,12 +91,20 @@ class Orbitals:
         vectors = block.vectors
         if self.components == 4 and component:
             turned = PAULI[component] @ vectors.reshape(len(vectors), 2, len(block.weights) // 2)
-            return vectors * block.weights, turned.reshape(vectors.shape).astype(vectors.dtype, copy=False)
+            return vectors * block.weights, turned.reshape(vectors.shape).astype(
+                vectors.dtype, copy=False
+            )
         return (vectors * block.weights, vectors) if block.spin == component else None
 
-    def _add_outers(self, matrix: Array, factors: Callable[[BlochBlock], tuple[Array, Array] | None]) -> None:
+    def _add_outers(
+        self, matrix: Array, factors: Callable[[BlochBlock], tuple[Array, Array] | None]
+    ) -> None:
         reduced = self.vectors
-        own = replace(self, vectors=reduced.coefficients) if isinstance(reduced, ReducedVectors) else self
+        own = (
+            replace(self, vectors=reduced.coefficients)
+            if isinstance(reduced, ReducedVectors)
+            else self
+        )
         products = ((block.kpoint, *pair) for block in own.blocks() if (pair := factors(block)))
         if isinstance(reduced, ReducedVectors):
             reduced.basis.add_outers(matrix, products)

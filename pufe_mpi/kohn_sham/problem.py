@@ -21,7 +21,8 @@ from pufe_mpi.parallel import Comm, on_root, share_out
 
 @dataclass(frozen=True, eq=False)
 class Problem:
-    """`crystal` has the reduced cell `matrix @ cell`. Nothing is rotated or reordered, so forces need no undoing.
+    """`crystal` has the reduced cell `matrix @ cell`. Nothing is rotated or reordered, so forces
+    need no undoing.
 
     With open boundaries `model` is in `box`. `given` is always the user's crystal.
     """
@@ -36,7 +37,8 @@ class Problem:
 
     @property
     def kpoints(self) -> Array:
-        """In the reduced cell's reciprocal coordinates. Levels do not depend on k along an open axis."""
+        """In the reduced cell's reciprocal coordinates. Levels do not depend on k along an open
+        axis."""
         return self.sampling.points @ self.matrix.T * self.periodic
 
     @property
@@ -66,13 +68,18 @@ class Problem:
     def on(self, kpoints: KPointRequest, comm: Comm) -> "Problem":
         """The same, on other k-points."""
         model = replace(self.model, kpoints=kpoints)
-        return replace(self, model=model, sampling=on_root(comm, lambda: sample_zone(model, self.matrix)))
+        return replace(
+            self, model=model, sampling=on_root(comm, lambda: sample_zone(model, self.matrix))
+        )
 
     def near(self, anchor: Crystal) -> "Problem":
         """The same, with each atom at its image nearest to its place in `anchor`."""
         scaled = self.crystal.scaled_positions
         return replace(
-            self, crystal=replace(self.crystal, scaled_positions=scaled - np.round(scaled - anchor.scaled_positions))
+            self,
+            crystal=replace(
+                self.crystal, scaled_positions=scaled - np.round(scaled - anchor.scaled_positions)
+            ),
         )
 
     def stress(self, strain: Array, forces: Array) -> Array:
@@ -82,20 +89,31 @@ class Problem:
         """
         if self.box is not None:
             across = self.box.axes.T @ self.box.axes
-            along, positions = np.eye(3) - across, self.model.crystal.positions
-            strain = along @ strain @ along - (across + 2 * along) @ forces.T @ (positions - positions.mean(0)) @ across
+            along = np.eye(3) - across
+            positions = self.model.crystal.positions
+            strain = (
+                along @ strain @ along
+                - (across + 2 * along) @ forces.T @ (positions - positions.mean(0)) @ across
+            )
         return (strain + strain.T) / (2 * self.given.volume)
 
 
 def pose(
-    model: Model, comm: Comm, matrix: Array | None = None, basis: BasisSettings | None = None, box: Box | None = None
+    model: Model,
+    comm: Comm,
+    matrix: Array | None = None,
+    basis: BasisSettings | None = None,
+    box: Box | None = None,
 ) -> Problem:
     """Reduce the cell, unless `matrix` says how, and solve the atoms.
 
     Open boundaries get the vacuum that `basis` asks for, in an earlier `box` if that still fits.
     """
-    given, symbols = model.crystal, sorted(set(model.crystal.symbols))
-    solved = share_out(comm, len(symbols), lambda i: species_of(model.potentials[symbols[i]], model.xc))
+    given = model.crystal
+    symbols = sorted(set(model.crystal.symbols))
+    solved = share_out(
+        comm, len(symbols), lambda i: species_of(model.potentials[symbols[i]], model.xc)
+    )
     species = dict(zip(symbols, solved, strict=True))
     _check_hubbard(model, species)
     model = replace(model, kpoints=first_kpoints(given, model.kpoints))
@@ -107,7 +125,9 @@ def pose(
     matrix = reduction(model.crystal.cell) if matrix is None else matrix
     scaled = model.crystal.scaled_positions @ unimodular_inverse(matrix)
     crystal = replace(
-        model.crystal, cell=matrix @ model.crystal.cell, scaled_positions=scaled - np.floor(scaled + 1e-6)
+        model.crystal,
+        cell=matrix @ model.crystal.cell,
+        scaled_positions=scaled - np.floor(scaled + 1e-6),
     )
     sampling = on_root(comm, lambda: sample_zone(model, matrix))
     return Problem(model, matrix, crystal, sampling, species, given, box)

@@ -19,7 +19,8 @@ from pufe_mpi.matrices.rows import TILE
 from pufe_mpi.matrices.tiles import DenseColumns
 from pufe_mpi.mesh.placement import Derivatives, ShellSet
 
-# Adds a sum of projectors, times the roots of the weights, to the cubes (columns, nx, ny, nz) of an own element.
+# Adds a sum of projectors, times the roots of the weights, to the cubes (columns, nx, ny, nz) of an
+# own element.
 Expansion = Callable[[int, Array], None]
 _FULLEST_SPARSE = 0.4  # the share of F that its tiles may fill; above it, dense products are faster
 
@@ -30,7 +31,8 @@ class Projectors(Protocol):
     size: int
 
     def prepare(self) -> None:
-        """Do the integrals, on all ranks at once. Afterwards each group may ask for its own k-points."""
+        """Do the integrals, on all ranks at once. Afterwards each group may ask for its own
+        k-points."""
 
     def matrix(self, kpoint: Array) -> Array:
         """F(k), (own rows, size); real where k and -k are the same point."""
@@ -38,22 +40,31 @@ class Projectors(Protocol):
     def columns(self, kpoint: Array) -> Columns:
         """F(k) in the form that is fastest to apply. All ranks of a group ask at once."""
 
-    def add_derivatives(self, derivatives: Derivatives, pulls: Iterable[tuple[Array, Array, Array]]) -> None:
-        """Add those of Σ Re tr(xᴴ F(k) a), over the (k, x, a) of all groups; a is on the held columns."""
+    def add_derivatives(
+        self, derivatives: Derivatives, pulls: Iterable[tuple[Array, Array, Array]]
+    ) -> None:
+        """Add those of Σ Re tr(xᴴ F(k) a), over the (k, x, a) of all groups; a is on the held
+        columns."""
 
     def expansion(self, amplitudes: BlochColumns) -> Expansion:
         """Of Σ_p amplitude_p p. All ranks ask at once."""
 
 
 class AtomicProjectors:
-    """Each atom carries the `shells` of its element; the projectors are numbered by atom, shell and m.
+    """Each atom carries the `shells` of its element; the projectors are numbered by atom, shell and
+    m.
 
-    Nothing is integrated until it is needed. `tails` says that the shells end in long, smooth tails, as orbitals do.
+    Nothing is integrated until it is needed. `tails` says that the shells end in long, smooth
+    tails, as orbitals do.
     """
 
-    def __init__(self, system: System, shells: Mapping[str, Sequence[RadialSpline]], tails: bool = False) -> None:
-        self._system, self.shells = system, ShellSet(system.grid.mesh, system.crystal, shells)
-        self.size, self._tails = self.shells.size, tails
+    def __init__(
+        self, system: System, shells: Mapping[str, Sequence[RadialSpline]], tails: bool = False
+    ) -> None:
+        self._system = system
+        self.shells = ShellSet(system.grid.mesh, system.crystal, shells)
+        self.size = self.shells.size
+        self._tails = tails
         self._placements = [self.shells.on(number) for number in system.grid.elements]
         self._functions = [self.shells.functions(placement) for placement in self._placements]
 
@@ -63,7 +74,10 @@ class AtomicProjectors:
 
     @cached_property
     def _integrals(self) -> list[ShellIntegrals]:
-        return [ShellIntegrals(*each, self._tails) for each in zip(self.basis.elements, self._placements, strict=True)]
+        return [
+            ShellIntegrals(*each, self._tails)
+            for each in zip(self.basis.elements, self._placements, strict=True)
+        ]
 
     @cached_property
     def _pairs(self) -> PairList:
@@ -87,13 +101,18 @@ class AtomicProjectors:
             return None
         tiles = ColumnTiles(self._pairs, rows, self._pairs.columns, self.shells.atom_starts)
         return (
-            tiles if rows.comm.allreduce(TILE * len(tiles.places)) < _FULLEST_SPARSE * rows.size * self.size else None
+            tiles
+            if rows.comm.allreduce(TILE * len(tiles.places))
+            < _FULLEST_SPARSE * rows.size * self.size
+            else None
         )
 
     @cached_property
     def values(self) -> Array:
         """The pair values of F."""
-        matrices = self.basis.images.matrices(lambda index: [self._integrals[index].matrix()], self._maps)
+        matrices = self.basis.images.matrices(
+            lambda index: [self._integrals[index].matrix()], self._maps
+        )
         return self._pairs.assemble(1, matrices)[0]
 
     @cached_property
@@ -107,15 +126,20 @@ class AtomicProjectors:
         return self._columns.matrix(self.values, kpoint)
 
     def overlaps_with(self, columns: Array) -> Callable[[Array], Array]:
-        """F(k)ᴴ `columns` (k, size, m), as a function of many k-points at once. It needs a group of one rank."""
-        pairs, by_tile = self._pairs, self.basis.rows.by_tile(columns)
+        """F(k)ᴴ `columns` (k, size, m), as a function of many k-points at once. It needs a group of
+        one rank."""
+        pairs = self._pairs
+        by_tile = self.basis.rows.by_tile(columns)
         shifts, which = np.unique(pairs.shifts, return_inverse=True)
         parts = np.empty((len(shifts), self.size, columns.shape[1]), complex)
         for index, part in enumerate(parts):
-            own, block = which == index, np.zeros((self.size, len(by_tile), TILE))
+            own = which == index
+            block = np.zeros((self.size, len(by_tile), TILE))
             block[pairs.columns[own], pairs.tiles[own]] = self.values[own]
             part[:] = block.reshape(self.size, -1) @ by_tile.reshape(-1, columns.shape[1])
-        return lambda kpoints: np.tensordot(np.exp(-2j * np.pi * kpoints @ pairs.lattice_vectors[shifts].T), parts, 1)
+        return lambda kpoints: np.tensordot(
+            np.exp(-2j * np.pi * kpoints @ pairs.lattice_vectors[shifts].T), parts, 1
+        )
 
     def columns(self, kpoint: Array) -> Columns:
         if self._tiles:
@@ -123,9 +147,13 @@ class AtomicProjectors:
         return WholeColumns(self.matrix(kpoint), self.basis.rows.comm)
 
     def expansion(self, amplitudes: BlochColumns) -> Expansion:
-        return lambda index, cubes: self._integrals[index].expand(amplitudes.on(*self._functions[index]), cubes)
+        return lambda index, cubes: self._integrals[index].expand(
+            amplitudes.on(*self._functions[index]), cubes
+        )
 
-    def add_derivatives(self, derivatives: Derivatives, pulls: Iterable[tuple[Array, Array, Array]]) -> None:
+    def add_derivatives(
+        self, derivatives: Derivatives, pulls: Iterable[tuple[Array, Array, Array]]
+    ) -> None:
         sensitivity = np.zeros((self._pairs.size, TILE))
         for kpoint, vectors, amplitudes in pulls:
             if self._tiles:

@@ -1,4 +1,5 @@
-"""The state that the SCF loop iterates: named parts, each of which knows its measure, its symmetry and its operator."""
+"""The state that the SCF loop iterates: named parts, each of which knows its measure, its symmetry
+and its operator."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
@@ -18,14 +19,15 @@ from pufe_mpi.model.box import Box
 from pufe_mpi.model.settings import Model
 
 State = dict[str, Array]  # by the part's name
-_FAINT = 1e-3  # electrons/bohr³: such tails of a first density may be interpolated, where others cover them
+# electrons/bohr³: such tails of a first density may be interpolated, where others cover them
+_FAINT = 1e-3
 
 
 class Part(ABC):
     """A real array that is linear in the density matrix.
 
-    It is a field (components, points), or without `on_points` a small array that every rank has whole.
-    A residual R of it costs about ½ `stiffness` R·R, in Ha.
+    It is a field (components, points), or without `on_points` a small array that every rank has
+    whole. A residual R of it costs about ½ `stiffness` R·R, in Ha.
     """
 
     name: str
@@ -71,8 +73,10 @@ class Density(Part):
     name = "density"
 
     def first(self) -> Array:
-        """An anion's surplus starts as a wide cloud: in the atoms' own shape it would drive them all into vacuum."""
-        system, charge = self.system, self.system.model.charge
+        """An anion's surplus starts as a wide cloud: in the atoms' own shape it would drive them
+        all into vacuum."""
+        system = self.system
+        charge = self.system.model.charge
         if charge >= 0 or not system.has_vacuum:
             return self.restored(np.zeros((1, system.grid.size)))
         shells = {symbol: [_cloud(kind)] for symbol, kind in system.species.items()}
@@ -83,7 +87,9 @@ class Density(Part):
         """A better start than the reference density, whose atoms are squeezed."""
         system = self.system
         shells = {symbol: [kind.free_density] for symbol, kind in system.species.items()}
-        density = Superposition(system.grid, system.crystal, shells, 0.0 if system.has_vacuum else _FAINT).values()
+        density = Superposition(
+            system.grid, system.crystal, shells, 0.0 if system.has_vacuum else _FAINT
+        ).values()
         return density * system.model.electrons / system.grid.integrate(density)
 
     def measure(self, orbitals: Orbitals) -> Array:
@@ -97,15 +103,22 @@ class Density(Part):
 
     def restored(self, stored: Array) -> Array:
         """The reference density is scaled to give the right number of electrons."""
-        grid, reference = self.system.grid, self.system.reference
-        return stored + reference * (self.system.model.electrons - grid.integrate(stored)) / grid.integrate(reference)
+        grid = self.system.grid
+        reference = self.system.reference
+        return stored + reference * (
+            self.system.model.electrons - grid.integrate(stored)
+        ) / grid.integrate(reference)
 
 
 def _cloud(kind: Species) -> RadialSpline:
     """It is 1.8 times as wide as the atom's widest orbital, and grows with its outer electrons."""
     r = knots(ORBITAL_RADIUS)
-    radius = 3.8 * max(np.sqrt(np.average(r * r, weights=(r * each(r)) ** 2)) for each in kind.orbitals.values())
-    return RadialSpline.of(lambda r: kind.outer_electrons / radius**3 * (1 - (r / radius) ** 2) ** 4, radius)
+    radius = 3.8 * max(
+        np.sqrt(np.average(r * r, weights=(r * each(r)) ** 2)) for each in kind.orbitals.values()
+    )
+    return RadialSpline.of(
+        lambda r: kind.outer_electrons / radius**3 * (1 - (r / radius) ** 2) ** 4, radius
+    )
 
 
 class Magnetisation(Part):
@@ -114,14 +127,19 @@ class Magnetisation(Part):
     name = "magnetisation"
 
     def first(self) -> Array:
-        crystal, limit = self.system.crystal, 0.95 * self.system.reference.clip(0)
+        crystal = self.system.crystal
+        limit = 0.95 * self.system.reference.clip(0)
         moments = crystal.moment_vectors[:, 1 - self.system.model.spin_components :].tolist()
-        labels = [f"{symbol} {moment}" for symbol, moment in zip(crystal.symbols, moments, strict=True)]
+        labels = [
+            f"{symbol} {moment}" for symbol, moment in zip(crystal.symbols, moments, strict=True)
+        ]
         shells = {
             label: [self.system.species[symbol].unpaired.times(component) for component in moment]
             for label, symbol, moment in zip(labels, crystal.symbols, moments, strict=True)
         }
-        values = Superposition(self.system.grid, replace(crystal, symbols=tuple(labels)), shells).values()
+        values = Superposition(
+            self.system.grid, replace(crystal, symbols=tuple(labels)), shells
+        ).values()
         return values * np.minimum(1, limit / (np.linalg.norm(values, axis=0) + 1e-100))
 
     def symmetrised(self, values: Array, measured: bool = False) -> Array:
@@ -135,9 +153,11 @@ class Magnetisation(Part):
 
 
 class TwinMagnetisation(Magnetisation):
-    """Where spin down is the image of spin up, m is the part of 2 n↑ that changes sign with the operations that swap.
+    """Where spin down is the image of spin up, m is the part of 2 n↑ that changes sign with the
+    operations that swap.
 
-    The atoms' reference density has no such part. It is taken off first, for it is too sharp for the symmetriser.
+    The atoms' reference density has no such part. It is taken off first, for it is too sharp for
+    the symmetriser.
     """
 
     def __init__(self, system: System) -> None:
@@ -145,7 +165,10 @@ class TwinMagnetisation(Magnetisation):
         self._one_electron = system.reference / system.grid.integrate(system.reference)
 
     def measure(self, orbitals: Orbitals) -> Array:
-        return orbitals.densities[1:] - self.system.grid.integrate(orbitals.densities[0]) * self._one_electron
+        return (
+            orbitals.densities[1:]
+            - self.system.grid.integrate(orbitals.densities[0]) * self._one_electron
+        )
 
     def operator(self, potential: Array) -> Operator:
         mean = self.system.grid.integrate(potential * self._one_electron)
@@ -154,7 +177,8 @@ class TwinMagnetisation(Magnetisation):
 
 @dataclass(frozen=True, eq=False)
 class StoredState:
-    """A state that outlives its grid. `fields` has the parts on points in turn, with these numbers of `components`.
+    """A state that outlives its grid. `fields` has the parts on points in turn, with these numbers
+    of `components`.
 
     With open boundaries, they fill `box`.
     """
@@ -170,7 +194,12 @@ class StoredState:
         fields = {name: stored.pop(name) for name, part in parts.items() if part.on_points}
         system = parts[Density.name].system
         joined = PiecewiseField.of(system.grid, np.vstack(list(fields.values())))
-        return cls(joined, {name: len(values) for name, values in fields.items()}, stored, system.problem.box)
+        return cls(
+            joined,
+            {name: len(values) for name, values in fields.items()},
+            stored,
+            system.problem.box,
+        )
 
     def suits(self, model: Model) -> bool:
         """Whether it has the same open axes."""
@@ -184,9 +213,13 @@ class StoredState:
         box = system.problem.box
         if box and self.box and not box.is_parallel_to(self.box):
             return {name: part.first() for name, part in parts.items()}
-        fields = self.fields.on_grid(system.grid, box.within(self.box) if box and self.box else None)
+        fields = self.fields.on_grid(
+            system.grid, box.within(self.box) if box and self.box else None
+        )
         split = np.split(fields, np.cumsum(list(self.components.values()))[:-1])
         stored = dict(zip(self.components, split, strict=True)) | dict(self.arrays)
         state = {name: part.first() for name, part in parts.items()}
-        fitting = [name for name in state if name in stored and stored[name].shape == state[name].shape]
+        fitting = [
+            name for name in state if name in stored and stored[name].shape == state[name].shape
+        ]
         return state | {name: parts[name].restored(stored[name]) for name in fitting}

@@ -9,7 +9,8 @@ from pufe_mpi.kohn_sham.state import Magnetisation, Part
 from pufe_mpi.kohn_sham.system import System
 from pufe_mpi.mesh.placement import Superposition
 
-_SHARE = 0.2  # of the density's stiffness, for the change of τ that goes with a change of the density
+# of the density's stiffness, for the change of τ that goes with a change of the density
+_SHARE = 0.2
 _LEAST_ENERGY = 0.3  # Ha: the τ per electron that is assumed where the atoms have less
 
 
@@ -48,7 +49,8 @@ class SpinTau(Magnetisation):
 
     def __init__(self, tau: Tau) -> None:
         super().__init__(tau.system)
-        self._per_electron, self.stiffness = tau.per_electron, tau.stiffness
+        self._per_electron = tau.per_electron
+        self.stiffness = tau.stiffness
 
     def first(self) -> Array:
         return self._per_electron * super().first()

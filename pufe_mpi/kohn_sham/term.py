@@ -17,7 +17,8 @@ from pufe_mpi.model.settings import Model
 
 @dataclass(frozen=True, eq=False)
 class Contribution:
-    """A term is `energy`, a function of the state, plus the expectation of fixed `operators` in the orbitals.
+    """A term is `energy`, a function of the state, plus the expectation of fixed `operators` in the
+    orbitals.
 
     `potentials` are δenergy/δpart, by the part's name. `details` are for the term's own later use.
     """
@@ -29,7 +30,8 @@ class Contribution:
 
 
 class Term(ABC):
-    """`name` is the entry of `energy_terms` that it adds to; `parts` are those that it adds to the state."""
+    """`name` is the entry of `energy_terms` that it adds to; `parts` are those that it adds to the
+    state."""
 
     name: str
     parts: Sequence[Part] = ()
@@ -46,7 +48,9 @@ class Term(ABC):
         """On every rank at once."""
 
     @abstractmethod
-    def add_derivatives(self, derivatives: Derivatives, contribution: Contribution, orbitals: Orbitals) -> None:
+    def add_derivatives(
+        self, derivatives: Derivatives, contribution: Contribution, orbitals: Orbitals
+    ) -> None:
         """Add this rank's share of those by positions and strain, at a fixed state on the points.
 
         What the basis functions' own motion does to the operators is added for all terms at once.
@@ -57,9 +61,11 @@ class Term(ABC):
         return 0.0
 
     def errors(self, contribution: Contribution, richer: PoissonSpace) -> Mapping[str, float]:
-        """Estimates in Ha, by the name of their cause; `richer` is a Poisson space of higher order."""
+        """Estimates in Ha, by the name of their cause; `richer` is a Poisson space of higher
+        order."""
         return {}
 
     def face_terms(self, contribution: Contribution) -> Array | float:
-        """The part of the local potential that lies on the elements' faces, and nearly cancels between neighbours."""
+        """The part of the local potential that lies on the elements' faces, and nearly cancels
+        between neighbours."""
         return 0.0

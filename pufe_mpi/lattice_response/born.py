@@ -11,12 +11,15 @@ from pufe_mpi.model.crystal import Crystal
 from pufe_mpi.reading.text import read_text
 from pufe_mpi.units import ANGSTROM_PER_BOHR, EV_PER_HARTREE
 
-_IMBALANCE = 0.1  # electrons an atom: less than this is taken as the other code's error, and spread evenly
+# electrons an atom: less than this is taken as the other code's error, and spread evenly
+_IMBALANCE = 0.1
 
 
 def read_born(path: Path, crystal: Crystal) -> Table:
-    """Phonopy's `nac_params`. The first line's factor is for another code's units, and is passed over."""
-    phonopy, atoms = load_phonopy(), phonopy_atoms(crystal)
+    """Phonopy's `nac_params`. The first line's factor is for another code's units, and is passed
+    over."""
+    phonopy = load_phonopy()
+    atoms = phonopy_atoms(crystal)
     lines = [line for line in read_text(path).splitlines()[1:] if line.strip()]
     try:
         found = phonopy.file_IO.parse_BORN_from_strings("\n".join(["#", *lines]), atoms)
@@ -27,9 +30,15 @@ def read_born(path: Path, crystal: Crystal) -> Table:
             f"{path}: this is not a BORN file for the structure; give a first line of any text, a line with the nine "
             f"numbers of the dielectric tensor, and one of nine for each atom that differs by symmetry: {names}"
         ) from None
-    charges, dielectric = found["born"], found["dielectric"]
-    if not np.isfinite(dielectric).all() or np.linalg.eigvalsh(dielectric + dielectric.T).min() < 2 * 0.999:
-        raise InputError(f"{path}: the dielectric tensor is not 1 or more along every axis; correct the second line")
+    charges = found["born"]
+    dielectric = found["dielectric"]
+    if (
+        not np.isfinite(dielectric).all()
+        or np.linalg.eigvalsh(dielectric + dielectric.T).min() < 2 * 0.999
+    ):
+        raise InputError(
+            f"{path}: the dielectric tensor is not 1 or more along every axis; correct the second line"
+        )
     if not np.abs(charges.mean(0)).max() < _IMBALANCE:
         raise InputError(
             f"{path}: the Born charges add up to {np.abs(charges.sum(0)).max():.3g}, and not to 0; "

@@ -8,25 +8,38 @@ import numpy as np
 from pufe_mpi.arrays import Array
 
 _PERIOD = 12  # the order of every crystallographic rotation divides this
-_WEAK = 0.15  # a direction with less weight in the moves' images would magnify their noise; the best is 1/3
+# a direction with less weight in the moves' images would magnify their noise; the best is 1/3
+_WEAK = 0.15
 
 
 def choose_displacements(phonon: Any, distance: float) -> None:
-    """As few as phonopy needs, each turned to keep more symmetry, and so need fewer k-points, where that does as well.
+    """As few as phonopy needs, each turned to keep more symmetry, and so need fewer k-points, where
+    that does as well.
 
-    Each is made both ways even if the two are alike by symmetry, since the mesh does not have that symmetry.
+    Each is made both ways even if the two are alike by symmetry, since the mesh does not have that
+    symmetry.
     """
     phonon.generate_displacements(distance=1.0, is_plusminus=False)
-    proposed, axes, moves = phonon.dataset["first_atoms"], phonon.supercell.cell.T, []
+    proposed = phonon.dataset["first_atoms"]
+    axes = phonon.supercell.cell.T
+    moves = []
     for atom in dict.fromkeys(move["number"] for move in proposed):
         rotations = axes @ phonon.symmetry.get_site_symmetry(atom) @ np.linalg.inv(axes)
-        directions = _turned(np.array([move["displacement"] for move in proposed if move["number"] == atom]), rotations)
-        moves += [{"number": atom, "displacement": step * way} for way in directions for step in (distance, -distance)]
+        directions = _turned(
+            np.array([move["displacement"] for move in proposed if move["number"] == atom]),
+            rotations,
+        )
+        moves += [
+            {"number": atom, "displacement": step * way}
+            for way in directions
+            for step in (distance, -distance)
+        ]
     phonon.dataset = {"natom": len(phonon.supercell), "first_atoms": moves}
 
 
 def _turned(directions: Array, rotations: Array) -> Array:
-    """Each of the unit `directions` may give way to its projection on an axis or a mirror of the site's `rotations`."""
+    """Each of the unit `directions` may give way to its projection on an axis or a mirror of the
+    site's `rotations`."""
     projectors = np.mean(list(accumulate([rotations] * _PERIOD, np.matmul)), axis=0)
     for index in range(len(directions)):
         for way in projectors @ directions[index]:

@@ -1,8 +1,9 @@
-"""The elastic tensor. The ions are relaxed in the unstrained cell, and follow a strain to first order.
+"""The elastic tensor. The ions are relaxed in the unstrained cell, and follow a strain to first
+order.
 
-A change x = (ε, u) of the strain and the atoms' places gives a change y = (σ, f) of the stress and the forces, y = J x.
-The ions move until f = 0, so C = J_σε - J_σu J_fu⁻¹ J_fε. Tensors are in Mandel's form, in which shears carry √2 and
-every symmetry operation is an orthogonal matrix.
+A change x = (ε, u) of the strain and the atoms' places gives a change y = (σ, f) of the stress and
+the forces, y = J x. The ions move until f = 0, so C = J_σε - J_σu J_fu⁻¹ J_fε. Tensors are in
+Mandel's form, in which shears carry √2 and every symmetry operation is an orthogonal matrix.
 """
 
 from dataclasses import dataclass, replace
@@ -34,10 +35,12 @@ _WEAK = 0.02  # a direction with less weight in the probes' images would magnify
 
 @dataclass(frozen=True, eq=False)
 class Elasticity:
-    """`relaxed` and `clamped` (6, 6) are the symmetric parts of ∂σ/∂ε, in Voigt's form and Ha/bohr³.
+    """`relaxed` and `clamped` (6, 6) are the symmetric parts of ∂σ/∂ε, in Voigt's form and
+    Ha/bohr³.
 
-    `asymmetry` is the largest error that the other part shows. `ions_stable` is of the modes that a strain drives.
-    `ions_moved` is the longest way, in bohr, from an atom's place in the input to that in the `reference`.
+    `asymmetry` is the largest error that the other part shows. `ions_stable` is of the modes that a
+    strain drives. `ions_moved` is the longest way, in bohr, from an atom's place in the input to
+    that in the `reference`.
     """
 
     reference: Table
@@ -58,28 +61,43 @@ def compute_elasticity(
     steps = []
     for number, probe in enumerate(probes):
         if probe[:6].any():
-            name, step = f"strain {_NAMES[probe.argmax()]}", strain / MANDEL[probe.argmax()]
+            name = f"strain {_NAMES[probe.argmax()]}"
+            step = strain / MANDEL[probe.argmax()]
         else:
             longest = np.linalg.norm(probe[6:].reshape(-1, 3), axis=1).max()
-            name, step = f"ions {np.sum(~probes[: number + 1, :6].any(1))}", calculation.phonons.displacement / longest
+            name = f"ions {np.sum(~probes[: number + 1, :6].any(1))}"
+            step = calculation.phonons.displacement / longest
         steps.append(step)
         for sign, mark in ((1, "+"), (-1, "-")):
-            moved[f"run {len(moved) + 1}/{2 * len(probes)}, {name}{mark}"] = _changed(crystal, sign * step * probe)
+            moved[f"run {len(moved) + 1}/{2 * len(probes)}, {name}{mark}"] = _changed(
+                crystal, sign * step * probe
+            )
     results = runs.around(reference, moved)
-    answers = np.array([np.concatenate([MANDEL * result["stress"], np.ravel(result["forces"])]) for result in results])
+    answers = np.array(
+        [
+            np.concatenate([MANDEL * result["stress"], np.ravel(result["forces"])])
+            for result in results
+        ]
+    )
     slopes = (answers[::2] - answers[1::2]) / (2 * np.array(steps)[:, None])
-    way = float(np.linalg.norm(crystal.positions - calculation.model.crystal.positions, axis=1).max())
+    way = float(
+        np.linalg.norm(crystal.positions - calculation.model.crystal.positions, axis=1).max()
+    )
     found = on_root(comm, lambda: _solve(group, modes, probes, slopes, reference.result["stress"]))
     return Elasticity(reference.result, way, *found)
 
 
 def _at_rest(calculation: Calculation, group: SpaceGroup, runs: Runs, comm: Comm) -> Reference:
-    """The ions relaxed within their symmetry. Every step is saved, so a later run retraces them with no solve."""
-    crystal, reference = calculation.model.crystal, runs.reference("unstrained cell", calculation)
+    """The ions relaxed within their symmetry. Every step is saved, so a later run retraces them
+    with no solve."""
+    crystal = calculation.model.crystal
+    reference = runs.reference("unstrained cell", calculation)
     atoms = to_atoms(replace(crystal, magmoms=None))
     stepper = OPTIMIZERS["bfgs"](atoms, logfile=None, comm=SERIAL)
     for step in range(1, _MOST_STEPS + 1):
-        forces = group.driving(np.array(reference.result["forces"])) * (EV_PER_HARTREE / ANGSTROM_PER_BOHR)
+        forces = group.driving(np.array(reference.result["forces"])) * (
+            EV_PER_HARTREE / ANGSTROM_PER_BOHR
+        )
         if comm.bcast(np.linalg.norm(forces, axis=1).max() < _AT_REST):
             return reference
         atoms.calc = SinglePointCalculator(atoms, energy=0.0, forces=forces)
@@ -87,7 +105,9 @@ def _at_rest(calculation: Calculation, group: SpaceGroup, runs: Runs, comm: Comm
         scaled = comm.bcast(atoms.get_scaled_positions(wrap=False).round(9) + 0.0)
         moved = reference.at(replace(crystal, scaled_positions=scaled))
         reference = runs.reference(f"relaxing the ions, {step}", moved, reference)
-    raise ConvergenceError(f"the ions were not at rest after {_MOST_STEPS} steps; run pufe relax first")
+    raise ConvergenceError(
+        f"the ions were not at rest after {_MOST_STEPS} steps; run pufe relax first"
+    )
 
 
 def _changed(crystal: Crystal, change: Array) -> Crystal:
@@ -97,7 +117,9 @@ def _changed(crystal: Crystal, change: Array) -> Crystal:
 
 
 def _strain_rotations(group: SpaceGroup) -> Array:
-    return np.einsum("aij,gik,gjl,bkl->gab", _TENSORS, group.rotations, group.rotations, _TENSORS, optimize=True)
+    return np.einsum(
+        "aij,gik,gjl,bkl->gab", _TENSORS, group.rotations, group.rotations, _TENSORS, optimize=True
+    )
 
 
 def _images(group: SpaceGroup, change: Array) -> Array:
@@ -107,19 +129,27 @@ def _images(group: SpaceGroup, change: Array) -> Array:
 
 
 def _plan(group: SpaceGroup) -> tuple[Array, Array]:
-    """An orthonormal basis (6 + 3 atoms, n) of the x that matter, strains first; and unit x whose images span it."""
-    # Σ_g χ_strain(g) D(g) is positive on the displacements that share a representation with a strain, and else zero.
+    """An orthonormal basis (6 + 3 atoms, n) of the x that matter, strains first; and unit x whose
+    images span it."""
+    # Σ_g χ_strain(g) D(g) is positive on the displacements that share a representation with a
+    # strain, and else zero.
     atoms = group.permutations.shape[1]
     sieve = np.zeros((atoms, atoms, 3, 3))
-    weighted = np.einsum("gaa,gij->gij", _strain_rotations(group), group.rotations) / len(group.rotations)
+    weighted = np.einsum("gaa,gij->gij", _strain_rotations(group), group.rotations) / len(
+        group.rotations
+    )
     np.add.at(sieve, (group.permutations, np.arange(atoms)), weighted[:, None])
     optical = np.kron(np.eye(atoms) - 1 / atoms, np.eye(3))
-    weights, vectors = np.linalg.eigh(optical @ sieve.swapaxes(1, 2).reshape(3 * atoms, -1) @ optical)
+    weights, vectors = np.linalg.eigh(
+        optical @ sieve.swapaxes(1, 2).reshape(3 * atoms, -1) @ optical
+    )
     driven = vectors[:, weights > 0.1]
     modes = np.zeros((6 + 3 * atoms, 6 + driven.shape[1]))
     modes[:6, :6], modes[6:, 6:] = np.eye(6), driven
 
-    probes, covered, unused = [], np.zeros((modes.shape[1],) * 2), np.ones(len(modes))
+    probes = []
+    covered = np.zeros((modes.shape[1],) * 2)
+    unused = np.ones(len(modes))
     while (spectrum := np.linalg.eigh(covered))[0][0] < _WEAK:
         gains = unused * np.linalg.norm(modes @ spectrum[1][:, spectrum[0] < _WEAK], axis=1)
         best = np.flatnonzero(gains > 0.99 * gains.max())[0]
@@ -134,12 +164,17 @@ def _solve(
     group: SpaceGroup, modes: Array, probes: Array, slopes: Array, stress: Array
 ) -> tuple[Array, Array, float, bool]:
     """The last four fields of `Elasticity`."""
-    changes, answers = (np.vstack([_images(group, row) for row in rows]) @ modes for rows in (probes, slopes))
+    changes, answers = (
+        np.vstack([_images(group, row) for row in rows]) @ modes for rows in (probes, slopes)
+    )
     response = np.linalg.lstsq(changes, answers, rcond=None)[0].T
     springs = -(response[6:, 6:] + response[6:, 6:].T) / 2
     clamped = response[:6, :6] / np.outer(MANDEL, MANDEL)
-    relaxed = clamped + response[:6, 6:] @ np.linalg.solve(springs, response[6:, :6]) / np.outer(MANDEL, MANDEL)
-    # Under a stress σ, ∂σ_ij/∂ε_kl - ∂σ_kl/∂ε_ij = δ_ij σ_kl - σ_ij δ_kl, which is zero for a pressure.
+    relaxed = clamped + response[:6, 6:] @ np.linalg.solve(springs, response[6:, :6]) / np.outer(
+        MANDEL, MANDEL
+    )
+    # Under a stress σ, ∂σ_ij/∂ε_kl - ∂σ_kl/∂ε_ij = δ_ij σ_kl - σ_ij δ_kl, which is zero for a
+    # pressure.
     uneven = np.outer([1, 1, 1, 0, 0, 0], stress)
     asymmetry = float(np.abs(relaxed - relaxed.T - uneven + uneven.T).max() / 2)
     stable = bool((np.linalg.eigvalsh(springs) > 0).all())

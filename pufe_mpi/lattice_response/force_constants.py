@@ -20,13 +20,15 @@ from pufe_mpi.structures.atoms import standard_masses
 from pufe_mpi.units import ANGSTROM_PER_BOHR, EV_PER_HARTREE
 
 CM1_PER_THZ = 1e12 / 29979245800
-# The quadrature's ripple is slight but short, and so stiff: force constants take a finer one than energies do.
+# The quadrature's ripple is slight but short, and so stiff: force constants take a finer one than
+# energies do.
 _QUADRATURE_SHARE = 2e-4  # of the accuracy
 
 
 @dataclass(frozen=True, eq=False)
 class ForceSets:
-    """`forces` (displacements, supercell's atoms, 3) are less those of the `perfect` supercell, whose result it is.
+    """`forces` (displacements, supercell's atoms, 3) are less those of the `perfect` supercell,
+    whose result it is.
 
     `residual` (atoms, 3) is the mean of the latter over the copies of each of the input's atoms.
     """
@@ -42,27 +44,42 @@ def compute_forces(calculation: Calculation, size: Array, runs: Runs, comm: Comm
     calculation = runs.with_fixed_kpoints(calculation)
     scaled, origins, moves = on_root(comm, lambda: _displacements(calculation, size))
     large = in_supercell(calculation, size, scaled, origins)
-    quadrature = large.basis.quadrature_tolerance or min(_QUADRATURE_SHARE * large.basis.accuracy, QUADRATURE_LIMITS[1])
+    quadrature = large.basis.quadrature_tolerance or min(
+        _QUADRATURE_SHARE * large.basis.accuracy, QUADRATURE_LIMITS[1]
+    )
     large = replace(large, basis=replace(large.basis, quadrature_tolerance=quadrature))
-    crystal, moved = large.model.crystal, {}
+    crystal = large.model.crystal
+    moved = {}
     for number, (atom, move) in enumerate(moves, 1):
         positions = scaled.copy()
         positions[atom] += move @ np.linalg.inv(crystal.cell)
         label = f"displacement {number}/{len(moves)}, {crystal.symbols[atom]}"
         moved[label] = replace(crystal, scaled_positions=positions.round(12) + 0.0)
     reference = runs.reference("perfect supercell", large)
-    perfect, results = reference.result, runs.around(reference, moved)
+    perfect = reference.result
+    results = runs.around(reference, moved)
     residual = np.array(perfect["forces"])
     mean = np.array([residual[origins == atom].mean(0) for atom in range(origins.max() + 1)])
-    return ForceSets(calculation, size, perfect, np.array([result["forces"] for result in results]) - residual, mean)
+    return ForceSets(
+        calculation,
+        size,
+        perfect,
+        np.array([result["forces"] for result in results]) - residual,
+        mean,
+    )
 
 
 def masses_of(calculation: Calculation) -> Array:
-    return standard_masses(calculation.model.crystal.symbols) if calculation.masses is None else calculation.masses
+    return (
+        standard_masses(calculation.model.crystal.symbols)
+        if calculation.masses is None
+        else calculation.masses
+    )
 
 
 def fit(sets: ForceSets, born: Table | None, primitive: Array | None = None) -> tuple[Any, Array]:
-    """A Phonopy whose force constants obey the sum rule, and the acoustic frequencies at Γ before they did, in cm⁻¹.
+    """A Phonopy whose force constants obey the sum rule, and the acoustic frequencies at Γ before
+    they did, in cm⁻¹.
 
     Its modes are those of the input's cell, or of the one that the matrix `primitive` makes of it.
     """
@@ -72,15 +89,19 @@ def fit(sets: ForceSets, born: Table | None, primitive: Array | None = None) -> 
     gamma = phonon.run_qpoints([[0, 0, 0]], with_eigenvectors=True)
     uniform = np.kron(np.sqrt(phonon.primitive.masses), np.eye(3))
     acoustic = np.argsort(np.linalg.norm(uniform @ gamma.eigenvectors[0], axis=0))[-3:]
-    # The mesh holds each atom by a weak spring, which shifts the modes at every q. So the rule is first met on the
-    # atom itself; phonopy would spread the excess over all pairs, and mend only Γ.
+    # The mesh holds each atom by a weak spring, which shifts the modes at every q. So the rule is
+    # first met on the atom itself; phonopy would spread the excess over all pairs, and mend only Γ.
     constants = phonon.force_constants
     excess = constants.sum(1)
-    constants[np.arange(len(constants)), phonon.primitive.p2s_map] -= (excess + excess.swapaxes(1, 2)) / 2
+    constants[np.arange(len(constants)), phonon.primitive.p2s_map] -= (
+        excess + excess.swapaxes(1, 2)
+    ) / 2
     phonon.force_constants = constants
     phonon.symmetrize_force_constants()
     if born:
-        phonon.nac_params = born | {"born": born["born"][_origins(phonon)[phonon.primitive.p2s_map]]}
+        phonon.nac_params = born | {
+            "born": born["born"][_origins(phonon)[phonon.primitive.p2s_map]]
+        }
     return phonon, np.sort(gamma.frequencies[0][acoustic]) * CM1_PER_THZ
 
 
@@ -88,7 +109,9 @@ def _phonopy(calculation: Calculation, size: Array, primitive: Array | None = No
     atoms = phonopy_atoms(calculation.model.crystal, masses_of(calculation))
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Warning: Point group symmetries")
-        phonon = load_phonopy().Phonopy(atoms, np.diag(size), primitive_matrix="P" if primitive is None else primitive)
+        phonon = load_phonopy().Phonopy(
+            atoms, np.diag(size), primitive_matrix="P" if primitive is None else primitive
+        )
     choose_displacements(phonon, calculation.phonons.displacement * ANGSTROM_PER_BOHR)
     return phonon
 
@@ -98,13 +121,22 @@ def _origins(phonon: Any) -> Array:
     return np.array([phonon.supercell.u2u_map[atom] for atom in phonon.supercell.s2u_map])
 
 
-def _displacements(calculation: Calculation, size: Array) -> tuple[Array, Array, list[tuple[int, Array]]]:
+def _displacements(
+    calculation: Calculation, size: Array
+) -> tuple[Array, Array, list[tuple[int, Array]]]:
     """The supercell's scaled positions, their `_origins`, and the moves in bohr."""
     phonon = _phonopy(calculation, size)
-    if len(phonon.symmetry.pointgroup_operations) < len(phonon.primitive_symmetry.pointgroup_operations):
+    if len(phonon.symmetry.pointgroup_operations) < len(
+        phonon.primitive_symmetry.pointgroup_operations
+    ):
         message = f"phonons.supercell = {size.tolist()} has less symmetry than the crystal"
-        warnings.warn(f"{message}, so interpolated modes that should be equal may differ", PufeWarning, stacklevel=1)
-    supercell, moves = phonon.supercell, phonon.dataset["first_atoms"]
+        warnings.warn(
+            f"{message}, so interpolated modes that should be equal may differ",
+            PufeWarning,
+            stacklevel=1,
+        )
+    supercell = phonon.supercell
+    moves = phonon.dataset["first_atoms"]
     return (
         supercell.scaled_positions.round(12) + 0.0,
         _origins(phonon),

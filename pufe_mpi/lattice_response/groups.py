@@ -1,4 +1,5 @@
-"""Groups of ranks that work apart, and tell each other of their progress and of a reason to stop."""
+"""Groups of ranks that work apart, and tell each other of their progress and of a reason to
+stop."""
 
 import time
 from collections.abc import Callable, Sequence
@@ -19,26 +20,37 @@ Stop = Callable[[Comm], bool]
 def fastest_count(runs: int, most: int, ranks: int) -> int:
     """Of up to `most` groups, how many finish `runs` equal runs first."""
     counts = range(1, max(min(runs, most, ranks), 1) + 1)
-    return min(counts, key=lambda count: (-(-runs // count) + _START) / (ranks // count) ** _SCALING)
+    return min(
+        counts, key=lambda count: (-(-runs // count) + _START) / (ranks // count) ** _SCALING
+    )
 
 
 class Groups:
-    """`world` in `count` groups, each a multiple of `unit` ranks. This rank's is `comm`, numbered `index`.
+    """`world` in `count` groups, each a multiple of `unit` ranks. This rank's is `comm`, numbered
+    `index`.
 
-    Rank 0 calls `hear` with the news that any group has to `tell`. `stop` says whether a group has been asked to stop.
+    Rank 0 calls `hear` with the news that any group has to `tell`. `stop` says whether a group has
+    been asked to stop.
     """
 
-    def __init__(self, world: Comm, count: int, unit: int, hear: Callable[[Any], None], stop: Stop) -> None:
-        self.count, self._hear, self._stop = count, hear, stop
+    def __init__(
+        self, world: Comm, count: int, unit: int, hear: Callable[[Any], None], stop: Stop
+    ) -> None:
+        self.count = count
+        self._hear = hear
+        self._stop = stop
         self._leaders = (np.arange(count) * (world.size // unit) // count * unit).tolist()
         self.index = int(np.searchsorted(self._leaders, world.rank, side="right")) - 1
-        self.comm, self._world = Comm(world.Split(self.index, world.rank)), world.Dup()
+        self.comm = Comm(world.Split(self.index, world.rank))
+        self._world = world.Dup()
         self.leads = self.comm.rank == 0
         self._requests: list[MPI.Request] = []
-        self._unread, self._halted = np.zeros(world.size, int), False  # by rank: sent to it, less received by it
+        # by rank: sent to it, less received by it
+        self._unread, self._halted = np.zeros(world.size, int), False
 
     def work(self, task: Callable[[], None]) -> None:
-        """Run each group's `task`, and wait for all. An error that is meant for the user is raised on every rank."""
+        """Run each group's `task`, and wait for all. An error that is meant for the user is raised
+        on every rank."""
         failure: Exception | None = None
         try:
             task()
@@ -52,7 +64,8 @@ class Groups:
         for _ in range(self._world.allreduce(self._unread)[self._world.rank]):
             self._receive()
         MPI.Request.Waitall(self._requests)
-        failures, halted = self._world.allgather(failure), self._world.allreduce(self._halted)
+        failures = self._world.allgather(failure)
+        halted = self._world.allreduce(self._halted)
         self.comm.Free()
         self._world.Free()
         if halted:
@@ -62,10 +75,12 @@ class Groups:
         self._send(news, [0])
 
     def halted(self) -> bool:
-        """Take in the messages, and say whether any group has failed or been stopped. Collective in the group."""
+        """Take in the messages, and say whether any group has failed or been stopped. Collective in
+        the group."""
         if self._stop(self.comm):
             self._halt()
-        while self._world.iprobe() or self._world.iprobe():  # the first probe may only set the transport moving
+        # the first probe may only set the transport moving
+        while self._world.iprobe() or self._world.iprobe():
             self._receive()
         self._halted = self.comm.bcast(self._halted)
         return self._halted

@@ -10,20 +10,24 @@ _DILATION = np.array([1, 1, 1, 0, 0, 0]) / np.sqrt(3)
 
 
 def principal_stiffnesses(tensor: Array) -> Array:
-    """Kelvin's eigenvalues, rising, which do not depend on the axes. All are positive in a stable crystal."""
+    """Kelvin's eigenvalues, rising, which do not depend on the axes. All are positive in a stable
+    crystal."""
     return np.linalg.eigvalsh(tensor * np.outer(MANDEL, MANDEL))
 
 
 def averages(tensor: Array) -> Table:
-    """Voigt's for a uniform strain, Reuss's for a uniform stress, and Hill's mean, of a positive definite tensor."""
+    """Voigt's for a uniform strain, Reuss's for a uniform stress, and Hill's mean, of a positive
+    definite tensor."""
 
     def isotropic(matrix: Array) -> Array:
-        """The mean over all orientations has one eigenvalue for the dilation, and one for the five shears."""
+        """The mean over all orientations has one eigenvalue for the dilation, and one for the five
+        shears."""
         dilation = _DILATION @ matrix @ _DILATION
         return np.array([dilation, (np.trace(matrix) - dilation) / 5])
 
     stiffness = tensor * np.outer(MANDEL, MANDEL)
-    voigt, reuss = isotropic(stiffness) / [3, 2], 1 / isotropic(np.linalg.inv(stiffness)) / [3, 2]
+    voigt = isotropic(stiffness) / [3, 2]
+    reuss = 1 / isotropic(np.linalg.inv(stiffness)) / [3, 2]
     return {
         name: {
             "bulk_modulus_gpa": bulk,
@@ -31,5 +35,9 @@ def averages(tensor: Array) -> Table:
             "young_modulus_gpa": 9 * bulk * shear / (3 * bulk + shear),
             "poisson_ratio": (3 * bulk - 2 * shear) / (6 * bulk + 2 * shear),
         }
-        for name, (bulk, shear) in {"voigt": voigt, "reuss": reuss, "hill": (voigt + reuss) / 2}.items()
+        for name, (bulk, shear) in {
+            "voigt": voigt,
+            "reuss": reuss,
+            "hill": (voigt + reuss) / 2,
+        }.items()
     }

@@ -20,8 +20,8 @@ from pufe_mpi.scf.loop import Step
 from pufe_mpi.storage.state import Summary, read_contents, write_state
 from pufe_mpi.workflows.points import Points, converged, shared_basis, with_kpoints_of
 
-# Ha a cell. A small move changes the energy by some 1e-5 Ha, however large the cell, and the error of the forces'
-# change is the root of the ratio.
+# Ha a cell. A small move changes the energy by some 1e-5 Ha, however large the cell, and the error
+# of the forces' change is the root of the ratio.
 _TOLERANCE, _LEAST_TOLERANCE = 2e-10, 1e-12  # the second is for one atom, and near rounding
 _IDLE_BYTES = 1.5e8  # of a rank that holds no calculation
 _GROWTH = 2.0  # of a run's memory when a move lowers the symmetry
@@ -31,7 +31,8 @@ _SHOWN = ("free_energy", "error_estimate", "dofs", "timings")
 
 @dataclass(frozen=True, eq=False)
 class Reference:
-    """A solved structure, whose density is in the file `state`. `calculation` has its basis and k-points fixed.
+    """A solved structure, whose density is in the file `state`. `calculation` has its basis and
+    k-points fixed.
 
     `solver` has just solved it, on all ranks, or else is None.
     """
@@ -54,7 +55,8 @@ class Reference:
 
 @dataclass(frozen=True, eq=False)
 class Runs:
-    """Results are kept in `points`. `watch` makes a group's observer; `groups` overrides their number."""
+    """Results are kept in `points`. `watch` makes a group's observer; `groups` overrides their
+    number."""
 
     points: Points
     watch: Callable[[Comm], Observer]
@@ -65,11 +67,17 @@ class Runs:
         """If the k-points are left to the solver, it chooses them once."""
         if calculation.model.kpoints.is_fixed:
             return calculation
-        return _on_chosen_grid(self.points.result("k-points of the input cell", calculation), calculation)
+        return _on_chosen_grid(
+            self.points.result("k-points of the input cell", calculation), calculation
+        )
 
-    def reference(self, label: str, calculation: Calculation, near: Reference | None = None) -> Reference:
-        """With forces and stress, converged for their differences. It starts from the density of `near`."""
-        points, comm = self.points, self.points.solver.comm
+    def reference(
+        self, label: str, calculation: Calculation, near: Reference | None = None
+    ) -> Reference:
+        """With forces and stress, converged for their differences. It starts from the density of
+        `near`."""
+        points = self.points
+        comm = self.points.solver.comm
         together(comm, load_h5py)
         tolerance = max(_TOLERANCE / len(calculation.model.crystal.symbols), _LEAST_TOLERANCE)
         calculation = replace(
@@ -77,11 +85,14 @@ class Runs:
             solver=replace(calculation.solver, tolerance=calculation.solver.tolerance or tolerance),
             output=replace(calculation.output, forces=True, stress=True),
         )
-        state, result = points.path(calculation).with_suffix(".h5"), points.saved(calculation)
+        state = points.path(calculation).with_suffix(".h5")
+        result = points.saved(calculation)
         solver = None
         if result is None:
             solver = GroundStateSolver(comm, points.solver.observer)
-            solution = converged(label, solver.solve(calculation, near.start(comm) if near else None))
+            solution = converged(
+                label, solver.solve(calculation, near.start(comm) if near else None)
+            )
             write_state(state, calculation, solution.snapshot, Summary.of(solution), comm)
             result = points.save(calculation, solution)
         points.announce(label, result, solver is None)
@@ -90,7 +101,8 @@ class Runs:
 
     def around(self, reference: Reference, moved: Mapping[str, Crystal]) -> list[Table]:
         """The results of the `moved` crystals, which are by label."""
-        results, pending = {}, {}
+        results = {}
+        pending = {}
         for label, crystal in moved.items():
             if (saved := self.points.saved(reference.at(crystal))) is None:
                 pending[label] = reference.at(crystal)
@@ -104,7 +116,8 @@ class Runs:
         return [results[label] for label in moved]
 
     def _group_count(self, runs: int, reference: Reference) -> int:
-        comm, result = self.points.solver.comm, reference.result
+        comm = self.points.solver.comm
+        result = reference.result
         units = comm.size // (reference.calculation.solver.kpoint_groups or 1)
         if self.groups:
             return max(min(self.groups, runs, units), 1)
@@ -113,18 +126,31 @@ class Runs:
         available = on_root(comm, machine_bytes) * nodes - comm.size * _IDLE_BYTES
         return fastest_count(runs, min(int(available / needed), units), comm.size)
 
-    def _share(self, reference: Reference, pending: Mapping[str, Calculation], count: int) -> dict[str, Table]:
-        points, world, fixed = self.points, self.points.solver.comm, reference.calculation
+    def _share(
+        self, reference: Reference, pending: Mapping[str, Calculation], count: int
+    ) -> dict[str, Table]:
+        points = self.points
+        world = self.points.solver.comm
+        fixed = reference.calculation
         points.solver.observer.note(f"runs to do: {len(pending)}; groups of ranks: {count}")
-        groups = Groups(world, count, fixed.solver.kpoint_groups or 1, lambda news: points.report(*news), self.stop)
-        observer, results = _Relay(self.watch(groups.comm), groups), {}
+        groups = Groups(
+            world,
+            count,
+            fixed.solver.kpoint_groups or 1,
+            lambda news: points.report(*news),
+            self.stop,
+        )
+        observer = _Relay(self.watch(groups.comm), groups)
+        results = {}
         own = Points(points.folder, GroundStateSolver(groups.comm, observer), points.report)
 
         def task() -> None:
-            # Each run takes the reference's quadrature, orbitals and error estimate from a solver that has met it.
+            # Each run takes the reference's quadrature, orbitals and error estimate from a solver
+            # that has met it.
             solver = reference.solver
             if solver is None or count > 1:
-                solver, plain = own.solver, replace(fixed, output=OutputSettings())
+                solver = own.solver
+                plain = replace(fixed, output=OutputSettings())
                 converged(reference.label, solver.solve(plain, reference.start(groups.comm)))
             for label in list(pending)[groups.index :: groups.count]:
                 if groups.halted():
@@ -142,7 +168,8 @@ class _Relay(Observer):
     """`inner`, which also stops when another group has."""
 
     def __init__(self, inner: Observer, groups: Groups) -> None:
-        self.inner, self.groups = inner, groups
+        self.inner = inner
+        self.groups = groups
 
     def planned(self, plan: Plan) -> None:
         self.inner.planned(plan)
@@ -169,7 +196,8 @@ def _warn(label: str, result: Table, reference: Table) -> None:
     new = [text for text in result["warnings"] if text not in reference["warnings"]]
     messages = [text for text in new if not text.startswith("the accuracy")]
     for key in ("magnetization", "absolute_magnetization"):
-        before, after = reference.get(key, 0.0), result.get(key, 0.0)
+        before = reference.get(key, 0.0)
+        after = result.get(key, 0.0)
         if abs(after - before) > _MOMENT_JUMP[0] + _MOMENT_JUMP[1] * abs(before):
             messages.append(
                 f"the {key.replace('_', ' ')} went from {before:.2f} to {after:.2f}, so this is another magnetic state "

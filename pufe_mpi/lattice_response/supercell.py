@@ -18,19 +18,27 @@ REACH = 18.9  # bohr, or 10 Å, from a displaced atom to its images
 
 def supercell_size(calculation: Calculation) -> Array:
     """phonons.supercell, checked, or the default."""
-    crystal, asked = calculation.model.crystal, calculation.phonons.supercell
+    crystal = calculation.model.crystal
+    asked = calculation.phonons.supercell
     size = _default_size(crystal) if asked is None else np.array(asked)
     subject = f"{calculation.source}: phonons.supercell = {size.tolist()}"
     if (size[~np.array(crystal.pbc)] > 1).any():
-        raise InputError(f"{subject} repeats the cell along an axis that structure.pbc leaves open; give 1 there")
+        raise InputError(
+            f"{subject} repeats the cell along an axis that structure.pbc leaves open; give 1 there"
+        )
     if (atoms := size.prod() * len(crystal.symbols)) > MAX_ATOMS:
-        raise InputError(f"{subject} gives {atoms} atoms, above the limit of {MAX_ATOMS}; give a smaller one")
+        raise InputError(
+            f"{subject} gives {atoms} atoms, above the limit of {MAX_ATOMS}; give a smaller one"
+        )
     return size
 
 
 def _default_size(crystal: Crystal) -> Array:
-    """While a lattice vector is under REACH, the shortest of the axes that make it up grow, equal ones alike."""
-    size, repeating, steps = np.ones(3, int), repeating_axes(crystal), integer_box(np.full(3, 3)) - 1
+    """While a lattice vector is under REACH, the shortest of the axes that make it up grow, equal
+    ones alike."""
+    size = np.ones(3, int)
+    repeating = repeating_axes(crystal)
+    steps = integer_box(np.full(3, 3)) - 1
     while True:
         cell = size[:, None] * crystal.cell
         vectors = steps @ reduction(cell)
@@ -39,12 +47,19 @@ def _default_size(crystal: Crystal) -> Array:
         if distances.min(initial=REACH) >= REACH:
             return size
         lengths = np.linalg.norm(cell, axis=1)
-        size += repeating & np.isclose(lengths, lengths[vectors[distances.argmin()] != 0].min(), rtol=1e-3)
+        size += repeating & np.isclose(
+            lengths, lengths[vectors[distances.argmin()] != 0].min(), rtol=1e-3
+        )
 
 
-def in_supercell(calculation: Calculation, size: Array, scaled_positions: Array, origins: Array) -> Calculation:
-    """Atom i of the supercell is a copy of the input's atom `origins[i]`. What is counted by the cell grows with it."""
-    model, crystal, copies = calculation.model, calculation.model.crystal, int(size.prod())
+def in_supercell(
+    calculation: Calculation, size: Array, scaled_positions: Array, origins: Array
+) -> Calculation:
+    """Atom i of the supercell is a copy of the input's atom `origins[i]`. What is counted by the
+    cell grows with it."""
+    model = calculation.model
+    crystal = calculation.model.crystal
+    copies = int(size.prod())
     large = replace(
         crystal,
         cell=size[:, None] * crystal.cell,
@@ -52,13 +67,19 @@ def in_supercell(calculation: Calculation, size: Array, scaled_positions: Array,
         scaled_positions=scaled_positions,
         magmoms=None if crystal.magmoms is None else crystal.magmoms[origins],
     )
-    basis, bands = calculation.basis, calculation.solver.bands
+    basis = calculation.basis
+    bands = calculation.solver.bands
     if basis.mesh:  # it counts along the reduced cell's axes
-        crossed = np.abs(reduction(large.cell) * size @ unimodular_inverse(reduction(crystal.cell))) @ basis.mesh
+        crossed = (
+            np.abs(reduction(large.cell) * size @ unimodular_inverse(reduction(crystal.cell)))
+            @ basis.mesh
+        )
         basis = replace(basis, mesh=tuple(crossed.tolist()))
     return replace(
         calculation,
-        model=replace(model, crystal=large, kpoints=_folded(model.kpoints, size), charge=model.charge * copies),
+        model=replace(
+            model, crystal=large, kpoints=_folded(model.kpoints, size), charge=model.charge * copies
+        ),
         basis=basis,
         solver=replace(calculation.solver, bands=bands and bands * copies),
         fixed=None,
@@ -77,5 +98,6 @@ def _folded(request: KPointRequest, size: Array) -> KPointRequest:
 
 
 def is_commensurate(qpoints: Array, size: Array) -> Array:
-    """Whether each wave (q, 3) repeats with the supercell, so that its frequencies need no interpolation."""
+    """Whether each wave (q, 3) repeats with the supercell, so that its frequencies need no
+    interpolation."""
     return (np.abs(qpoints * size - np.rint(qpoints * size)) < 1e-3).all(1)

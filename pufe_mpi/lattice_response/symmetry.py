@@ -1,4 +1,5 @@
-"""The space group as phonopy finds it, with the starting moments, and a crystal made to have it exactly."""
+"""The space group as phonopy finds it, with the starting moments, and a crystal made to have it
+exactly."""
 
 import warnings
 from dataclasses import dataclass, replace
@@ -32,7 +33,8 @@ def phonopy_atoms(crystal: Crystal, masses: Array | None = None) -> Any:
 
 @dataclass(frozen=True, eq=False)
 class SpaceGroup:
-    """Operation g takes atom a to `permutations[g, a]`, and turns Cartesian vectors by `rotations[g]`."""
+    """Operation g takes atom a to `permutations[g, a]`, and turns Cartesian vectors by
+    `rotations[g]`."""
 
     rotations: Array
     permutations: Array
@@ -42,7 +44,8 @@ class SpaceGroup:
         return vectors[np.argsort(self.permutations)] @ self.rotations.swapaxes(1, 2)
 
     def driving(self, forces: Array) -> Array:
-        """The part of `forces` (atoms, 3) that moves the atoms against each other and keeps the symmetry."""
+        """The part of `forces` (atoms, 3) that moves the atoms against each other and keeps the
+        symmetry."""
         return self.images(forces - forces.mean(0)).mean(0)
 
     def characters(self) -> Array:
@@ -51,20 +54,25 @@ class SpaceGroup:
         return np.einsum("gii->g", self.rotations) * (kept - 1)
 
     def may_be_polar(self) -> bool:
-        """Whether an optical mode transforms as a vector. If none does, every Born charge is zero."""
+        """Whether an optical mode transforms as a vector. If none does, every Born charge is
+        zero."""
         return bool(np.mean(self.characters() * np.einsum("gii->g", self.rotations)) > 0.5)
 
 
 def primitive_matrix(crystal: Crystal, masses: Array) -> Array:
-    """P, such that Pᵀ @ cell is the smallest cell that repeats the elements, the masses and the starting moments."""
+    """P, such that Pᵀ @ cell is the smallest cell that repeats the elements, the masses and the
+    starting moments."""
     import spglib
 
     moments = np.zeros(len(masses)) if crystal.magmoms is None else crystal.magmoms
     elements = np.unique(crystal.symbols, return_inverse=True)[1]
-    kinds = np.unique(np.column_stack([elements, masses, moments]), axis=0, return_inverse=True)[1].ravel()
+    kinds = np.unique(np.column_stack([elements, masses, moments]), axis=0, return_inverse=True)[
+        1
+    ].ravel()
     structure: Any = crystal.cell, crystal.scaled_positions, kinds
     with warnings.catch_warnings():
-        warnings.simplefilter("ignore", DeprecationWarning)  # spglib is moving from returning None to raising
+        # spglib is moving from returning None to raising
+        warnings.simplefilter("ignore", DeprecationWarning)
         found = spglib.standardize_cell(structure, to_primitive=True, no_idealize=True)
     if found is None or len(found[2]) == len(kinds):
         return np.eye(3)
@@ -75,21 +83,35 @@ def primitive_matrix(crystal: Crystal, masses: Array) -> Array:
 def spacious(crystal: Crystal) -> Crystal:
     """With the open axes so long that no operation can pair an atom with an image across them."""
     closed = np.array(crystal.pbc)
-    factors = np.where(closed, 1, max(1, 2.5 * np.ptp(crystal.scaled_positions, axis=0)[~closed].max(initial=0)))
-    return replace(crystal, cell=factors[:, None] * crystal.cell, scaled_positions=crystal.scaled_positions / factors)
+    factors = np.where(
+        closed, 1, max(1, 2.5 * np.ptp(crystal.scaled_positions, axis=0)[~closed].max(initial=0))
+    )
+    return replace(
+        crystal,
+        cell=factors[:, None] * crystal.cell,
+        scaled_positions=crystal.scaled_positions / factors,
+    )
 
 
 def symmetrised(crystal: Crystal, tolerance: float) -> tuple[Crystal, SpaceGroup]:
-    """The average of `crystal` over the operations that hold within `tolerance` bohr. The cell is not turned."""
+    """The average of `crystal` over the operations that hold within `tolerance` bohr. The cell is
+    not turned."""
     import spglib
 
     atoms = phonopy_atoms(crystal)
     try:
-        found = load_phonopy().structure.symmetry.Symmetry(atoms, symprec=tolerance * ANGSTROM_PER_BOHR)
+        found = load_phonopy().structure.symmetry.Symmetry(
+            atoms, symprec=tolerance * ANGSTROM_PER_BOHR
+        )
     except (AssertionError, ValueError, getattr(spglib, "SpglibError", ValueError)):
-        raise InputError(f"--tolerance = {tolerance:g}: no space group is found with it; try a smaller one") from None
-    turns, shifts = found.symmetry_operations["rotations"], found.symmetry_operations["translations"]
-    permutations, scaled, inverse = found.atomic_permutations, crystal.scaled_positions, np.linalg.inv(crystal.cell)
+        raise InputError(
+            f"--tolerance = {tolerance:g}: no space group is found with it; try a smaller one"
+        ) from None
+    turns = found.symmetry_operations["rotations"]
+    shifts = found.symmetry_operations["translations"]
+    permutations = found.atomic_permutations
+    scaled = crystal.scaled_positions
+    inverse = np.linalg.inv(crystal.cell)
     metric = (turns.swapaxes(1, 2) @ crystal.cell @ crystal.cell.T @ turns).mean(0)
     squares, axes = np.linalg.eigh(inverse @ metric @ inverse.T)
     cell = crystal.cell @ (axes * np.sqrt(squares)) @ axes.T
@@ -97,6 +119,8 @@ def symmetrised(crystal: Crystal, tolerance: float) -> tuple[Crystal, SpaceGroup
     moves = (misses - np.rint(misses)).mean(0)
     # Rounding lets another machine find the saved runs.
     ideal = replace(
-        crystal, cell=cell.round(11) + 0.0, scaled_positions=(scaled + moves - moves.mean(0)).round(12) + 0.0
+        crystal,
+        cell=cell.round(11) + 0.0,
+        scaled_positions=(scaled + moves - moves.mean(0)).round(12) + 0.0,
     )
     return ideal, SpaceGroup(cell.T @ turns @ np.linalg.inv(cell.T), permutations)

@@ -1,4 +1,5 @@
-"""What follows from the force constants: frequencies, their density, and the harmonic thermal properties."""
+"""What follows from the force constants: frequencies, their density, and the harmonic thermal
+properties."""
 
 from typing import Any
 
@@ -21,8 +22,11 @@ _GAS_CONSTANT = 8.314462618  # J/(mol K)
 
 
 def frequencies_at(phonon: Any, qpoints: Array) -> Array:
-    """(q, modes) in cm⁻¹, rising, an imaginary one negative. At Γ itself there is no LO-TO splitting."""
-    return phonon.run_qpoints(qpoints).frequencies * CM1_PER_THZ if len(qpoints) else np.zeros((0, 0))
+    """(q, modes) in cm⁻¹, rising, an imaginary one negative. At Γ itself there is no LO-TO
+    splitting."""
+    return (
+        phonon.run_qpoints(qpoints).frequencies * CM1_PER_THZ if len(qpoints) else np.zeros((0, 0))
+    )
 
 
 def choose_path(cell: Array, repeating: Array, labels: str | None) -> BandPath:
@@ -31,18 +35,25 @@ def choose_path(cell: Array, repeating: Array, labels: str | None) -> BandPath:
 
 
 def dispersion(phonon: Any, path: BandPath, primitive: Array) -> Table:
-    """`phonon` and `path` are of the cell that the matrix `primitive` makes; the table's q-points are the input cell's.
+    """`phonon` and `path` are of the cell that the matrix `primitive` makes; the table's q-points
+    are the input cell's.
 
-    Γ is there twice if the path goes through it, since a polar crystal's limit depends on the direction.
+    Γ is there twice if the path goes through it, since a polar crystal's limit depends on the
+    direction.
     """
     distances, label_distances, labels = path.get_linear_kpoint_axis()
-    qpoints, rows = path.kpts, []
+    qpoints = path.kpts
+    rows = []
     for index, q in enumerate(qpoints):
         sides = [None]
         if np.abs(q).max() < 1e-9:
             near = [other for other in (index - 1, index + 1) if 0 <= other < len(qpoints)]
-            sides = [qpoints[other] for other in near if abs(distances[other] - distances[index]) > 1e-9] or sides
-        rows += [(index, phonon.run_qpoints([q], nac_q_direction=side).frequencies[0]) for side in sides]
+            sides = [
+                qpoints[other] for other in near if abs(distances[other] - distances[index]) > 1e-9
+            ] or sides
+        rows += [
+            (index, phonon.run_qpoints([q], nac_q_direction=side).frequencies[0]) for side in sides
+        ]
     taken = [index for index, _ in rows]
     return {
         "path": path.path,
@@ -56,7 +67,9 @@ def dispersion(phonon: Any, path: BandPath, primitive: Array) -> Table:
 
 def default_grid(crystal: Crystal) -> Array:
     """Even counts, so that Monkhorst and Pack's grid avoids Γ."""
-    counts = 2 * np.ceil(np.pi * np.linalg.norm(np.linalg.inv(crystal.cell), axis=0) / _SPACING - 1e-6)
+    counts = 2 * np.ceil(
+        np.pi * np.linalg.norm(np.linalg.inv(crystal.cell), axis=0) / _SPACING - 1e-6
+    )
     return np.where(repeating_axes(crystal), counts, 1).astype(int)
 
 
@@ -66,7 +79,9 @@ def zone_sums(phonon: Any, grid: Array, temperatures: Array) -> Table:
     modes = phonon.run_mesh(grid, is_mesh_symmetry=False).frequencies
     width = max(_WIDTH * np.abs(modes).max(), _SLOWEST)
     limits = min(modes.min(), 0) - 4 * width, modes.max() + 4 * width
-    dos = phonon.run_total_dos(sigma=width, freq_min=limits[0], freq_max=limits[1], freq_pitch=width / 2)
+    dos = phonon.run_total_dos(
+        sigma=width, freq_min=limits[0], freq_max=limits[1], freq_pitch=width / 2
+    )
     thermal = phonon.run_thermal_properties(temperatures=temperatures, cutoff_frequency=_SLOWEST)
     return {
         "dos": {
@@ -77,7 +92,9 @@ def zone_sums(phonon: Any, grid: Array, temperatures: Array) -> Table:
         },
         "thermal": {
             "temperatures_k": temperatures.tolist(),
-            "free_energies": (thermal.free_energy * 1e3 / (_GAS_CONSTANT * KELVIN_PER_HARTREE)).tolist(),
+            "free_energies": (
+                thermal.free_energy * 1e3 / (_GAS_CONSTANT * KELVIN_PER_HARTREE)
+            ).tolist(),
             "entropies_kb": (thermal.entropy / _GAS_CONSTANT).tolist(),
             "heat_capacities_kb": (thermal.heat_capacity / _GAS_CONSTANT).tolist(),
         },

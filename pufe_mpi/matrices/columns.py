@@ -1,7 +1,7 @@
 """Tall matrices F whose columns belong to atoms: dense in a small cell, in tiles in a large one.
 
-A rank has its own rows, and *holds* the columns of the atoms that reach them. Amplitudes have a row for each held
-column.
+A rank has its own rows, and *holds* the columns of the atoms that reach them. Amplitudes have a row
+for each held column.
 """
 
 from collections.abc import Callable
@@ -41,7 +41,9 @@ class Columns(Protocol):
 
 class WholeColumns:
     def __init__(self, matrix: Array, comm: Comm) -> None:
-        self._matrix, self._comm, self.held = matrix, comm, np.arange(matrix.shape[1])
+        self._matrix = matrix
+        self._comm = comm
+        self.held = np.arange(matrix.shape[1])
 
     @cached_property
     def _rough(self) -> Array:
@@ -54,35 +56,49 @@ class WholeColumns:
         return summed(self._comm, amplitudes)
 
     def add(self, images: Array, amplitudes: Array) -> None:
-        images += (self._rough if is_single(images) else self._matrix) @ amplitudes.astype(images.dtype, copy=False)
+        images += (self._rough if is_single(images) else self._matrix) @ amplitudes.astype(
+            images.dtype, copy=False
+        )
 
     def dense(self, rows: slice) -> Array:
         return self._matrix[rows]
 
 
 class ColumnTiles:
-    """Where F has entries. `columns` gives the column of F for each entry of `pairs`, or -1; atom a has the columns
-    from `atom_starts[a]`."""
+    """Where F has entries. `columns` gives the column of F for each entry of `pairs`, or -1; atom a
+    has the columns from `atom_starts[a]`."""
 
     def __init__(self, pairs: PairList, rows: Rows, columns: Array, atom_starts: Array) -> None:
-        self.pairs, self.rows, self.size = pairs, rows, int(atom_starts[-1])
+        self.pairs = pairs
+        self.rows = rows
+        self.size = int(atom_starts[-1])
         new = (np.diff(pairs.tiles, prepend=-1) != 0) | (np.diff(columns, prepend=-1) != 0)
         new &= columns >= 0
-        self.tiles, used = pairs.tiles[new], columns[new]
-        self._slots = np.where(columns >= 0, np.cumsum(new, dtype=np.int32) - 1, np.int32(len(used)))
+        self.tiles = pairs.tiles[new]
+        used = columns[new]
+        self._slots = np.where(
+            columns >= 0, np.cumsum(new, dtype=np.int32) - 1, np.int32(len(used))
+        )
         self.starts = np.searchsorted(self.tiles, np.arange(rows.tile_count + 1))
         atoms = np.repeat(np.arange(len(atom_starts) - 1), np.diff(atom_starts))
-        self.held = np.flatnonzero(np.isin(atoms, atoms[np.bincount(used, minlength=self.size) > 0]))
+        self.held = np.flatnonzero(
+            np.isin(atoms, atoms[np.bincount(used, minlength=self.size) > 0])
+        )
         self.places = np.searchsorted(self.held, used).astype(np.int32)
-        self._router = Router(rows.comm, atoms[self.held] * rows.comm.size // (len(atom_starts) - 1))
-        self.summed_here, self._arrivals = np.unique(self._router.forward(self.held), return_inverse=True)
+        self._router = Router(
+            rows.comm, atoms[self.held] * rows.comm.size // (len(atom_starts) - 1)
+        )
+        self.summed_here, self._arrivals = np.unique(
+            self._router.forward(self.held), return_inverse=True
+        )
 
     def planes(self, values: Array, kpoint: Array) -> Array:
         """The Bloch sum of pair values, (planes, slots, TILE)."""
         return self.pairs.bloch_sum(values, kpoint, self._slots, len(self.places) + 1)[:, :-1]
 
     def total(self, amplitudes: Array, finish: Callable[[Array], Array] = np.asarray) -> Array:
-        """Each atom's columns are summed by one rank, which may `finish` them, and answers those that hold them."""
+        """Each atom's columns are summed by one rank, which may `finish` them, and answers those
+        that hold them."""
         if self.rows.comm.size == 1:
             return finish(amplitudes)
         arrived = self._router.forward(amplitudes)
@@ -92,21 +108,26 @@ class ColumnTiles:
         return self._router.backward(finish(sums)[self._arrivals])
 
     def add_outer(self, values: Array, kpoint: Array, vectors: Array, amplitudes: Array) -> None:
-        """values[i, p, R] += Re Σ_n conj(vectors_in) amplitudes_pn e^(ik·R), if no entry was left out."""
+        """values[i, p, R] += Re Σ_n conj(vectors_in) amplitudes_pn e^(ik·R), if no entry was left
+        out."""
         planes = outer_planes(self.rows.count, self.starts, self.places, vectors, amplitudes)
         self.pairs.bloch_unfold(values, kpoint, self._slots, planes)
 
 
 class SparseColumns:
     def __init__(self, tiles: ColumnTiles, planes: Array) -> None:
-        self._tiles, self._planes, self.held, self.total = tiles, planes, tiles.held, tiles.total
+        self._tiles = tiles
+        self._planes = planes
+        self.held = tiles.held
+        self.total = tiles.total
 
     @cached_property
     def _rough(self) -> Array:
         return single(self._planes)
 
     def adjoint(self, vectors: Array) -> Array:
-        vectors, parts = np.ascontiguousarray(vectors), []
+        vectors = np.ascontiguousarray(vectors)
+        parts = []
         for plane in range(len(self._planes)):
             self._call("column_adjoint", plane, padded := self._room(vectors), vectors)
             parts.append(padded[:, : vectors.shape[1]])
@@ -119,7 +140,9 @@ class SparseColumns:
             self._call("column_product", plane, padded, images)
 
     def dense(self, rows: slice) -> Array:
-        tiles, first, end = self._tiles, rows.start // TILE, -(-rows.stop // TILE)
+        tiles = self._tiles
+        first = rows.start // TILE
+        end = -(-rows.stop // TILE)
         slots = slice(tiles.starts[first], tiles.starts[end])
         entries = from_planes(self._planes[:, slots])
         full = np.zeros((end - first, TILE, tiles.size), entries.dtype)
@@ -130,8 +153,15 @@ class SparseColumns:
         return np.zeros((len(self.held), -(-vectors.shape[1] // _STRIP) * _STRIP), vectors.dtype)
 
     def _call(self, kernel: str, plane: int, amplitudes: Array, vectors: Array) -> None:
-        tiles, rough, parts = self._tiles, is_single(vectors), 1 + np.iscomplexobj(vectors)
-        matrix = tiles.rows.count, tiles.starts, tiles.places, (self._rough if rough else self._planes)[plane]
+        tiles = self._tiles
+        rough = is_single(vectors)
+        parts = 1 + np.iscomplexobj(vectors)
+        matrix = (
+            tiles.rows.count,
+            tiles.starts,
+            tiles.places,
+            (self._rough if rough else self._planes)[plane],
+        )
         call(
             "rough_" * rough + kernel,
             *matrix,

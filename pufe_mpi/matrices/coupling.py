@@ -1,7 +1,8 @@
 """Spin, and the small matrices D of low-rank operators F D Fᴴ.
 
-Whatever depends on spin is given by its Pauli components: one (the unit matrix), two (and σ_z) or four (1, σ_x, σ_y,
-σ_z). A block of spinors is an array (2 rows, m), each function's up and down coefficients in turn.
+Whatever depends on spin is given by its Pauli components: one (the unit matrix), two (and σ_z) or
+four (1, σ_x, σ_y, σ_z). A block of spinors is an array (2 rows, m), each function's up and down
+coefficients in turn.
 """
 
 from collections.abc import Sequence
@@ -15,7 +16,8 @@ PAULI = np.array([[[1, 0], [0, 1]], [[0, 1], [1, 0]], [[0, -1j], [1j, 0]], [[1, 
 
 
 def for_spin(components: Array, spin: int) -> Array:
-    """What a collinear spin, 0 or 1, sees; components that are not collinear are left as they are."""
+    """What a collinear spin, 0 or 1, sees; components that are not collinear are left as they
+    are."""
     return components[:1] + (1 - 2 * spin) * components[1:] if len(components) == 2 else components
 
 
@@ -26,20 +28,24 @@ def side_by_side(vectors: Array, spinor_size: int) -> Array:
 
 @dataclass(frozen=True, eq=False)
 class Coupling:
-    """D = diag(`diagonal`) plus `blocks`: (the first projector, Hermitian Pauli components (components, n, n))."""
+    """D = diag(`diagonal`) plus `blocks`: (the first projector, Hermitian Pauli components
+    (components, n, n))."""
 
     diagonal: Array
     blocks: Sequence[tuple[int, Array]] = ()
 
     def apply(self, amplitudes: Array, spin: int, spinor_size: int) -> Array:
-        """D times `amplitudes`, which are Fᴴ times vectors side by side. Only spinors take complex blocks."""
+        """D times `amplitudes`, which are Fᴴ times vectors side by side. Only spinors take complex
+        blocks."""
         result = self.diagonal[:, None] * amplitudes
         for first, block in self.blocks:
             own = slice(first, first + block.shape[1])
             if spinor_size == 1:
                 result[own] += for_spin(block, spin)[0] @ amplitudes[own]
             else:
-                matrix = np.einsum("cij,cst->isjt", block, PAULI[: len(block)]).reshape(2 * block.shape[1], -1)
+                matrix = np.einsum("cij,cst->isjt", block, PAULI[: len(block)]).reshape(
+                    2 * block.shape[1], -1
+                )
                 result[own] += side_by_side(matrix @ amplitudes[own].reshape(len(matrix), -1), 2)
         return result
 
@@ -49,7 +55,8 @@ class Coupling:
             return self
         places = {projector: place for place, projector in enumerate(held.tolist())}
         return Coupling(
-            self.diagonal[held], [(places[first], block) for first, block in self.blocks if first in places]
+            self.diagonal[held],
+            [(places[first], block) for first, block in self.blocks if first in places],
         )
 
     def matrix(self, spin: int, spinor_size: int) -> Array:

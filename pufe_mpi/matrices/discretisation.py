@@ -1,4 +1,5 @@
-"""The basis on the ranks: its elements, the overlap and kinetic matrices, and the maps between matrices and fields."""
+"""The basis on the ranks: its elements, the overlap and kinetic matrices, and the maps between
+matrices and fields."""
 
 from collections.abc import Callable, Iterator, Sequence
 
@@ -17,17 +18,21 @@ from pufe_mpi.mesh.orbits import Orbits
 from pufe_mpi.mesh.placement import Derivatives
 from pufe_mpi.parallel import Teams, summed
 
-# With S scaled to a unit diagonal, these on the diagonals send any null vector of S to 1000 Ha, out of harm's way.
+# With S scaled to a unit diagonal, these on the diagonals send any null vector of S to 1000 Ha, out
+# of harm's way.
 _OVERLAP_FLOOR, _KINETIC_FLOOR = 1e-13, 1e-10
-# A rank keeps at most so many bytes of tabulated enrichments; the rest are tabulated whenever they are needed.
+# A rank keeps at most so many bytes of tabulated enrichments; the rest are tabulated whenever they
+# are needed.
 KEPT_BYTES = {VALUES: 3e8, GRADIENTS: 9e8}
 
 
 class Discretisation:
-    """Matrices are pair values for the basis functions times `scale` (by row), which gives each unit norm.
+    """Matrices are pair values for the basis functions times `scale` (by row), which gives each
+    unit norm.
 
-    If `rough`, single precision serves where its error is far below 1e-7 Ha/atom. Elements in `orbits` take
-    their integrals from one another; densities and derivatives are then right only once they are symmetrised.
+    If `rough`, single precision serves where its error is far below 1e-7 Ha/atom. Elements in
+    `orbits` take their integrals from one another; densities and derivatives are then right only
+    once they are symmetrised.
     """
 
     def __init__(
@@ -40,19 +45,25 @@ class Discretisation:
         orbits: Orbits | None = None,
         kept_values: float = KEPT_BYTES[VALUES],
     ) -> None:
-        self.space, self.grid, self.teams = space, grid, teams
+        self.space = space
+        self.grid = grid
+        self.teams = teams
         self.rough = rough and not space.recipe.has_hats
         self._last: tuple[Array, Array] | None = None
         self.rows = rows = Rows(space, teams.group)
         self.elements = [
-            Element(space, number, rules, rough) for number, rules in zip(grid.elements, grid.rules, strict=True)
+            Element(space, number, rules, rough)
+            for number, rules in zip(grid.elements, grid.rules, strict=True)
         ]
         orbits = orbits or Orbits()
         self.images = Images(self.elements, grid.elements, orbits)
         self.inversion = orbits.inversion  # which every matrix then has exactly
         self._keep(VALUES, kept_values)
         self.functions = [(rows.of[e.functions.numbers], e.functions.shifts) for e in self.elements]
-        blocks = [(own, own, element.pattern()) for own, element in zip(self.functions, self.elements, strict=True)]
+        blocks = [
+            (own, own, element.pattern())
+            for own, element in zip(self.functions, self.elements, strict=True)
+        ]
         self.pairs = pairs = PairList(teams, rows, space.size, blocks, gamma_only)
         self.tiles = Tiles(pairs, rows)
         norms2 = np.zeros(space.size)
@@ -67,7 +78,9 @@ class Discretisation:
             matrix[diagonal, lanes[diagonal]] += floor
 
     def _fixed_matrices(self, norms2: Array) -> Iterator[Sequence[Array]]:
-        matrices = self.images.matrices(lambda index: list(self.elements[index].overlap_and_kinetic()))
+        matrices = self.images.matrices(
+            lambda index: list(self.elements[index].overlap_and_kinetic())
+        )
         for both, (rows, _) in zip(matrices, self.functions, strict=True):
             np.add.at(norms2, rows, np.diag(both[0]))
             yield both
@@ -80,24 +93,34 @@ class Discretisation:
                 enrichments.keep(kind)
 
     def hamiltonian_matrices(self, potentials: Array, slope_weights: Array | None = None) -> Array:
-        """By component, ∫ φ_i V φ_j + ½ ∫ a ∇φ_i · ∇φ_j for fields (components, points), and in the first also T.
+        """By component, ∫ φ_i V φ_j + ½ ∫ a ∇φ_i · ∇φ_j for fields (components, points), and in the
+        first also T.
 
-        If rough, only the change since the last call is integrated, in single precision, and added to its result.
+        If rough, only the change since the last call is integrated, in single precision, and added
+        to its result.
         """
-        count, fields = len(potentials), potentials if slope_weights is None else np.vstack([potentials, slope_weights])
-        last = self._last if self._last and (len(self._last[0]), len(self._last[1])) == (len(fields), count) else None
+        count = len(potentials)
+        fields = potentials if slope_weights is None else np.vstack([potentials, slope_weights])
+        last = (
+            self._last
+            if self._last and (len(self._last[0]), len(self._last[1])) == (len(fields), count)
+            else None
+        )
         cubes = list(self.grid.cubes(fields - last[0] if last else fields))
         if slope_weights is not None:
             self._keep(GRADIENTS, KEPT_BYTES[GRADIENTS])
 
         def integrate(index: int) -> list[Array]:
-            element, (values, weights) = self.elements[index], np.split(self.images.mean(cubes, index), [count])
+            element = self.elements[index]
+            (values, weights) = np.split(self.images.mean(cubes, index), [count])
             matrices = element.potential_matrices(values, bool(last))
             if len(weights):
                 matrices += element.slope_matrices(weights, bool(last))
             return list(matrices)
 
-        matrices = self.pairs.assemble(count, self.images.matrices(integrate), last[1] if last else None)
+        matrices = self.pairs.assemble(
+            count, self.images.matrices(integrate), last[1] if last else None
+        )
         if not last:
             matrices[0] += self.kinetic
         self._last = (fields, matrices) if self.rough else None
@@ -117,7 +140,9 @@ class Discretisation:
 
     def _fields(self, evaluate: Callable[[Element, Array], Array], matrices: Array) -> Array:
         cubes = list(self.grid.cubes(fields := np.empty((len(matrices), self.grid.size))))
-        for index, own in self.images.gathered(zip(*map(self.pairs.distribute, matrices), strict=True)):
+        for index, own in self.images.gathered(
+            zip(*map(self.pairs.distribute, matrices), strict=True)
+        ):
             self.images.spread(cubes, index, evaluate(self.elements[index], own))
         return fields
 
@@ -125,15 +150,28 @@ class Discretisation:
         return float(self.teams.world.allreduce(np.vdot(density_matrix, matrix)))
 
     def add_derivatives(
-        self, derivatives: Derivatives, matrices: Array, potentials: Array, weighted: Array, slope_weights: Array | None
+        self,
+        derivatives: Derivatives,
+        matrices: Array,
+        potentials: Array,
+        weighted: Array,
+        slope_weights: Array | None,
     ) -> None:
-        """Add the Pulay terms: those of D_0 · T + Σ_c (D_c · V_c + ∫ a_c τ_c) - W · S, with V and a held fixed.
+        """Add the Pulay terms: those of D_0 · T + Σ_c (D_c · V_c + ∫ a_c τ_c) - W · S, with V and a
+        held fixed.
 
-        `matrices` are the density matrix's Pauli components D_c; `weighted` is W, with each level's energy as a factor.
+        `matrices` are the density matrix's Pauli components D_c; `weighted` is W, with each level's
+        energy as a factor.
         """
         by_element = [self.pairs.distribute(matrix) for matrix in (weighted, *matrices)]
-        cubes = list(self.grid.cubes(potentials if slope_weights is None else np.vstack([potentials, slope_weights])))
+        cubes = list(
+            self.grid.cubes(
+                potentials if slope_weights is None else np.vstack([potentials, slope_weights])
+            )
+        )
         for index, own in self.images.gathered(zip(*by_element, strict=True)):
             potential, weights = np.split(self.images.mean(cubes, index), [len(potentials)])
             self.elements[index].add_derivatives(derivatives, own[1:], potential, own[0], weights)
-        derivatives.strain += np.eye(3) * (np.vdot(matrices[0], self.kinetic) - np.vdot(weighted, self.overlap))
+        derivatives.strain += np.eye(3) * (
+            np.vdot(matrices[0], self.kinetic) - np.vdot(weighted, self.overlap)
+        )

@@ -21,22 +21,26 @@ _CURE = "run scripts/setup, or load a PETSc configured with --with-scalar-type=c
 def load() -> tuple[Any, Any]:
     """The PETSc and SLEPc modules. They are slow to import, and small cells do without them.
 
-    Starting PETSc is collective on its own world, and the caller may be one of only some ranks. So each process is its
-    own world, unless the user's program has started PETSc already; every object is given its communicator.
+    Starting PETSc is collective on its own world, and the caller may be one of only some ranks. So
+    each process is its own world, unless the user's program has started PETSc already; every object
+    is given its communicator.
     """
     if "petsc4py.PETSc" not in sys.modules:
         with suppress(ImportError, RuntimeError, ValueError):  # the import below reports it
             import_module("petsc4py").init(comm=MPI.COMM_SELF)
     petsc = require("petsc4py.PETSc", _CURE)
     if not np.issubdtype(petsc.ScalarType, np.complexfloating):
-        raise InputError(f"this PETSc has real scalars, and Bloch functions need complex ones: {_CURE}")
+        raise InputError(
+            f"this PETSc has real scalars, and Bloch functions need complex ones: {_CURE}"
+        )
     slepc = require("slepc4py.SLEPc", _CURE)
     petsc.Sys.popSignalHandler()
     return petsc, slepc
 
 
 def owned(stack: ExitStack, thing: Any) -> Any:
-    """Destroy a PETSc object when `stack` closes. That is collective, so after a failure it is left alone."""
+    """Destroy a PETSc object when `stack` closes. That is collective, so after a failure it is left
+    alone."""
     stack.push(lambda failure, *_: failure is None and thing.destroy() and False)
     return thing
 
@@ -49,8 +53,11 @@ def sparse_matrix(tiles: Tiles, spin_blocks: Mapping[tuple[int, int], Array]) ->
     """An AIJ matrix, from the tiles between each pair of spins."""
     from scipy.sparse import bsr_array, csr_array, kron
 
-    petsc, rows, size = load()[0], tiles.rows, 1 + max(spin_blocks)[0]
-    columns, shape = tiles.halo.extended_rows[tiles.columns], (TILE * rows.tile_count, rows.size)
+    petsc = load()[0]
+    rows = tiles.rows
+    size = 1 + max(spin_blocks)[0]
+    columns = tiles.halo.extended_rows[tiles.columns]
+    shape = (TILE * rows.tile_count, rows.size)
     own = csr_array((size * shape[0], size * shape[1]), dtype=complex)
     for (s, t), matrix in spin_blocks.items() if rows.count else ():
         block = bsr_array((from_planes(matrix)[:, :, None], columns, tiles.starts), shape)
@@ -64,7 +71,8 @@ def sparse_matrix(tiles: Tiles, spin_blocks: Mapping[tuple[int, int], Array]) ->
 
 
 class Action:
-    """A function of a block of vectors, as the context of a PETSc Python matrix or preconditioner."""
+    """A function of a block of vectors, as the context of a PETSc Python matrix or
+    preconditioner."""
 
     def __init__(self, function: Callable[[Array], Array]) -> None:
         self.function = function
@@ -91,17 +99,26 @@ class Action:
         self.matApply(mat, b, product)
 
 
-def operator(stack: ExitStack, rows: Rows, spinor_size: int, function: Callable[[Array], Array]) -> Any:
-    """The distributed matrix that `function` applies. Tiles multiply a block many times faster than AIJ does."""
-    result = owned(stack, load()[0].Mat().createPython(_sizes(rows, spinor_size), Action(function), comm=rows.comm))
+def operator(
+    stack: ExitStack, rows: Rows, spinor_size: int, function: Callable[[Array], Array]
+) -> Any:
+    """The distributed matrix that `function` applies. Tiles multiply a block many times faster than
+    AIJ does."""
+    result = owned(
+        stack,
+        load()[0].Mat().createPython(_sizes(rows, spinor_size), Action(function), comm=rows.comm),
+    )
     result.setUp()
     return result
 
 
 class Factorisation:
-    """MUMPS's LU; its Cholesky is silently wrong for complex Hermitian matrices. Options prefix: pufe_lu_."""
+    """MUMPS's LU; its Cholesky is silently wrong for complex Hermitian matrices. Options prefix:
+    pufe_lu_."""
 
-    def __init__(self, tiles: Tiles, spin_blocks: Mapping[tuple[int, int], Array], stack: ExitStack) -> None:
+    def __init__(
+        self, tiles: Tiles, spin_blocks: Mapping[tuple[int, int], Array], stack: ExitStack
+    ) -> None:
         petsc = load()[0]
         if not petsc.Sys.hasExternalPackage("mumps") and tiles.rows.comm.size > 1:
             raise InputError(
@@ -120,7 +137,8 @@ class Factorisation:
             self._solver.getPC().setFactorSolverType("mumps")
             options = petsc.Options("pufe_lu_")
             if not options.hasName("mat_mumps_icntl_14"):
-                options["mat_mumps_icntl_14"] = 200  # room for the pivoting that an ill-conditioned S brings
+                # room for the pivoting that an ill-conditioned S brings
+                options["mat_mumps_icntl_14"] = 200
         self._solver.setFromOptions()
         self._solver.setUp()
 

@@ -13,15 +13,17 @@ _ENRICHED_EXTRA = 0.5  # an enriched row is longer, and counts as this much more
 
 
 class Rows:
-    """Rows follow the mesh's curve, each function with its home element; a rank has a run of elements.
+    """Rows follow the mesh's curve, each function with its home element; a rank has a run of
+    elements.
 
-    `numbers[row]` is the basis function, `of[number]` its row, and rank r has the rows from `bounds[r]`,
-    which are those of the elements from `element_bounds[r]` on the curve.
-    Each rank cuts its rows into tiles, which are numbered through the group.
+    `numbers[row]` is the basis function, `of[number]` its row, and rank r has the rows from
+    `bounds[r]`, which are those of the elements from `element_bounds[r]` on the curve. Each rank
+    cuts its rows into tiles, which are numbered through the group.
     """
 
     def __init__(self, space: Space, comm: Comm) -> None:
-        self.comm, self.size = comm, space.size
+        self.comm = comm
+        self.size = space.size
         places = space.mesh.places_on_curve[space.homes]
         self.numbers = np.argsort(places, kind="stable")
         self.of = np.argsort(self.numbers)
@@ -30,16 +32,19 @@ class Rows:
         self.element_bounds = element_bounds = balanced_bounds(weights, comm.size)
         self.bounds = starts[element_bounds]
         self.start, self.stop = map(int, self.bounds[comm.rank : comm.rank + 2])
-        self.count, self.longest = self.stop - self.start, int(np.diff(self.bounds).max())
+        self.count = self.stop - self.start
+        self.longest = int(np.diff(self.bounds).max())
         self.own_numbers = self.numbers[self.start : self.stop]
-        # The own rows of each atom's enrichments, by the number of its first; they follow one another if they are tied.
+        # The own rows of each atom's enrichments, by the number of its first; they follow one
+        # another if they are tied.
         self.atoms = {
             first: slice(row - self.start, row - self.start + end - first)
             for first, end in pairwise(space.atom_starts.tolist())
             if end > first and self.start <= (row := int(self.of[first])) < self.stop
         }
         self.tile_bounds = np.concatenate([[0], np.cumsum(-(-np.diff(self.bounds) // TILE))])
-        self.first_tile, self.tile_count = int(self.tile_bounds[comm.rank]), -(-self.count // TILE)
+        self.first_tile = int(self.tile_bounds[comm.rank])
+        self.tile_count = -(-self.count // TILE)
 
     def tiles_and_lanes(self, rows: Array) -> tuple[Array, Array]:
         """The tile of each row, and its place in it."""
@@ -56,7 +61,8 @@ class Rows:
         return np.searchsorted(self.bounds, rows, "right") - 1
 
     def noise(self, first: int, count: int) -> Array:
-        """(own rows, count) pseudo-random columns, numbered from `first`, that do not depend on the ranks."""
+        """(own rows, count) pseudo-random columns, numbered from `first`, that do not depend on the
+        ranks."""
         columns = np.arange(first + 1, first + count + 1)
         bits: Array = (self.own_numbers[:, None] * 2**24 + columns).astype(np.uint64)
         for _ in range(3):

@@ -22,7 +22,9 @@ def contract(cube: Array, x: Array, y: Array, z: Array) -> Array:
     """result[a, b, c] = Σ cube[i, j, k] x[i, a] y[j, b] z[k, c]."""
     ni, nj, nk = cube.shape
     last = (cube.reshape(ni * nj, nk) @ z).reshape(ni, nj, z.shape[1])
-    return (x.T @ (y.T @ last).reshape(ni, y.shape[1] * z.shape[1])).reshape(x.shape[1], y.shape[1], z.shape[1])
+    return (x.T @ (y.T @ last).reshape(ni, y.shape[1] * z.shape[1])).reshape(
+        x.shape[1], y.shape[1], z.shape[1]
+    )
 
 
 def along(matrix: Array, cube: Array, axis: int) -> Array:
@@ -36,10 +38,14 @@ def along(matrix: Array, cube: Array, axis: int) -> Array:
 
 
 class Grid:
-    """Each own element has a tensor-product rule. A field is a flat array: element by element, each in C order."""
+    """Each own element has a tensor-product rule. A field is a flat array: element by element, each
+    in C order."""
 
     def __init__(self, mesh: Mesh, comm: Comm, owners: Array, rules: Sequence[Rules]) -> None:
-        self.mesh, self.comm, self.owners, self.rules = mesh, comm, owners, rules
+        self.mesh = mesh
+        self.comm = comm
+        self.owners = owners
+        self.rules = rules
         self.elements = np.flatnonzero(owners == comm.rank)
         self.shapes = [tuple(rule.size for rule in element) for element in rules]
         self.offsets = np.cumsum([0, *(np.prod(shape) for shape in self.shapes)])

@@ -14,7 +14,8 @@ CORNERS = np.indices((2, 2, 2)).reshape(3, -1).T
 
 @dataclass(frozen=True, eq=False)
 class Mesh:
-    """Elements are numbered in C order. Mesh coordinates count elements along each lattice vector."""
+    """Elements are numbered in C order. Mesh coordinates count elements along each lattice
+    vector."""
 
     cell: Array
     shape: tuple[int, int, int]
@@ -48,7 +49,8 @@ class Mesh:
         return np.indices(self.shape).reshape(3, -1).T
 
     def wrap(self, nodes: Array) -> tuple[Array, Array]:
-        """The element that starts at each of `nodes` (n, 3), and the lattice vector from it to the node."""
+        """The element that starts at each of `nodes` (n, 3), and the lattice vector from it to the
+        node."""
         shifts, inside = np.divmod(nodes, self.shape)
         return np.ravel_multi_index(tuple(inside.T), self.shape), shifts
 
@@ -60,18 +62,23 @@ class Mesh:
 
     @cached_property
     def descents(self) -> int:
-        """The rounds of coordinate descent that find a box's nearest point; a reduced cell needs few."""
+        """The rounds of coordinate descent that find a box's nearest point; a reduced cell needs
+        few."""
         return 6 if np.abs(np.triu(self.edges @ self.edges.T, 1)).max() > 1e-9 else 0
 
     def distances(self, places: Array, lower: Array, upper: Array) -> Array:
-        """Distances from `places` to boxes, all in mesh coordinates on a last axis and broadcast together."""
+        """Distances from `places` to boxes, all in mesh coordinates on a last axis and broadcast
+        together."""
         metric = self.edges @ self.edges.T
-        lower, upper = lower - places, upper - places
+        lower = lower - places
+        upper = upper - places
         nearest = np.clip(0.0, lower, upper)
         for _ in range(self.descents):
             for axis in range(3):
                 best = nearest[..., axis] - nearest @ metric[axis] / metric[axis, axis]
-                nearest[..., axis] = np.minimum(np.maximum(best, lower[..., axis]), upper[..., axis])
+                nearest[..., axis] = np.minimum(
+                    np.maximum(best, lower[..., axis]), upper[..., axis]
+                )
         return np.sqrt(((nearest @ metric) * nearest).sum(-1))
 
     @cached_property
@@ -82,7 +89,11 @@ class Mesh:
         def bisect(block: Array) -> Array:
             if block.size <= 2:
                 return block.ravel()
-            axis = int(np.argmax(np.where(np.array(block.shape) > 1, np.log(block.shape) + lengths, -np.inf)))
+            axis = int(
+                np.argmax(
+                    np.where(np.array(block.shape) > 1, np.log(block.shape) + lengths, -np.inf)
+                )
+            )
             return np.concatenate([bisect(half) for half in np.array_split(block, 2, axis)])
 
         return bisect(np.arange(self.size).reshape(self.shape))
@@ -94,7 +105,8 @@ class Mesh:
 
 @dataclass(frozen=True, eq=False)
 class Sites:
-    """Periodic images of atoms: which atom, its lattice vector, and where it is in mesh coordinates."""
+    """Periodic images of atoms: which atom, its lattice vector, and where it is in mesh
+    coordinates."""
 
     atoms: Array
     shifts: Array
@@ -103,13 +115,18 @@ class Sites:
 
 
 class _Finder(ctypes.Structure):
-    _fields_ = [("arrays", ctypes.c_void_p * 7), ("counts", ctypes.c_int64 * 2), ("radius", ctypes.c_double)]
+    _fields_ = [
+        ("arrays", ctypes.c_void_p * 7),
+        ("counts", ctypes.c_int64 * 2),
+        ("radius", ctypes.c_double),
+    ]
 
 
 class SiteFinder:
     """Finds the images within a radius of an element, at a cost that does not grow with the cell.
 
-    Atoms are sorted by their home, the element that they lie in, and only the homes at some `offsets` are searched.
+    Atoms are sorted by their home, the element that they lie in, and only the homes at some
+    `offsets` are searched.
     """
 
     def __init__(self, mesh: Mesh, scaled_positions: Array, radius: float) -> None:
@@ -120,15 +137,31 @@ class SiteFinder:
         reach = np.ceil(radius * np.linalg.norm(mesh.dual, axis=0)).astype(int)
         offsets = np.indices(2 * reach + 1).reshape(3, -1).T - reach
         offsets = offsets[mesh.distances(offsets, -np.ones(3), np.ones(3)) < 1.02 * radius]
-        arrays = mesh.shape, offsets, starts, by_home, home_shifts, places, mesh.edges @ mesh.edges.T
-        self._arrays, self._room = list(map(np.ascontiguousarray, arrays)), 0
-        self._finder = _Finder(tuple(each.ctypes.data for each in self._arrays), (len(offsets), mesh.descents), radius)
+        arrays = (
+            mesh.shape,
+            offsets,
+            starts,
+            by_home,
+            home_shifts,
+            places,
+            mesh.edges @ mesh.edges.T,
+        )
+        self._arrays = list(map(np.ascontiguousarray, arrays))
+        self._room = 0
+        self._finder = _Finder(
+            tuple(each.ctypes.data for each in self._arrays), (len(offsets), mesh.descents), radius
+        )
 
     def near(self, element: int) -> Sites:
-        pointer, found = ctypes.c_void_p(ctypes.addressof(self._finder)), self._room
+        pointer = ctypes.c_void_p(ctypes.addressof(self._finder))
+        found = self._room
         while True:
-            self._room, whole, real = found, np.empty((found, 4), np.int64), np.empty((found, 4))
-            if (found := call("sites_near", pointer, int(element), found, whole, real)) <= self._room:
+            self._room = found
+            whole = np.empty((found, 4), np.int64)
+            real = np.empty((found, 4))
+            if (
+                found := call("sites_near", pointer, int(element), found, whole, real)
+            ) <= self._room:
                 return Sites(whole[:found, 0], whole[:found, 1:], real[:found, :3], real[:found, 3])
 
 

@@ -1,4 +1,5 @@
-"""Elements that the crystal's symmetry makes equal: those operations that also take the mesh onto itself."""
+"""Elements that the crystal's symmetry makes equal: those operations that also take the mesh onto
+itself."""
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -13,12 +14,14 @@ from pufe_mpi.mesh.rule import Grading
 from pufe_mpi.model.crystal import Crystal
 from pufe_mpi.model.symmetry import Symmetry
 
-_EXACT = 1e-9  # bohr: an integral carried from one element to another is wrong in the first order of any misfit
+# bohr: an integral carried from one element to another is wrong in the first order of any misfit
+_EXACT = 1e-9
 
 
 @dataclass(frozen=True, eq=False)
 class Image:
-    """An element that is the element `source`, moved by x' = `turn` x + `shift` in mesh coordinates.
+    """An element that is the element `source`, moved by x' = `turn` x + `shift` in mesh
+    coordinates.
 
     `turn` permutes the axes and flips some; `rotation` is the same in Cartesian axes.
     """
@@ -39,7 +42,9 @@ class Image:
 
     def rules(self, source: Rules) -> Rules:
         x, y, z = (
-            replace(rule, grading=Grading(rule.grading.foci * [1, -1, 1] + [0, 1, 0])) if axis in self.flipped else rule
+            replace(rule, grading=Grading(rule.grading.foci * [1, -1, 1] + [0, 1, 0]))
+            if axis in self.flipped
+            else rule
             for axis, rule in enumerate(source[axis] for axis in self.axes)
         )
         return x, y, z
@@ -53,7 +58,8 @@ class Image:
 
 @dataclass(frozen=True, eq=False)
 class Orbits:
-    """`images` are by element. `own` gives each source the other operations that take it onto itself.
+    """`images` are by element. `own` gives each source the other operations that take it onto
+    itself.
 
     If one of the operations is an inversion, `inversion` is its shift.
     """
@@ -64,11 +70,18 @@ class Orbits:
 
 
 def find_orbits(mesh: Mesh, crystal: Crystal, symmetry: Symmetry) -> Orbits:
-    """An orbit's source is its first element on the mesh's curve. There are none unless the operations are a group."""
-    operations, images, own = list(_mesh_operations(mesh, crystal, symmetry)), {}, dict[int, list[Image]]()
-    group = {(*turn.flat, *shift % mesh.shape) for turn, shift, _ in operations} | {(*np.eye(3).flat, 0, 0, 0)}
+    """An orbit's source is its first element on the mesh's curve. There are none unless the
+    operations are a group."""
+    operations = list(_mesh_operations(mesh, crystal, symmetry))
+    images = {}
+    own = dict[int, list[Image]]()
+    group = {(*turn.flat, *shift % mesh.shape) for turn, shift, _ in operations} | {
+        (*np.eye(3).flat, 0, 0, 0)
+    }
     pairs = product(operations, repeat=2)
-    if not operations or any((*(a @ b).flat, *(a @ t + s) % mesh.shape) not in group for (a, s, _), (b, t, _) in pairs):
+    if not operations or any(
+        (*(a @ b).flat, *(a @ t + s) % mesh.shape) not in group for (a, s, _), (b, t, _) in pairs
+    ):
         return Orbits()
     for source in mesh.curve.tolist():
         for turn, shift, rotation in operations if source not in images else ():
@@ -79,16 +92,24 @@ def find_orbits(mesh: Mesh, crystal: Crystal, symmetry: Symmetry) -> Orbits:
                 own.setdefault(source, []).append(image)
             elif element not in images:
                 images[element] = image
-    return Orbits(images, own, next((shift for turn, shift, _ in operations if np.trace(turn) == -3), None))
+    return Orbits(
+        images, own, next((shift for turn, shift, _ in operations if np.trace(turn) == -3), None)
+    )
 
 
-def _mesh_operations(mesh: Mesh, crystal: Crystal, symmetry: Symmetry) -> Iterable[tuple[Array, Array, Array]]:
+def _mesh_operations(
+    mesh: Mesh, crystal: Crystal, symmetry: Symmetry
+) -> Iterable[tuple[Array, Array, Array]]:
     """Those that are exact, and leave any moments as they are."""
-    shape, scaled = np.array(mesh.shape), crystal.scaled_positions
+    shape = np.array(mesh.shape)
+    scaled = crystal.scaled_positions
     for g in range(1, len(symmetry)):
-        turn, shift = shape[:, None] * symmetry.rotations[g] / shape, np.rint(shape * symmetry.translations[g])
+        turn = shape[:, None] * symmetry.rotations[g] / shape
+        shift = np.rint(shape * symmetry.translations[g])
         rotation = mesh.edges.T @ turn @ mesh.dual.T
-        misfits = scaled @ symmetry.rotations[g].T + shift / shape - scaled[symmetry.permutations[g]]
+        misfits = (
+            scaled @ symmetry.rotations[g].T + shift / shape - scaled[symmetry.permutations[g]]
+        )
         if (
             np.isin(turn, (-1, 0, 1)).all()
             and np.count_nonzero(turn) == 3

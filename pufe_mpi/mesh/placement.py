@@ -66,48 +66,70 @@ class Placement:
 
 
 class ShellSet:
-    """Each atom carries the shells of its element. Their functions are numbered by atom, shell and m."""
+    """Each atom carries the shells of its element. Their functions are numbered by atom, shell and
+    m."""
 
-    def __init__(self, mesh: Mesh, crystal: Crystal, shells: Mapping[str, Sequence[RadialSpline]]) -> None:
+    def __init__(
+        self, mesh: Mesh, crystal: Crystal, shells: Mapping[str, Sequence[RadialSpline]]
+    ) -> None:
         self.mesh = mesh
         self.table = ShellTable([spline for splines in shells.values() for spline in splines])
         lengths = np.array([len(splines) for splines in shells.values()])
         kinds = np.array([list(shells).index(symbol) for symbol in crystal.symbols])
-        self.first_shell, self.shell_counts = (np.cumsum(lengths) - lengths)[kinds], lengths[kinds]
+        self.first_shell = (np.cumsum(lengths) - lengths)[kinds]
+        self.shell_counts = lengths[kinds]
         self._before = np.concatenate([[0], np.cumsum(self.table.sizes)])
-        per_atom = self._before[self.first_shell + self.shell_counts] - self._before[self.first_shell]
+        per_atom = (
+            self._before[self.first_shell + self.shell_counts] - self._before[self.first_shell]
+        )
         self.atom_starts = np.concatenate([[0], np.cumsum(per_atom)])
         self.size = int(self.atom_starts[-1])
-        self.finder = SiteFinder(mesh, crystal.scaled_positions, float(self.table.radii.max(initial=1e-3)))
+        self.finder = SiteFinder(
+            mesh, crystal.scaled_positions, float(self.table.radii.max(initial=1e-3))
+        )
 
     def on(self, element: int) -> Placement:
         sites = self.finder.near(element)
         counts = self.shell_counts[sites.atoms]
-        on, shells = np.repeat(np.arange(len(counts)), counts), ranges(self.first_shell[sites.atoms], counts)
+        on = np.repeat(np.arange(len(counts)), counts)
+        shells = ranges(self.first_shell[sites.atoms], counts)
         keep = sites.distances[on] < self.table.radii[shells]
         return Placement(self.mesh, self.table, sites, on[keep], shells[keep])
 
     def functions(self, placement: Placement) -> tuple[Array, Array]:
         """The number and the lattice vector of each function of a placement."""
-        atoms, sizes = placement.sites.atoms[placement.on], placement.sizes
-        first = self.atom_starts[atoms] + self._before[placement.shells] - self._before[self.first_shell[atoms]]
+        atoms = placement.sites.atoms[placement.on]
+        sizes = placement.sizes
+        first = (
+            self.atom_starts[atoms]
+            + self._before[placement.shells]
+            - self._before[self.first_shell[atoms]]
+        )
         return ranges(first, sizes), np.repeat(placement.sites.shifts[placement.on], sizes, 0)
 
 
 class Superposition:
-    """Fields on a grid that are sums over the atoms: field i is the sum of every atom's spherical shell i.
+    """Fields on a grid that are sums over the atoms: field i is the sum of every atom's spherical
+    shell i.
 
-    Most atoms reach an element only with their tails. Those that stay under `faint` there are summed on a few points
-    and interpolated; `gradients` then leaves them out.
+    Most atoms reach an element only with their tails. Those that stay under `faint` there are
+    summed on a few points and interpolated; `gradients` then leaves them out.
     """
 
     def __init__(
-        self, grid: Grid, crystal: Crystal, shells: Mapping[str, Sequence[RadialSpline]], faint: float = 0.0
+        self,
+        grid: Grid,
+        crystal: Crystal,
+        shells: Mapping[str, Sequence[RadialSpline]],
+        faint: float = 0.0,
     ) -> None:
-        self.grid, self.fields = grid, max(map(len, shells.values()))
+        self.grid = grid
+        self.fields = max(map(len, shells.values()))
         shell_set = ShellSet(grid.mesh, crystal, shells)
         cores = np.array([_core_radius(spline, faint) for own in shells.values() for spline in own])
-        self._atoms, self._placed, self._tails = [], [], []
+        self._atoms = []
+        self._placed = []
+        self._tails = []
         for element in grid.elements:
             placement = shell_set.on(element)
             rows = placement.shells - shell_set.first_shell[placement.sites.atoms[placement.on]]
@@ -123,7 +145,9 @@ class Superposition:
         for i, placed in enumerate(self._placed):
             values[:, self._part(i)] = placed.values(*self._points(i))
         if self._tails:
-            tails = np.hstack([placed.values(*self._tail_points(i)) for i, placed in enumerate(self._tails)])
+            tails = np.hstack(
+                [placed.values(*self._tail_points(i)) for i, placed in enumerate(self._tails)]
+            )
             for field, own in zip(values, tails, strict=True):
                 field += self._interpolation.apply(own)
         return values
@@ -141,12 +165,19 @@ class Superposition:
             part = self._part(i)
             slopes = None if b is None else np.stack([b[:, part]] * self.fields, 1)
             derivatives.add(
-                atoms, *placed.differentiate(self._points(i)[0], self.grid.weights[part], a[:, part], slopes)
+                atoms,
+                *placed.differentiate(
+                    self._points(i)[0], self.grid.weights[part], a[:, part], slopes
+                ),
             )
         if self._tails:
-            moments = np.array([self._interpolation.apply(own * self.grid.weights, transposed=True) for own in a])
+            moments = np.array(
+                [self._interpolation.apply(own * self.grid.weights, transposed=True) for own in a]
+            )
             for i, own in enumerate(np.hsplit(moments, len(self._tails))):
-                derivatives.add(self._atoms[i], *self._tails[i].differentiate(*self._tail_points(i), own, None))
+                derivatives.add(
+                    self._atoms[i], *self._tails[i].differentiate(*self._tail_points(i), own, None)
+                )
 
     def _part(self, index: int) -> slice:
         return slice(*self.grid.offsets[index : index + 2])
@@ -157,13 +188,18 @@ class Superposition:
 
     def _tail_points(self, index: int) -> tuple[Array, Array]:
         origin = self.grid.mesh.origins[self.grid.elements[index]]
-        return self.grid.mesh.points(*(origin[:, None] + gauss(_TAIL_POINTS)[0])), np.ones(_TAIL_POINTS**3)
+        return self.grid.mesh.points(*(origin[:, None] + gauss(_TAIL_POINTS)[0])), np.ones(
+            _TAIL_POINTS**3
+        )
 
     @cached_property
     def _interpolation(self) -> CubeMaps:
         series = legendre_analysis(_TAIL_POINTS, False)
         return CubeMaps(
-            [[legendre_table(rule.nodes, _TAIL_POINTS - 1) @ series for rule in rules] for rules in self.grid.rules]
+            [
+                [legendre_table(rule.nodes, _TAIL_POINTS - 1) @ series for rule in rules]
+                for rules in self.grid.rules
+            ]
         )
 
 

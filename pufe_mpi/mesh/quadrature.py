@@ -12,32 +12,40 @@ from pufe_mpi.mesh.placement import Placement, ShellSet
 from pufe_mpi.mesh.rule import Grading, Rule, legendre_analysis
 from pufe_mpi.model.crystal import Crystal
 
-_TRIALS = ((56, 11), (112, 24))  # points along and across an axis: a quick trial, and one for what that finds rough
+# points along and across an axis: a quick trial, and one for what that finds rough
+_TRIALS = ((56, 11), (112, 24))
 MAX_POINTS = 52  # along one axis of an element; the trial rule can judge no more
 _BACKGROUND = 12.0  # 1/bohr: the wavenumber to be resolved far from atoms
 _FOCUS = 16.0  # a focus is this over the highest wavenumber wide
 _SHAPE_TOLERANCE = 1e-2  # relative, in products of the highest degree, whose coefficients are small
-# The trial rules are too noisy to judge a lower tolerance. Each further digit adds this share of points along an axis.
+# The trial rules are too noisy to judge a lower tolerance. Each further digit adds this share of
+# points along an axis.
 _LEAST_JUDGED, _GROWTH = 1e-7, 0.14
 _MOST_SLACK = 0.3  # bohr
 _POSITION_STEPS = 48  # to an element's edge
 
-Probes = Mapping[str, Sequence[RadialSpline]]  # by element, spherical energy densities that the rules must integrate
+# by element, spherical energy densities that the rules must integrate
+Probes = Mapping[str, Sequence[RadialSpline]]
 
 
 def rounded_geometry(mesh: Mesh, crystal: Crystal) -> tuple[Mesh, Crystal]:
-    """Rules are made for a rounded cell and positions, so that most small changes leave them exactly the same."""
+    """Rules are made for a rounded cell and positions, so that most small changes leave them
+    exactly the same."""
     lengths = np.linalg.norm(mesh.cell, axis=1)
     cosines = np.round(mesh.cell @ mesh.cell.T / np.outer(lengths, lengths) * 24) / 24
     cell = np.exp(np.round(np.log(lengths) * 24) / 24)[:, None] * np.linalg.cholesky(cosines)
     steps = _POSITION_STEPS * np.array(mesh.shape)
-    return Mesh(cell, mesh.shape), Crystal(cell, crystal.symbols, np.round(crystal.scaled_positions * steps) / steps)
+    return Mesh(cell, mesh.shape), Crystal(
+        cell, crystal.symbols, np.round(crystal.scaled_positions * steps) / steps
+    )
 
 
 class RuleMaker:
-    """Makes rules whose error in the atoms' energy densities is under `tolerance` (Ha), by element and axis.
+    """Makes rules whose error in the atoms' energy densities is under `tolerance` (Ha), by element
+    and axis.
 
-    Farther than `reach` from every atom there are only the orbitals' tails, and the polynomials' own rule will do.
+    Farther than `reach` from every atom there are only the orbitals' tails, and the polynomials'
+    own rule will do.
     """
 
     def __init__(
@@ -51,16 +59,26 @@ class RuleMaker:
         reach: float | None,
     ) -> None:
         self.mesh, crystal = rounded_geometry(mesh, crystal)
-        self.tolerance, self.closed = max(tolerance, _LEAST_JUDGED), closed
+        self.tolerance = max(tolerance, _LEAST_JUDGED)
+        self.closed = closed
         self._growth = 1 + _GROWTH * np.log10(self.tolerance / tolerance)
-        # Far from any nucleus, the polynomials need order + 1 points, and the enrichments' tails one more a digit.
+        # Far from any nucleus, the polynomials need order + 1 points, and the enrichments' tails
+        # one more a digit.
         self.fewest = order + max(int(0.1 - np.log10(self.tolerance)) - 1, 2)
-        self.probes = ShellSet(self.mesh, crystal, {symbol: [_sum(own)] for symbol, own in probes.items()})
-        highest = {symbol: _highest_wavenumber(own, max(10 * tolerance, 1e-4)) for symbol, own in probes.items()}
+        self.probes = ShellSet(
+            self.mesh, crystal, {symbol: [_sum(own)] for symbol, own in probes.items()}
+        )
+        highest = {
+            symbol: _highest_wavenumber(own, max(10 * tolerance, 1e-4))
+            for symbol, own in probes.items()
+        }
         self.wavenumbers = np.array([highest[symbol] for symbol in crystal.symbols])
-        self._matter = SiteFinder(self.mesh, crystal.scaled_positions, reach + _MOST_SLACK) if reach else None
+        self._matter = (
+            SiteFinder(self.mesh, crystal.scaled_positions, reach + _MOST_SLACK) if reach else None
+        )
         even = Grading(np.zeros((0, 3)))
-        self._in_vacuum, self._plain = Rule(even, order + 2, closed, True), Rule(even, self.fewest + closed, closed)
+        self._in_vacuum = Rule(even, order + 2, closed, True)
+        self._plain = Rule(even, self.fewest + closed, closed)
 
     @property
     def slack(self) -> Array:
@@ -76,31 +94,47 @@ class RuleMaker:
         gradings = [self._grading(element, placement, axis) for axis in range(3)]
         for along, across in _TRIALS:
             transverse = [Rule(grading, across) for grading in gradings]
-            trials = [[*transverse[:a], Rule(gradings[a], along), *transverse[a + 1 :]] for a in range(3)]
-            sizes = [self._size(element, placement, trial, axis) for axis, trial in enumerate(trials)]
+            trials = [
+                [*transverse[:a], Rule(gradings[a], along), *transverse[a + 1 :]] for a in range(3)
+            ]
+            sizes = [
+                self._size(element, placement, trial, axis) for axis, trial in enumerate(trials)
+            ]
             if max(sizes) <= 2 * across:
                 break
-        x, y, z = (Rule(grading, size, self.closed) for grading, size in zip(gradings, sizes, strict=True))
+        x, y, z = (
+            Rule(grading, size, self.closed) for grading, size in zip(gradings, sizes, strict=True)
+        )
         return x, y, z
 
     def _grading(self, element: int, placement: Placement, axis: int) -> Grading:
-        sites, spacing = placement.sites, 1 / np.linalg.norm(self.mesh.dual[:, axis])
+        sites = placement.sites
+        spacing = 1 / np.linalg.norm(self.mesh.dual[:, axis])
         wavenumbers = self.wavenumbers[sites.atoms]
         centre = sites.places[:, axis] - self.mesh.origins[element, axis]
-        sideways = np.maximum((sites.distances / spacing) ** 2 - (centre - np.clip(centre, 0, 1)) ** 2, 0)
+        sideways = np.maximum(
+            (sites.distances / spacing) ** 2 - (centre - np.clip(centre, 0, 1)) ** 2, 0
+        )
         own_width = _FOCUS / wavenumbers / spacing
         width = np.sqrt(own_width**2 + sideways)
         strength = (wavenumbers * own_width / width / _BACKGROUND - 1) * width
         keep = (strength > 0) & (sites.distances * wavenumbers < 3 * _FOCUS)
-        strength, centre, width = strength[keep], centre[keep], width[keep]
+        strength = strength[keep]
+        centre = centre[keep]
+        width = width[keep]
         # Atoms that line up across this axis share their points.
         crowding = strength / np.hypot(centre[:, None] - centre, width)
         return Grading(np.stack([strength * np.diag(crowding) / crowding.sum(1), centre, width], 1))
 
     def _size(self, element: int, placement: Placement, trial: list[Rule], axis: int) -> int:
-        """Gauss's n points first fail at degree 2n, so the Legendre series of the integrand along the axis gives n."""
-        points = self.mesh.points(*(rule.nodes + o for rule, o in zip(trial, self.mesh.origins[element], strict=True)))
-        probes = placement.at_rows(np.zeros_like(placement.on), 1).values(points, np.ones(points.shape[1]))
+        """Gauss's n points first fail at degree 2n, so the Legendre series of the integrand along
+        the axis gives n."""
+        points = self.mesh.points(
+            *(rule.nodes + o for rule, o in zip(trial, self.mesh.origins[element], strict=True))
+        )
+        probes = placement.at_rows(np.zeros_like(placement.on), 1).values(
+            points, np.ones(points.shape[1])
+        )
         first, second = (rule.weights for a, rule in enumerate(trial) if a != axis)
         line = np.moveaxis(probes.reshape([rule.size for rule in trial]), axis, 0) @ second @ first
         series = _envelope(self.mesh.element_volume * line, trial[axis]) / self.tolerance
@@ -108,13 +142,17 @@ class RuleMaker:
         product = np.cos((self.fewest - 1) * np.arccos(2 * trial[axis].nodes - 1)) ** 2
         series = np.maximum(series, _envelope(product, trial[axis]) / _SHAPE_TOLERANCE)
         size = np.count_nonzero(series[::2] > 1)
-        size += size > self.fewest and self.tolerance < 1e-6  # the probes are spherical, and d and f lobes are not
+        # the probes are spherical, and d and f lobes are not
+        size += size > self.fewest and self.tolerance < 1e-6
         return int(min(np.ceil(max(size, self.fewest) * self._growth), MAX_POINTS)) + self.closed
 
 
 def _envelope(values: Array, rule: Rule) -> Array:
-    """By degree k, the most that the terms from k on can add to the error of a Gauss rule of k / 2 points."""
-    series = np.abs(legendre_analysis(rule.size, False) @ (values * rule.stretch)) / np.sqrt(1 + np.arange(rule.size))
+    """By degree k, the most that the terms from k on can add to the error of a Gauss rule of k / 2
+    points."""
+    series = np.abs(legendre_analysis(rule.size, False) @ (values * rule.stretch)) / np.sqrt(
+        1 + np.arange(rule.size)
+    )
     return np.maximum.accumulate(series[::-1])[::-1]
 
 
@@ -122,11 +160,17 @@ def _highest_wavenumber(probes: Sequence[RadialSpline], level: float) -> float:
     """Where the probes' Fourier transforms last exceed `level`."""
     size = 2 * max(1024, *(len(probe.samples) for probe in probes))
     q = 2 * np.pi * np.fft.rfftfreq(size, STEP)[1:]
-    transforms = [np.fft.rfft(STEP * np.arange(len(probe.samples)) * probe.samples, size).imag[1:] for probe in probes]
+    transforms = [
+        np.fft.rfft(STEP * np.arange(len(probe.samples)) * probe.samples, size).imag[1:]
+        for probe in probes
+    ]
     above = np.sqrt(4 * np.pi) * STEP * np.abs(transforms).sum(0) / q > level
     return float(np.round(q[above & (q < 160)].max(initial=1.0)))
 
 
 def _sum(splines: Sequence[RadialSpline]) -> RadialSpline:
     size = max(len(spline.samples) for spline in splines)
-    return RadialSpline(0, np.sum([np.pad(spline.samples, (0, size - len(spline.samples))) for spline in splines], 0))
+    return RadialSpline(
+        0,
+        np.sum([np.pad(spline.samples, (0, size - len(spline.samples))) for spline in splines], 0),
+    )

@@ -13,7 +13,8 @@ from pufe_mpi.parallel import Comm
 
 @dataclass(frozen=True, eq=False)
 class PiecewiseField:
-    """Each rank holds some elements of a mesh, as their rules and values (components, nx, ny, nz)."""
+    """Each rank holds some elements of a mesh, as their rules and values (components, nx, ny,
+    nz)."""
 
     mesh: tuple[int, int, int]
     components: int
@@ -22,15 +23,22 @@ class PiecewiseField:
     @classmethod
     def of(cls, grid: Grid, field: Array) -> "PiecewiseField":
         pieces = zip(grid.rules, grid.cubes(field), strict=True)
-        return cls(grid.mesh.shape, len(field), dict(zip(grid.elements.tolist(), pieces, strict=True)))
+        return cls(
+            grid.mesh.shape, len(field), dict(zip(grid.elements.tolist(), pieces, strict=True))
+        )
 
     def on_grid(self, grid: Grid, window: tuple[Array, Array] | None = None) -> Array:
         """(components, points), at the same lattice coordinates.
 
-        Or else `window` has the corner and the sides of the grid's cell in this field's, outside which it is zero.
+        Or else `window` has the corner and the sides of the grid's cell in this field's, outside
+        which it is zero.
         """
         pieces = [self.pieces.get(element) for element in grid.elements.tolist()]
-        kept = [piece[1] for piece, rules in zip(pieces, grid.rules, strict=True) if piece and piece[0] is rules]
+        kept = [
+            piece[1]
+            for piece, rules in zip(pieces, grid.rules, strict=True)
+            if piece and piece[0] is rules
+        ]
         if window is None and all(grid.comm.allgather(len(kept) == len(pieces))):
             return self._joined(kept)
         products = [
@@ -39,18 +47,27 @@ class PiecewiseField:
         ]
         if window is None:
             return self._joined(self.sample(grid.comm, products))
-        products = [[start + side * x for x, start, side in zip(axes, *window, strict=True)] for axes in products]
+        products = [
+            [start + side * x for x, start, side in zip(axes, *window, strict=True)]
+            for axes in products
+        ]
         cubes = self.sample(grid.comm, [[np.clip(x, 0, 1) for x in axes] for axes in products])
         inside = (outer(*(np.abs(x - 0.5) < 0.5 + 1e-9 for x in axes)) for axes in products)
-        return self._joined([cube * mask.reshape(cube.shape[1:]) for cube, mask in zip(cubes, inside, strict=True)])
+        return self._joined(
+            [cube * mask.reshape(cube.shape[1:]) for cube, mask in zip(cubes, inside, strict=True)]
+        )
 
     def _joined(self, cubes: Sequence[Array]) -> Array:
         flat = (cube.reshape(self.components, -1) for cube in cubes)
         return np.concatenate([np.zeros((self.components, 0)), *flat], 1)
 
     def sample(self, comm: Comm, products: Sequence[Sequence[Array]]) -> list[Array]:
-        """The values on tensor products of lattice coordinates in [0, 1]; each rank asks for its own."""
-        plans = [[_split(x, count) for x, count in zip(axes, self.mesh, strict=True)] for axes in products]
+        """The values on tensor products of lattice coordinates in [0, 1]; each rank asks for its
+        own."""
+        plans = [
+            [_split(x, count) for x, count in zip(axes, self.mesh, strict=True)]
+            for axes in products
+        ]
         wanted = {self._number(cell) for plan in plans for cell in product(*plan)}
         pieces = self._fetch(comm, wanted)
         cubes = []
@@ -58,7 +75,9 @@ class PiecewiseField:
             cube = np.empty((self.components, *map(len, axes)))
             for cell in product(*plan):
                 rules, values = pieces[self._number(cell)]
-                where, local = zip(*(parts[i] for parts, i in zip(plan, cell, strict=True)), strict=True)
+                where, local = zip(
+                    *(parts[i] for parts, i in zip(plan, cell, strict=True)), strict=True
+                )
                 tables = [rule.interpolation(x).T for rule, x in zip(rules, local, strict=True)]
                 for out, component in zip(cube, values, strict=True):
                     out[np.ix_(*where)] = contract(component, *tables)
@@ -70,9 +89,16 @@ class PiecewiseField:
 
     def _fetch(self, comm: Comm, wanted: set[int]) -> dict[int, tuple[Rules, Array]]:
         missing = wanted - self.pieces.keys()
-        requests = comm.alltoall([sorted(missing.intersection(held)) for held in comm.allgather(list(self.pieces))])
-        answers = comm.alltoall([{element: self.pieces[element] for element in request} for request in requests])
-        return {**self.pieces, **{element: piece for answer in answers for element, piece in answer.items()}}
+        requests = comm.alltoall(
+            [sorted(missing.intersection(held)) for held in comm.allgather(list(self.pieces))]
+        )
+        answers = comm.alltoall(
+            [{element: self.pieces[element] for element in request} for request in requests]
+        )
+        return {
+            **self.pieces,
+            **{element: piece for answer in answers for element, piece in answer.items()},
+        }
 
 
 def _split(x: Array, count: int) -> dict[int, tuple[Array, Array]]:
@@ -80,4 +106,7 @@ def _split(x: Array, count: int) -> dict[int, tuple[Array, Array]]:
     centre = x.mean() * count
     scaled = x * count
     cells = np.clip(np.floor(scaled + 1e-9 * np.sign(centre - scaled)).astype(int), 0, count - 1)
-    return {int(cell): (np.flatnonzero(cells == cell), scaled[cells == cell] - cell) for cell in np.unique(cells)}
+    return {
+        int(cell): (np.flatnonzero(cells == cell), scaled[cells == cell] - cell)
+        for cell in np.unique(cells)
+    }

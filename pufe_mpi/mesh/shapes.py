@@ -1,4 +1,5 @@
-"""Hierarchical shape functions: two hats and integrated Legendre bubbles in 1D, and their serendipity products."""
+"""Hierarchical shape functions: two hats and integrated Legendre bubbles in 1D, and their
+serendipity products."""
 
 from dataclasses import dataclass
 from functools import cache
@@ -11,7 +12,8 @@ from pufe_mpi.arrays import Array
 
 @cache
 def gauss(n: int) -> tuple[Array, Array]:
-    """Gauss-Legendre nodes and weights on [0, 1]. NumPy's take several times as long, and a run needs many sizes."""
+    """Gauss-Legendre nodes and weights on [0, 1]. NumPy's take several times as long, and a run
+    needs many sizes."""
     k = np.arange(1, n)
     nodes, vectors = np.linalg.eigh(np.diag(k / np.sqrt(4 * k * k - 1), -1))
     return (nodes + 1) / 2, vectors[0] ** 2
@@ -29,17 +31,21 @@ def lobatto(n: int) -> tuple[Array, Array]:
 @cache
 def _legendre_from_chebyshev(degree: int) -> Array:
     angles = np.pi * (np.arange(degree + 1) + 0.5) / (degree + 1)
-    return np.linalg.solve(np.cos(np.outer(angles, range(degree + 1))), legendre.legvander(np.cos(angles), degree))
+    return np.linalg.solve(
+        np.cos(np.outer(angles, range(degree + 1))), legendre.legvander(np.cos(angles), degree)
+    )
 
 
 def legendre_table(x: Array, degree: int) -> Array:
-    """(len(x), degree + 1): Legendre's polynomials on [0, 1]. For few points, cosines beat the recurrence."""
+    """(len(x), degree + 1): Legendre's polynomials on [0, 1]. For few points, cosines beat the
+    recurrence."""
     angles = np.arccos(np.minimum(np.maximum(2 * x - 1, -1), 1))
     return np.cos(angles[:, None] * np.arange(degree + 1)) @ _legendre_from_chebyshev(degree)
 
 
 def shapes_1d(order: int, x: Array) -> Array:
-    """(2, len(x), order + 1): values and slopes on [0, 1] of 1 - x, x, and the bubbles of degree 2 to `order`."""
+    """(2, len(x), order + 1): values and slopes on [0, 1] of 1 - x, x, and the bubbles of degree 2
+    to `order`."""
     p = legendre_table(x, order)
     root = np.sqrt(2 * np.arange(2, order + 1) - 1)
     table = np.empty((2, len(x), order + 1))
@@ -60,10 +66,11 @@ def matrices_1d(order: int) -> Array:
 class Serendipity:
     """Products of 1D shapes whose bubble degrees sum to at most `order`.
 
-    `indices` (functions, 3) are the 1D shapes. A function belongs to the node at `corners` (functions, 3),
-    where it is number `slots` of `per_node`. Slots with bubbles along the same axes live on the same elements. They
-    follow one another, and those axes change one at a time, so that neighbouring rows of a matrix share their columns.
-    `degrees` (per_node, 3) are those of each slot's bubbles, and 0 for its hats.
+    `indices` (functions, 3) are the 1D shapes. A function belongs to the node at `corners`
+    (functions, 3), where it is number `slots` of `per_node`. Slots with bubbles along the same axes
+    live on the same elements. They follow one another, and those axes change one at a time, so that
+    neighbouring rows of a matrix share their columns. `degrees` (per_node, 3) are those of each
+    slot's bubbles, and 0 for its hats.
     """
 
     order: int
@@ -86,7 +93,10 @@ class Serendipity:
 
     def stiffness(self, matrices: list[Array], metric: Array) -> Array:
         """Σ metric_de ∫ ∂_d N ∂_e N, from each axis's matrices in the form of `matrices_1d`."""
-        spread = [m.take(index, 2).take(index, 3) for m, index in zip(matrices, self.indices.T, strict=True)]
+        spread = [
+            m.take(index, 2).take(index, 3)
+            for m, index in zip(matrices, self.indices.T, strict=True)
+        ]
         terms = [
             metric[d, e] * np.prod([m[int(a == d), int(a == e)] for a, m in enumerate(spread)], 0)
             for d, e in np.argwhere(np.abs(metric) > 1e-14)
@@ -99,7 +109,8 @@ def serendipity(order: int) -> Serendipity:
     indices = np.indices((order + 1,) * 3).reshape(3, -1).T
     degrees = np.where(indices > 1, indices, 0)
     keep = degrees.sum(1) <= order
-    indices, degrees = indices[keep], degrees[keep]
+    indices = indices[keep]
+    degrees = degrees[keep]
     gray_code = np.cumsum(degrees > 0, 1) % 2 @ [4, 2, 1]
     kinds, slots = np.unique(np.column_stack([gray_code, degrees]), axis=0, return_inverse=True)
     return Serendipity(order, indices, (indices == 1).astype(int), slots.ravel(), kinds[:, 1:])

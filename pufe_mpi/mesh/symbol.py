@@ -1,4 +1,5 @@
-"""The finite elements as a lattice: on a uniform mesh their matrices are diagonal in the wavevector."""
+"""The finite elements as a lattice: on a uniform mesh their matrices are diagonal in the
+wavevector."""
 
 import numpy as np
 
@@ -23,21 +24,25 @@ def stencil(shapes: Serendipity, element_matrix: Array) -> Array:
 
 
 def symbol(couplings: Array, angles: Array) -> Array:
-    """(n, slots, slots): the matrix for waves that gain the phases `angles` (n, 3) from node to node."""
+    """(n, slots, slots): the matrix for waves that gain the phases `angles` (n, 3) from node to
+    node."""
     return np.tensordot(np.exp(1j * angles @ OFFSETS.T), couplings, 1)
 
 
 def missed_fraction(order: int, spacing: float, wavenumbers: Array, shift: float) -> Array:
-    """The share of a planewave's energy, q²/2 + shift, that cubes of this order and size cannot hold.
+    """The share of a planewave's energy, q²/2 + shift, that cubes of this order and size cannot
+    hold.
 
-    It is the mean over directions, and so gives the error of any function, averaged over its position in the mesh.
+    It is the mean over directions, and so gives the error of any function, averaged over its
+    position in the mesh.
     """
     shapes = serendipity(order)
     couplings = stencil(shapes, screened_kinetic(shapes, np.eye(3) / spacing, shift))
     heights = (np.arange(8) + 0.5) / 8
     turns = np.pi * (3 - np.sqrt(5)) * np.arange(8) + 0.3
     directions = np.stack(
-        [np.sqrt(1 - heights**2) * np.cos(turns), np.sqrt(1 - heights**2) * np.sin(turns), heights], 1
+        [np.sqrt(1 - heights**2) * np.cos(turns), np.sqrt(1 - heights**2) * np.sin(turns), heights],
+        1,
     )
     angles = (spacing * wavenumbers[:, None, None] * directions).reshape(-1, 3)
     x, w = gauss(order + 8 + int(spacing * wavenumbers.max() / 2))
@@ -46,5 +51,11 @@ def missed_fraction(order: int, spacing: float, wavenumbers: Array, shift: float
         [moments[:, d, shapes.indices[:, d]] for d in range(3)], 0
     )
     loads = local @ np.eye(shapes.per_node)[shapes.slots]
-    held = (loads.conj() * np.linalg.solve(symbol(couplings, angles), loads[..., None])[..., 0]).sum(1).real
-    return np.clip(1 - (wavenumbers**2 / 2 + shift) * held.reshape(-1, len(directions)).mean(1), 0, 1)
+    held = (
+        (loads.conj() * np.linalg.solve(symbol(couplings, angles), loads[..., None])[..., 0])
+        .sum(1)
+        .real
+    )
+    return np.clip(
+        1 - (wavenumbers**2 / 2 + shift) * held.reshape(-1, len(directions)).mean(1), 0, 1
+    )

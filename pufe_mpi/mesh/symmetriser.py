@@ -14,14 +14,20 @@ _MISFIT = 4e-3  # Σ |c - its image|² / |c|², which the tolerance of the trans
 
 
 class Symmetriser:
-    """Subtracts the asymmetric part of a field's Fourier series up to `wavenumber`; a self-adjoint map.
+    """Subtracts the asymmetric part of a field's Fourier series up to `wavenumber`; a self-adjoint
+    map.
 
-    What asymmetry is left above it has no overlap with the symmetric potential, so it changes the energy only in
-    second order. The series is chosen for `anchor_cell`, so that strain leaves the map as it is.
+    What asymmetry is left above it has no overlap with the symmetric potential, so it changes the
+    energy only in second order. The series is chosen for `anchor_cell`, so that strain leaves the
+    map as it is.
     """
 
-    def __init__(self, grid: Grid, symmetry: Symmetry, anchor_cell: Array, wavenumber: float) -> None:
-        self.grid, self.wavenumber, self._symmetry = grid, wavenumber, symmetry
+    def __init__(
+        self, grid: Grid, symmetry: Symmetry, anchor_cell: Array, wavenumber: float
+    ) -> None:
+        self.grid = grid
+        self.wavenumber = wavenumber
+        self._symmetry = symmetry
         self._allowed: dict[bool, Array] = {}
         reach = np.floor(wavenumber * np.linalg.norm(anchor_cell, axis=1) / (2 * np.pi)).astype(int)
         waves = np.indices(2 * reach + 1).reshape(3, -1).T - reach
@@ -29,80 +35,124 @@ class Symmetriser:
         kept = self._find_stars(waves, np.flatnonzero(lengths < wavenumber), symmetry, reach)
         self._edge_kernel = asymmetry_kernel(lengths[kept]) * (lengths[kept] > _EDGE * wavenumber)
         # A real field needs only the waves whose last index is not negative.
-        lowest, self._last_index = reach * [-1, -1, 0], waves[kept, 2]
+        lowest = reach * [-1, -1, 0]
+        self._last_index = waves[kept, 2]
         self._shape = tuple(reach + 1 - lowest)
         folded = np.where(self._last_index[:, None] < 0, -waves[kept], waves[kept])
         self._places = np.ravel_multi_index(tuple((folded - lowest).T), self._shape)
         self._tables = []
         for origin, rules in zip(grid.mesh.origins[grid.elements], grid.rules, strict=True):
             tables = []
-            for start, rule, least, most, count in zip(origin, rules, lowest, reach, grid.mesh.shape, strict=True):
+            for start, rule, least, most, count in zip(
+                origin, rules, lowest, reach, grid.mesh.shape, strict=True
+            ):
                 x, integration = rule.fine_integration(rule.size + 8 + 8 * most // count)
-                tables.append(integration @ np.exp(-2j * np.pi / count * np.outer(start + x, range(least, most + 1))))
+                tables.append(
+                    integration
+                    @ np.exp(-2j * np.pi / count * np.outer(start + x, range(least, most + 1)))
+                )
             self._tables.append(tables)
 
     def _find_stars(self, waves: Array, kept: Array, symmetry: Symmetry, reach: Array) -> Array:
-        """f(W x + t) = S f(x) means c[g W] = Sᵀ c[g] e^(2πi g·t): each wave follows the first of its star.
+        """f(W x + t) = S f(x) means c[g W] = Sᵀ c[g] e^(2πi g·t): each wave follows the first of
+        its star.
 
         Returns those of the waves `kept` whose whole star is among them.
         """
         inside = np.zeros(len(waves), bool)
         inside[kept] = True
-        first, operations, complete = kept.copy(), np.zeros(len(kept), int), np.ones(len(kept), bool)
+        first = kept.copy()
+        operations = np.zeros(len(kept), int)
+        complete = np.ones(len(kept), bool)
         real_waves = waves[kept].astype(float)
         for index, rotation in enumerate(symmetry.rotations):
             image = (rotation.T @ real_waves.T).astype(int)
-            number = np.ravel_multi_index(tuple(image + reach[:, None]), tuple(2 * reach + 1), mode="wrap")
+            number = np.ravel_multi_index(
+                tuple(image + reach[:, None]), tuple(2 * reach + 1), mode="wrap"
+            )
             complete &= inside[number] & (np.abs(image) <= reach[:, None]).all(0)
-            first, operations = np.minimum(number, first), np.where(number < first, index, operations)
+            first, operations = (
+                np.minimum(number, first),
+                np.where(number < first, index, operations),
+            )
         self._operations = operations[complete]
-        self._phases = np.exp(2j * np.pi * (real_waves[complete] * symmetry.translations[self._operations]).sum(1))
-        firsts, self._stars, self._star_sizes = np.unique(first[complete], return_inverse=True, return_counts=True)
+        self._phases = np.exp(
+            2j * np.pi * (real_waves[complete] * symmetry.translations[self._operations]).sum(1)
+        )
+        firsts, self._stars, self._star_sizes = np.unique(
+            first[complete], return_inverse=True, return_counts=True
+        )
         self._first_waves = waves[firsts].astype(float)
         return kept[complete]
 
     def __call__(self, fields: Array, magnetic: bool = False) -> tuple[Array, float]:
-        """For fields (components, points): scalars, or if `magnetic` a magnetisation's one or three components.
+        """For fields (components, points): scalars, or if `magnetic` a magnetisation's one or three
+        components.
 
         Also the energy, were they densities, of what the last waves took off.
         """
         series = np.array([self._analyse(field) for field in fields])
-        parts = self._asymmetric(series, True) if magnetic else np.vstack([self._asymmetric(c[None]) for c in series])
+        parts = (
+            self._asymmetric(series, True)
+            if magnetic
+            else np.vstack([self._asymmetric(c[None]) for c in series])
+        )
         volume = self.grid.mesh.element_volume * self.grid.mesh.size
         edge = volume * np.sum(np.abs(parts) ** 2 @ self._edge_kernel)
         return fields - np.array([self._synthesise(part) for part in parts]), float(edge)
 
     def _asymmetric(self, series: Array, magnetic: bool = False) -> Array:
         size = len(series)
-        turns = self._symmetry.spin_rotations[:, -size:, -size:] if magnetic else np.ones((len(self._symmetry), 1, 1))
+        turns = (
+            self._symmetry.spin_rotations[:, -size:, -size:]
+            if magnetic
+            else np.ones((len(self._symmetry), 1, 1))
+        )
         if magnetic not in self._allowed:
             self._allowed[magnetic] = self._invariants(turns)
         by_wave = turns[self._operations]
         turned = np.einsum("wji,jw->iw", by_wave, self._phases * series)
-        sums = [np.bincount(self._stars, row.real) + 1j * np.bincount(self._stars, row.imag) for row in turned]
+        sums = [
+            np.bincount(self._stars, row.real) + 1j * np.bincount(self._stars, row.imag)
+            for row in turned
+        ]
         means = np.einsum("sij,js->is", self._allowed[magnetic], sums / self._star_sizes)
-        return series - self._phases.conj() * np.einsum("wij,jw->iw", by_wave, means[:, self._stars])
+        return series - self._phases.conj() * np.einsum(
+            "wij,jw->iw", by_wave, means[:, self._stars]
+        )
 
     def _invariants(self, turns: Array) -> Array:
-        """(stars, c, c): the projectors on the coefficients that the operations which keep a first wave allow it."""
-        waves, unit = self._first_waves, np.eye(turns.shape[1])
+        """(stars, c, c): the projectors on the coefficients that the operations which keep a first
+        wave allow it."""
+        waves = self._first_waves
+        unit = np.eye(turns.shape[1])
         misfits = np.zeros((len(waves), *unit.shape), complex)
         for rotation, translation, turn in zip(
             self._symmetry.rotations, self._symmetry.translations, turns, strict=True
         ):
             kept = np.flatnonzero((waves @ rotation == waves).all(1))
-            misfits[kept] += unit - np.exp(2j * np.pi * waves[kept] @ translation)[:, None, None] * turn.T
+            misfits[kept] += (
+                unit - np.exp(2j * np.pi * waves[kept] @ translation)[:, None, None] * turn.T
+            )
         bound = np.flatnonzero(np.abs(misfits).max((1, 2)) > _MISFIT / 10)
         values, vectors = np.linalg.eigh(misfits[bound] + misfits[bound].conj().transpose(0, 2, 1))
         projectors = np.tile(unit.astype(complex), (len(waves), 1, 1))
-        projectors[bound] = (vectors * (values < _MISFIT)[:, None]) @ vectors.conj().transpose(0, 2, 1)
+        projectors[bound] = (vectors * (values < _MISFIT)[:, None]) @ vectors.conj().transpose(
+            0, 2, 1
+        )
         return projectors
 
     def _batches(self, field: Array) -> list[tuple[Array, list[tuple[Array, Array, Array]]]]:
-        """For a few elements at a time: their first axes' tables stacked, and each one's cube and other tables."""
-        rows = [(x, (cube, y, z)) for cube, (x, y, z) in zip(self.grid.cubes(field), self._tables, strict=True)]
+        """For a few elements at a time: their first axes' tables stacked, and each one's cube and
+        other tables."""
+        rows = [
+            (x, (cube, y, z))
+            for cube, (x, y, z) in zip(self.grid.cubes(field), self._tables, strict=True)
+        ]
         batches = (rows[start : start + _BATCH] for start in range(0, len(rows), _BATCH))
-        return [(np.vstack([x for x, _ in batch]), [rest for _, rest in batch]) for batch in batches]
+        return [
+            (np.vstack([x for x, _ in batch]), [rest for _, rest in batch]) for batch in batches
+        ]
 
     def _analyse(self, field: Array) -> Array:
         series = np.zeros((self._shape[0], self._shape[1] * self._shape[2]), complex)
@@ -113,7 +163,9 @@ class Symmetriser:
         return np.where(self._last_index < 0, half.conj(), half)
 
     def _synthesise(self, coefficients: Array) -> Array:
-        series, field, own = np.zeros(self._shape, complex), np.empty(self.grid.size), self._last_index >= 0
+        series = np.zeros(self._shape, complex)
+        field = np.empty(self.grid.size)
+        own = self._last_index >= 0
         series.flat[self._places[own]] = (coefficients * (1 + (self._last_index > 0)))[own]
         for lines, elements in self._batches(field):
             planes = (lines.conj() @ series.reshape(len(series), -1)).reshape(-1, *self._shape[1:])

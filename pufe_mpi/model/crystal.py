@@ -9,13 +9,16 @@ from pufe_mpi.arrays import Array
 
 @dataclass(frozen=True, eq=False)
 class Crystal:
-    """`cell` (3, 3) has one lattice vector a row, in bohr; `scaled_positions` (atoms, 3) may lie outside it."""
+    """`cell` (3, 3) has one lattice vector a row, in bohr; `scaled_positions` (atoms, 3) may lie
+    outside it."""
 
     cell: Array
     symbols: tuple[str, ...]
     scaled_positions: Array
-    magmoms: Array | None = None  # starting moments, (atoms,) or as vectors (atoms, 3); None means no spin
-    pbc: tuple[bool, ...] = (True, True, True)  # whether the substance repeats along each lattice vector
+    # starting moments, (atoms,) or as vectors (atoms, 3); None means no spin
+    magmoms: Array | None = None
+    # whether the substance repeats along each lattice vector
+    pbc: tuple[bool, ...] = (True, True, True)
 
     @property
     def positions(self) -> Array:

@@ -16,7 +16,8 @@ _BATCH = 256  # atoms; thousands of them on one spot are refused before all thei
 
 def check_cell(cell: Array) -> None:
     """Refuses a cell (3, 3), in bohr, that is flat, tiny or huge."""
-    volume, sides = abs(np.linalg.det(cell)), np.linalg.norm(cell, axis=1)
+    volume = abs(np.linalg.det(cell))
+    sides = np.linalg.norm(cell, axis=1)
     if not (volume > 1e-12 * sides.prod() and sides.min() > 1e-6):
         raise InputError(
             f"structure.cell is flat: its volume is {volume:.3g} bohr³; give three vectors that do not lie in one plane"
@@ -34,11 +35,15 @@ def check_cell(cell: Array) -> None:
 
 
 def check_distances(crystal: Crystal) -> None:
-    """Refuses atoms that coincide, also through a lattice vector, and warns of those that nearly do."""
+    """Refuses atoms that coincide, also through a lattice vector, and warns of those that nearly
+    do."""
     positions = crystal.scaled_positions
     if np.abs(positions).max() > MAX_COORDINATE:
-        raise InputError(f"an atom lies more than {MAX_COORDINATE:g} cells from the origin; check the positions")
-    shortest, pair = np.inf, ""
+        raise InputError(
+            f"an atom lies more than {MAX_COORDINATE:g} cells from the origin; check the positions"
+        )
+    shortest = np.inf
+    pair = ""
     for start in range(0, len(positions), _BATCH):
         centre, atom, vectors = atoms_near(
             crystal.cell, positions[start : start + _BATCH], positions, _SUSPICIOUS_DISTANCE
@@ -47,7 +52,9 @@ def check_distances(crystal: Crystal) -> None:
         closest = distances.argmin()
         if distances[closest] < shortest:
             shortest = distances[closest]
-            first, second = (f"{i + 1} ({crystal.symbols[i]})" for i in (centre[closest] + start, atom[closest]))
+            first, second = (
+                f"{i + 1} ({crystal.symbols[i]})" for i in (centre[closest] + start, atom[closest])
+            )
             pair = f"atoms {first} and {second}"
         if shortest < MIN_DISTANCE:
             raise InputError(

@@ -1,4 +1,5 @@
-"""The growing k-point grids that kpoints.accuracy chooses among, and what their energies say of each one's error."""
+"""The growing k-point grids that kpoints.accuracy chooses among, and what their energies say of
+each one's error."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -14,15 +15,19 @@ from pufe_mpi.model.spacing import request_from_spacing, shortest_counts
 _VACUUM = 10.0  # bohr between layers of nuclei: no force constant crosses it
 _FIRST_REACH = 6.5  # bohr across the first grid's supercell, for each decade of the accuracy
 _GROWTH = 1.12
-# A grid is judged by denser ones: either of these pairs of their number, and the last one's growth along every axis.
+# A grid is judged by denser ones: either of these pairs of their number, and the last one's growth
+# along every axis.
 _WITNESSES = {"gapped": ((2, 1.25), (1, 1.5)), "metal": ((3, 1.4), (2, 2.0))}
-_POWERS = {"gapped": 6, "metal": 3}  # of the points along an axis: the error is taken to fall no faster
-_REMEMBERED, _FASTEST = 3, 4  # coarser grids of a metal, and the power by which their errors are scaled
+# of the points along an axis: the error is taken to fall no faster
+_POWERS = {"gapped": 6, "metal": 3}
+# coarser grids of a metal, and the power by which their errors are scaled
+_REMEMBERED, _FASTEST = 3, 4
 
 
 @dataclass(frozen=True, eq=False)
 class GridChoice:
-    """The `kpoints` that stand for an accuracy, and their estimated error in Ha/atom; None if they are only a start."""
+    """The `kpoints` that stand for an accuracy, and their estimated error in Ha/atom; None if they
+    are only a start."""
 
     kpoints: KPointRequest
     error: float | None
@@ -42,7 +47,8 @@ def repeating_axes(crystal: Crystal) -> Array:
 
 
 def coupled_axes(crystal: Crystal) -> Array:
-    """(3,) bool: those, and the periodic axes whose vacuum is thin enough for the widest atom's orbitals to cross."""
+    """(3,) bool: those, and the periodic axes whose vacuum is thin enough for the widest atom's
+    orbitals to cross."""
     from ase.data import atomic_numbers, covalent_radii
     from ase.units import Bohr
 
@@ -52,27 +58,39 @@ def coupled_axes(crystal: Crystal) -> Array:
 
 def _gaps(crystal: Crystal) -> Array:
     planes = np.sort(crystal.scaled_positions % 1.0, axis=0)
-    return np.diff(planes, axis=0, append=planes[:1] + 1).max(0) / np.linalg.norm(np.linalg.inv(crystal.cell), axis=0)
+    return np.diff(planes, axis=0, append=planes[:1] + 1).max(0) / np.linalg.norm(
+        np.linalg.inv(crystal.cell), axis=0
+    )
 
 
 def ladder(crystal: Crystal, request: KPointRequest, axes: Array) -> Iterator[Rung]:
-    """Ever denser grids, evenly spaced along `axes` (3,) bool and with one point along the others."""
+    """Ever denser grids, evenly spaced along `axes` (3,) bool and with one point along the
+    others."""
     assert request.accuracy
-    spacing, last = 2 * np.pi / (_FIRST_REACH * -np.log10(request.accuracy)), 0
+    spacing = 2 * np.pi / (_FIRST_REACH * -np.log10(request.accuracy))
+    last = 0
     x, y, z = np.where(axes, request.shift, 0.0).tolist()
     if not axes.any():
         yield Rung(KPointRequest(grid=(1, 1, 1), symmetry=request.symmetry), np.ones(1, int))
     while axes.any():
         try:
             kpoints = request_from_spacing(
-                crystal.cell, axes, spacing, (x, y, z), request.symmetry, not crystal.is_noncollinear
+                crystal.cell,
+                axes,
+                spacing,
+                (x, y, z),
+                request.symmetry,
+                not crystal.is_noncollinear,
             )
         except InputError:  # too many points
             return
-        counts = np.sort(kpoints.grid or shortest_counts(crystal.cell, axes, spacing))[-axes.sum() :]
+        counts = np.sort(kpoints.grid or shortest_counts(crystal.cell, axes, spacing))[
+            -axes.sum() :
+        ]
         if counts.prod() > last:
             yield Rung(kpoints, counts)
-        spacing, last = spacing / _GROWTH, max(last, counts.prod())
+        spacing = spacing / _GROWTH
+        last = max(last, counts.prod())
 
 
 def first_kpoints(crystal: Crystal, request: KPointRequest) -> KPointRequest:
@@ -84,21 +102,31 @@ def first_kpoints(crystal: Crystal, request: KPointRequest) -> KPointRequest:
 
 
 def is_witnessed(counts: Sequence[Array], gapped: bool) -> bool:
-    """Whether the grids after the first are enough to judge it. A metal's energy oscillates, so it needs more."""
+    """Whether the grids after the first are enough to judge it. A metal's energy oscillates, so it
+    needs more."""
     growth = (counts[-1] / counts[0]).min() + 1e-9
-    return any(len(counts) > number and growth >= least for number, least in _WITNESSES[_kind(gapped)])
+    return any(
+        len(counts) > number and growth >= least for number, least in _WITNESSES[_kind(gapped)]
+    )
 
 
-def grid_error(counts: Sequence[Array], energies: Sequence[float], index: int, gapped: bool) -> float:
-    """Of grid `index`: the farthest that it or a denser one lies from the last, and what the last may still lack.
+def grid_error(
+    counts: Sequence[Array], energies: Sequence[float], index: int, gapped: bool
+) -> float:
+    """Of grid `index`: the farthest that it or a denser one lies from the last, and what the last
+    may still lack.
 
-    So a grid that is right by chance counts as no better than those after it. A metal's energy can also rest for
-    several grids, so the errors of those just before count too, scaled down.
+    So a grid that is right by chance counts as no better than those after it. A metal's energy can
+    also rest for several grids, so the errors of those just before count too, scaled down.
     """
     sizes = np.array([(each / counts[index]).prod() ** (1 / len(each)) for each in counts])
     distances = np.abs(np.subtract(energies, energies[-1]))
-    lingering = 0.0 if gapped else (distances * sizes**_FASTEST)[:index][-_REMEMBERED:].max(initial=0)
-    return float(max(distances[index:].max() / (1 - sizes[-1] ** -_POWERS[_kind(gapped)]), lingering))
+    lingering = (
+        0.0 if gapped else (distances * sizes**_FASTEST)[:index][-_REMEMBERED:].max(initial=0)
+    )
+    return float(
+        max(distances[index:].max() / (1 - sizes[-1] ** -_POWERS[_kind(gapped)]), lingering)
+    )
 
 
 def _kind(gapped: bool) -> str:

@@ -1,25 +1,29 @@
 """Geometry of a lattice: its reduced cell, and the atoms near a point.
 
-ASE has both, but importing it would slow the start of every run. Its reduction also has no slack, so that a small
-strain could change the cell and with it the mesh; and its neighbour list has no centres other than the atoms.
+ASE has both, but importing it would slow the start of every run. Its reduction also has no slack,
+so that a small strain could change the cell and with it the mesh; and its neighbour list has no
+centres other than the atoms.
 """
 
 import numpy as np
 
 from pufe_mpi.arrays import Array
 
-# A vector is shortened by another when its projection on that one exceeds 1/2 by this much. The slack keeps the
-# ties of fcc, bcc and hexagonal cells, and strains of a few per cent, from changing the cell.
+# A vector is shortened by another when its projection on that one exceeds 1/2 by this much. The
+# slack keeps the ties of fcc, bcc and hexagonal cells, and strains of a few per cent, from changing
+# the cell.
 _SLACK = 0.05
 
 
 def integer_box(counts: Array) -> Array:
-    """Every integer triple with 0 <= n_i < counts_i, shape (prod(counts), 3), the last index running fastest."""
+    """Every integer triple with 0 <= n_i < counts_i, shape (prod(counts), 3), the last index
+    running fastest."""
     return np.indices(tuple(counts)).reshape(3, -1).T
 
 
 def reduction(cell: Array) -> Array:
-    """The unimodular M (3, 3) for which M @ cell is Minkowski-reduced, up to a few per cent; the identity if it is.
+    """The unimodular M (3, 3) for which M @ cell is Minkowski-reduced, up to a few per cent; the
+    identity if it is.
 
     In three dimensions a cell is reduced when no vector a is shortened by adding ±b, ±c or ±b ± c.
     """
@@ -27,7 +31,8 @@ def reduction(cell: Array) -> Array:
     while True:
         before = matrix.copy()
         for axis in range(3):
-            first, second = matrix[axis - 2], matrix[axis - 1]
+            first = matrix[axis - 2]
+            second = matrix[axis - 1]
             for step in (first, second, first + second, first - second):
                 vector = step @ cell
                 projection = (matrix[axis] @ cell) @ vector / (vector @ vector)
@@ -42,13 +47,18 @@ def unimodular_inverse(matrix: Array) -> Array:
     return cofactors.T * (matrix[0] @ cofactors[0])
 
 
-def atoms_near(cell: Array, centres: Array, scaled_positions: Array, radius: float) -> tuple[Array, Array, Array]:
-    """(centre, atom, vector (n, 3) from the one to an image of the other) for all images within `radius`, by centre.
+def atoms_near(
+    cell: Array, centres: Array, scaled_positions: Array, radius: float
+) -> tuple[Array, Array, Array]:
+    """(centre, atom, vector (n, 3) from the one to an image of the other) for all images within
+    `radius`, by centre.
 
-    Both sets of points are in scaled coordinates. Atoms are sorted into bins, so the cost follows the number of pairs.
+    Both sets of points are in scaled coordinates. Atoms are sorted into bins, so the cost follows
+    the number of pairs.
     """
     matrix = reduction(cell)
-    cell, inverse = matrix @ cell, unimodular_inverse(matrix)
+    cell = matrix @ cell
+    inverse = unimodular_inverse(matrix)
     heights = 1 / np.linalg.norm(np.linalg.inv(cell), axis=0)
     bins = np.clip(heights / max(radius, 1e-300), 1, 2**16).astype(np.int64)
     reach = (radius * bins / heights).astype(np.int64) + 1
@@ -57,7 +67,8 @@ def atoms_near(cell: Array, centres: Array, scaled_positions: Array, radius: flo
         wrapped = (points @ inverse) % 1.0
         return wrapped, np.minimum((wrapped * bins).astype(np.int64), bins - 1)
 
-    (centres, centre_bins), (atoms, atom_bins) = locate(centres), locate(scaled_positions)
+    (centres, centre_bins) = locate(centres)
+    (atoms, atom_bins) = locate(scaled_positions)
     strides = np.array([bins[1] * bins[2], bins[2], 1])
     order = np.argsort(atom_bins @ strides, kind="stable")
     keys = atom_bins[order] @ strides
@@ -74,8 +85,11 @@ def atoms_near(cell: Array, centres: Array, scaled_positions: Array, radius: flo
     return centre[near], atom[near], vectors[near]
 
 
-def neighbour_pairs(cell: Array, scaled_positions: Array, radius: float) -> tuple[Array, Array, Array]:
-    """(i, j, vector (n, 3) from i to an image of j): all ordered pairs within `radius` but an atom with itself."""
+def neighbour_pairs(
+    cell: Array, scaled_positions: Array, radius: float
+) -> tuple[Array, Array, Array]:
+    """(i, j, vector (n, 3) from i to an image of j): all ordered pairs within `radius` but an atom
+    with itself."""
     first, second, vectors = atoms_near(cell, scaled_positions, scaled_positions, radius)
     distinct = (first != second) | (np.abs(vectors).max(axis=1) > 1e-9)
     return first[distinct], second[distinct], vectors[distinct]

@@ -1,4 +1,5 @@
-"""Bounds on the input. They lie above real use, and stop a typing error before it allocates anything large."""
+"""Bounds on the input. They lie above real use, and stop a typing error before it allocates
+anything large."""
 
 MAX_ATOMS = 20_000
 MAX_MESH = 1000  # elements along one axis

@@ -1,7 +1,8 @@
 """What the user asks for: the physical model, and the numerical settings that leave it unchanged.
 
-A field made by `key` is a key of the input. That one line gives its reader, its default, its entry in result.json and
-state.h5, and for the model also its keyword in the ASE calculator and its say in a restart.
+A field made by `key` is a key of the input. That one line gives its reader, its default, its entry
+in result.json and state.h5, and for the model also its keyword in the ASE calculator and its say in
+a restart.
 """
 
 import re
@@ -32,7 +33,8 @@ from pufe_mpi.reading.values import (
     triple,
 )
 
-# One number, or a table by element whose entries are numbers or tables by orbital, such as {"Ce": {"4f": 3.0}}.
+# One number, or a table by element whose entries are numbers or tables by orbital, such as {"Ce":
+# {"4f": 3.0}}.
 Radii = float | Mapping[str, float | Mapping[str, float]]
 Vector = tuple[float, float, float]
 
@@ -41,7 +43,9 @@ vector = triple(number(-limits.MAX_COORDINATE, limits.MAX_COORDINATE))
 
 def _radii(least: float) -> Reader:
     radius = number(least, limits.MAX_RADIUS, "bohr")
-    return table_or(radius, element, table_or(radius, lambda name, label: text(name, label).lower(), radius))
+    return table_or(
+        radius, element, table_or(radius, lambda name, label: text(name, label).lower(), radius)
+    )
 
 
 def _shell(name: str, label: str) -> str:
@@ -58,10 +62,11 @@ def _dispersion(name: str, value: Any) -> str | None:
 
 @dataclass(frozen=True, eq=False)
 class KPointRequest:
-    """A grid with its shift, or points with weights that sum to 1, in the input cell's reciprocal basis.
+    """A grid with its shift, or points with weights that sum to 1, in the input cell's reciprocal
+    basis.
 
-    Or else neither, and the `accuracy` in Ha/atom that a grid is to be chosen for. Within a solve, points that
-    still have an `accuracy` are those that it starts on.
+    Or else neither, and the `accuracy` in Ha/atom that a grid is to be chosen for. Within a solve,
+    points that still have an `accuracy` are those that it starts on.
     """
 
     grid: tuple[int, int, int] | None = key(divisions(limits.MAX_KPOINTS, limits.MAX_KPOINTS))
@@ -80,8 +85,8 @@ class KPointRequest:
 class Model:
     """The physical problem, in the user's cell and order of atoms.
 
-    `temperature` is kT in Ha, and 0 with smearing "none". `hubbard` gives U - J in Ha by shell, such as "Ni-3d".
-    A `charge` of +1 is one electron fewer.
+    `temperature` is kT in Ha, and 0 with smearing "none". `hubbard` gives U - J in Ha by shell,
+    such as "Ni-3d". A `charge` of +1 is one electron fewer.
     """
 
     crystal: Crystal
@@ -89,8 +94,12 @@ class Model:
     kpoints: KPointRequest
     xc: str = key(text, "lda")
     smearing: str = key(choice("fermi-dirac", "gaussian", "cold", "none"), "fermi-dirac")
-    temperature: float = key(energy(limits.MAX_TEMPERATURE, '"300 K" or "10 eV"'), 1e-3, energy=True)
-    hubbard: Mapping[str, float] = key(table_of(_shell, energy(limits.MAX_HUBBARD, '"6.0 eV"')), {}, energy=True)
+    temperature: float = key(
+        energy(limits.MAX_TEMPERATURE, '"300 K" or "10 eV"'), 1e-3, energy=True
+    )
+    hubbard: Mapping[str, float] = key(
+        table_of(_shell, energy(limits.MAX_HUBBARD, '"6.0 eV"')), {}, energy=True
+    )
     hubbard_projectors: str = key(choice("ortho-atomic", "atomic"), "ortho-atomic")
     spin_orbit: bool = key(flag, False)
     dispersion: str | None = key(_dispersion)
@@ -120,9 +129,12 @@ class Model:
         return self.spin_orbit or self.crystal.is_noncollinear
 
     def physics(self) -> tuple[object, ...]:
-        """All but the geometry and the k-points, as a value to compare. Potentials count by their numbers."""
+        """All but the geometry and the k-points, as a value to compare. Potentials count by their
+        numbers."""
         crystal = self.crystal
-        potentials = {symbol: potential.fingerprint for symbol, potential in self.potentials.items()}
+        potentials = {
+            symbol: potential.fingerprint for symbol, potential in self.potentials.items()
+        }
         moments = None if crystal.magmoms is None else crystal.magmoms.tolist()
         return crystal.symbols, crystal.pbc, moments, potentials, given(self)
 
@@ -180,8 +192,11 @@ class Calculation:
     solver: SolverSettings = SolverSettings()
     output: OutputSettings = OutputSettings()
     source: str = "input"  # the file's name, for messages
-    fixed: Array | None = None  # (atoms, 3) bool: POSCAR's selective dynamics, True along a held lattice direction
+    # (atoms, 3) bool: POSCAR's selective dynamics, True along a held lattice direction
+    fixed: Array | None = None
     masses: Array | None = None  # (atoms,) in u; None means the standard atomic weights
     phonons: PhononSettings = PhononSettings()
-    constraints: tuple[str, ...] = ()  # the names of those in the structure file that `fixed` cannot express
-    implied: Mapping[str, str] = field(default_factory=dict)  # by key, the value that the structure gave it, and why
+    # the names of those in the structure file that `fixed` cannot express
+    constraints: tuple[str, ...] = ()
+    # by key, the value that the structure gave it, and why
+    implied: Mapping[str, str] = field(default_factory=dict)

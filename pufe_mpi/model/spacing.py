@@ -11,25 +11,37 @@ from pufe_mpi.model.settings import KPointRequest, Vector
 
 
 def request_from_spacing(
-    cell: Array, periodic: Array, spacing: float, shift: Vector, symmetry: bool, time_reversal: bool = True
+    cell: Array,
+    periodic: Array,
+    spacing: float,
+    shift: Vector,
+    symmetry: bool,
+    time_reversal: bool = True,
 ) -> KPointRequest:
-    """n_i = ceil(|b_i| / spacing) points along each periodic axis, with a_i · b_j = 2π δ_ij, and one along the others.
+    """n_i = ceil(|b_i| / spacing) points along each periodic axis, with a_i · b_j = 2π δ_ij, and
+    one along the others.
 
-    The b_i are the shortest that span the reciprocal lattice, so a skewed cell gets the points of the reduced one:
-    as a grid where its own axes can hold them, and else as a list. Reduced cells, and those with equally long b_i
-    (rhombohedral, body-centred), always get a grid, if need be from their own b_i, which have the crystal's symmetry.
-    With `time_reversal` a list has only one of k and -k.
+    The b_i are the shortest that span the reciprocal lattice, so a skewed cell gets the points of
+    the reduced one: as a grid where its own axes can hold them, and else as a list. Reduced cells,
+    and those with equally long b_i (rhombohedral, body-centred), always get a grid, if need be from
+    their own b_i, which have the crystal's symmetry. With `time_reversal` a list has only one of k
+    and -k.
     """
     reciprocal = _reciprocal_vectors(cell, periodic)
     matrix = reduction(reciprocal)
-    lengths, counts = np.linalg.norm(reciprocal, axis=1), shortest_counts(cell, periodic, spacing)
+    lengths = np.linalg.norm(reciprocal, axis=1)
+    counts = shortest_counts(cell, periodic, spacing)
     # The smallest grid on the cell's own axes that holds every step (matrix @ b)_j / counts_j.
     grid = np.lcm.reduce(counts[:, None] // np.gcd(counts[:, None], matrix), axis=0)
     if grid.prod() != counts.prod():
         if (reduction(cell) != np.eye(3)).any() and np.ptp(lengths) > 1e-4 * lengths.max():
             signs = np.array([1, -1] if time_reversal else [1])[:, None, None]
-            points, weights = irreducible_points(counts, np.array(shift), signs * np.eye(3, dtype=np.int64))
-            return KPointRequest(points=wrap_points(points @ matrix), weights=weights, symmetry=symmetry)
+            points, weights = irreducible_points(
+                counts, np.array(shift), signs * np.eye(3, dtype=np.int64)
+            )
+            return KPointRequest(
+                points=wrap_points(points @ matrix), weights=weights, symmetry=symmetry
+            )
         grid = _counts(lengths, periodic, spacing)
     return KPointRequest(grid=tuple(grid.tolist()), shift=shift, symmetry=symmetry)
 
@@ -41,7 +53,8 @@ def shortest_counts(cell: Array, periodic: Array, spacing: float) -> Array:
 
 
 def _reciprocal_vectors(cell: Array, periodic: Array) -> Array:
-    """Rows b_i of the lattice of the periodic axes alone; those of the other axes are perpendicular to them."""
+    """Rows b_i of the lattice of the periodic axes alone; those of the other axes are perpendicular
+    to them."""
     vectors = 2 * np.pi * np.linalg.inv(cell).T
     normals = vectors[~periodic]
     vectors[periodic] -= vectors[periodic] @ np.linalg.pinv(normals) @ normals

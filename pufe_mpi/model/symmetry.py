@@ -21,15 +21,16 @@ _SAME_TURN = 0.01 / np.pi  # radians; irrational, so that no common angle lies w
 class Symmetry:
     """Operations x' = W x + t on the scaled coordinates of the reduced cell, the identity first.
 
-    Operation g takes atom a to atom `permutations[g, a]`, and a spin s, in Cartesian axes, to `spin_rotations[g]` s:
-    so m(W x + t) = S m(x). Where det S = -1 it reverses time, and so conjugates the orbitals. For collinear spin S
-    is 1, or -1 if the operation swaps up and down. Only spin-orbit coupling ties S to W.
+    Operation g takes atom a to atom `permutations[g, a]`, and a spin s, in Cartesian axes, to
+    `spin_rotations[g]` s: so m(W x + t) = S m(x). Where det S = -1 it reverses time, and so
+    conjugates the orbitals. For collinear spin S is 1, or -1 if the operation swaps up and down.
+    Only spin-orbit coupling ties S to W.
 
-    With `time_reversal`, k → -k is a symmetry by itself, and is not listed. It conjugates the orbitals of each
-    collinear spin; on spinors it has S = -1, so a magnet lacks it.
+    With `time_reversal`, k → -k is a symmetry by itself, and is not listed. It conjugates the
+    orbitals of each collinear spin; on spinors it has S = -1, so a magnet lacks it.
 
-    Each pair W, S appears once: a supercell's pure translations are left out, because every k-point's density has
-    them already. So the operations are a group up to those.
+    Each pair W, S appears once: a supercell's pure translations are left out, because every
+    k-point's density has them already. So the operations are a group up to those.
     """
 
     rotations: Array  # (g, 3, 3) int
@@ -40,7 +41,8 @@ class Symmetry:
 
     @classmethod
     def identity(cls, crystal: Crystal) -> "Symmetry":
-        unit, atoms = np.eye(3, dtype=np.int64)[None], np.arange(len(crystal.symbols))[None]
+        unit = np.eye(3, dtype=np.int64)[None]
+        atoms = np.arange(len(crystal.symbols))[None]
         return cls(unit, np.zeros((1, 3)), atoms, np.eye(3)[None], not crystal.is_noncollinear)
 
     def __len__(self) -> int:
@@ -56,7 +58,8 @@ class Symmetry:
         return np.linalg.det(self.spin_rotations) < 0
 
     def on_kpoints(self, matrix: Array) -> Array:
-        """M (g, 3, 3) with k → k M, in the reciprocal coordinates of the cell that `matrix` reduces."""
+        """M (g, 3, 3) with k → k M, in the reciprocal coordinates of the cell that `matrix`
+        reduces."""
         signs = np.where(self.reverses_time, -1, 1)[:, None, None]
         return signs * (matrix.T @ self.rotations @ unimodular_inverse(matrix).T)
 
@@ -82,37 +85,54 @@ class Symmetry:
 
 
 def find_symmetry(crystal: Crystal, matrix: Array, spin_orbit: bool = False) -> Symmetry:
-    """The operations that keep elements and starting moments, in the coordinates of the cell `matrix @ cell`."""
-    cell, identity = matrix @ crystal.cell, Symmetry.identity(crystal)
+    """The operations that keep elements and starting moments, in the coordinates of the cell
+    `matrix @ cell`."""
+    cell = matrix @ crystal.cell
+    identity = Symmetry.identity(crystal)
     positions = crystal.scaled_positions @ unimodular_inverse(matrix) % 1.0
     moments = crystal.moment_vectors / (np.abs(crystal.moment_vectors).max() or 1.0)
     sizes = np.linalg.norm(moments, axis=1)
     ordered = np.sort(sizes)
     classes = np.searchsorted(ordered[1:][np.diff(ordered) > _SAME_MOMENT], sizes, "right")
     kinds: dict[tuple[str, int], int] = {}
-    types = [kinds.setdefault(kind, len(kinds)) for kind in zip(crystal.symbols, classes, strict=True)]
+    types = [
+        kinds.setdefault(kind, len(kinds)) for kind in zip(crystal.symbols, classes, strict=True)
+    ]
 
     operations = _space_group(cell, positions, types)
     parts = []
     for spatial in () if operations is None else _on_atoms(*operations, cell, positions, moments):
         if spin_orbit:
-            turns = cell.T @ spatial[0] @ np.linalg.inv(cell.T) * np.rint(np.linalg.det(spatial[0]))[:, None, None]
+            turns = (
+                cell.T
+                @ spatial[0]
+                @ np.linalg.inv(cell.T)
+                * np.rint(np.linalg.det(spatial[0]))[:, None, None]
+            )
             choices = [turns, -turns] if crystal.is_noncollinear else [turns]
         else:
             choices = _free_turns(moments, spatial[2], crystal.is_noncollinear)
         for turns in choices:
-            fits = np.abs(moments @ turns.transpose(0, 2, 1) - moments[spatial[2]]).max((1, 2)) < _SAME_MOMENT
+            fits = (
+                np.abs(moments @ turns.transpose(0, 2, 1) - moments[spatial[2]]).max((1, 2))
+                < _SAME_MOMENT
+            )
             parts.append([array[fits] for array in (*spatial, turns)])
     if not parts:
-        warnings.warn("spglib found no space group, so none reduces the k-points", PufeWarning, stacklevel=2)
+        warnings.warn(
+            "spglib found no space group, so none reduces the k-points", PufeWarning, stacklevel=2
+        )
         return identity
     rotations, translations, permutations, turns = map(np.concatenate, zip(*parts, strict=True))
-    found = Symmetry(rotations, translations - np.rint(translations), permutations, turns, identity.time_reversal)
+    found = Symmetry(
+        rotations, translations - np.rint(translations), permutations, turns, identity.time_reversal
+    )
     return found.subset(_one_of_each(rotations, translations, turns))
 
 
 def common_axis(moments: Array) -> Array | None:
-    """The unit vector that all `moments` (atoms, 3) are parallel or antiparallel to, if there is one."""
+    """The unit vector that all `moments` (atoms, 3) are parallel or antiparallel to, if there is
+    one."""
     axes, rank = _spanned_axes(moments)
     return axes[0] if rank < 2 else None
 
@@ -120,16 +140,20 @@ def common_axis(moments: Array) -> Array | None:
 def _spanned_axes(moments: Array) -> tuple[Array, int]:
     """Orthonormal rows (3, 3), and how many of the first span the `moments` (atoms, 3)."""
     axes = np.linalg.eigh(moments.T @ moments)[1].T[::-1]
-    return axes, int(np.count_nonzero(np.abs(moments @ axes.T).max(0) > _SAME_MOMENT / 4 * np.abs(moments).max()))
+    return axes, int(
+        np.count_nonzero(np.abs(moments @ axes.T).max(0) > _SAME_MOMENT / 4 * np.abs(moments).max())
+    )
 
 
 def _free_turns(moments: Array, permutations: Array, vectors: bool) -> list[Array]:
-    """Without spin-orbit coupling spins turn freely: the S (g, 3, 3) that come closest to permuting the moments.
+    """Without spin-orbit coupling spins turn freely: the S (g, 3, 3) that come closest to permuting
+    the moments.
 
     If the moments lie in a plane, each may be followed by the mirror in that plane.
     """
     axes, rank = _spanned_axes(moments)
-    span, rest = axes[:rank], axes[rank:]
+    span = axes[:rank]
+    rest = axes[rank:]
     turns = np.tile(rest.T @ rest, (len(permutations), 1, 1))
     if rank:
         within = moments @ span.T
@@ -143,12 +167,18 @@ def _free_turns(moments: Array, permutations: Array, vectors: bool) -> list[Arra
 def _on_atoms(
     rotations: Array, translations: Array, cell: Array, positions: Array, moments: Array
 ) -> Iterator[tuple[Array, Array, Array]]:
-    """One operation for each rotation, with its permutation; then those again, followed by each pure translation that
-    leaves the `moments` in another pattern. Nothing, if some atom has no image."""
+    """One operation for each rotation, with its permutation; then those again, followed by each
+    pure translation that leaves the `moments` in another pattern. Nothing, if some atom has no
+    image."""
     chosen = _one_of_each(rotations, translations, np.broadcast_to(np.eye(3), rotations.shape))
-    pure = translations[(rotations == np.eye(3)).all((1, 2))] if np.ptp(moments, axis=0).any() else np.zeros((1, 3))
+    pure = (
+        translations[(rotations == np.eye(3)).all((1, 2))]
+        if np.ptp(moments, axis=0).any()
+        else np.zeros((1, 3))
+    )
     pure = pure[np.argsort(np.linalg.norm(pure - np.rint(pure), axis=1), kind="stable")]
-    rotations, translations = rotations[chosen], translations[chosen]
+    rotations = rotations[chosen]
+    translations = translations[chosen]
     turned = positions @ rotations.transpose(0, 2, 1) + translations[:, None]
     images = np.concatenate([turned, positions + pure[:, None]]).reshape(-1, 3)
     image, atom, _ = atoms_near(cell, images, positions, _MATCH_RADIUS)
@@ -162,16 +192,20 @@ def _space_group(cell: Array, positions: Array, types: list[int]) -> tuple[Array
     import spglib
 
     with warnings.catch_warnings():
-        warnings.simplefilter("ignore", DeprecationWarning)  # spglib is moving from returning None to raising
+        # spglib is moving from returning None to raising
+        warnings.simplefilter("ignore", DeprecationWarning)
         try:
-            found = spglib.get_symmetry((cell.tolist(), positions.tolist(), types), symprec=SYMMETRY_TOLERANCE)
+            found = spglib.get_symmetry(
+                (cell.tolist(), positions.tolist(), types), symprec=SYMMETRY_TOLERANCE
+            )
         except getattr(spglib, "SpglibError", ()):
             return None
     return None if found is None else (found["rotations"].astype(np.int64), found["translations"])
 
 
 def _one_of_each(rotations: Array, translations: Array, spin_rotations: Array) -> Array:
-    """The operations with the shortest translation for each pair of rotations, the identity first."""
+    """The operations with the shortest translation for each pair of rotations, the identity
+    first."""
     lengths = np.round(np.linalg.norm(translations - np.rint(translations), axis=1), 6)
     steps = (spin_rotations - np.eye(3)) / _SAME_TURN
     keys = np.rint(np.hstack([rotations - np.eye(3), steps])).astype(int).reshape(-1, 18)

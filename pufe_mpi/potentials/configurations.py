@@ -12,16 +12,21 @@ Shell = tuple[int, int]  # n, l
 Configuration = dict[Shell, float]
 Shells = tuple[tuple[int, int, float], ...]  # n, l, electrons
 
-_FILLING_ORDER = sorted(((n, l) for n in range(1, 9) for l in range(min(n, 4))), key=lambda s: (sum(s), s[0]))
-# Ground states that break Madelung's rule, as the electrons moved into the open d shell from s or from f.
+_FILLING_ORDER = sorted(
+    ((n, l) for n in range(1, 9) for l in range(min(n, 4))), key=lambda s: (sum(s), s[0])
+)
+# Ground states that break Madelung's rule, as the electrons moved into the open d shell from s or
+# from f.
 _S_TO_D = {"Cr": 1, "Cu": 1, "Nb": 1, "Mo": 1, "Ru": 1, "Rh": 1, "Pd": 2, "Ag": 1, "Pt": 1, "Au": 1}
 _F_TO_D = {"La": 1, "Ce": 1, "Gd": 1, "Ac": 1, "Th": 2, "Pa": 1, "U": 1, "Np": 1, "Cm": 1}
 
 
 def valence_shells(potential: Pseudopotential) -> Shells:
-    """The occupied (n, l, electrons) of the neutral pseudo-atom, sorted; the electrons sum to the charge.
+    """The occupied (n, l, electrons) of the neutral pseudo-atom, sorted; the electrons sum to the
+    charge.
 
-    They are the potential's own if those are possible and neutral, and otherwise those of the ground state.
+    They are the potential's own if those are possible and neutral, and otherwise those of the
+    ground state.
     """
     given = _occupied({(n, l): electrons for n, l, electrons in potential.valence or ()})
     possible = all(0 <= l < min(n, 4) and electrons <= _capacity(l) for n, l, electrons in given)
@@ -47,7 +52,8 @@ def shells_from_counts(symbol: str, charge: float, electrons_by_l: Sequence[floa
 
 
 def next_shell(potential: Pseudopotential, l: int, taken: Collection[str]) -> str:
-    """The label, such as "3d", of the lowest shell of this l that is outside the core and not `taken`."""
+    """The label, such as "3d", of the lowest shell of this l that is outside the core and not
+    `taken`."""
     above_core = max((n + 1 for n, m in _ground_state(potential.symbol) if m == l), default=l + 1)
     lowest = min((n for n, m, _ in valence_shells(potential) if m == l), default=above_core)
     return next(label for n in count(lowest) if (label := f"{n}{'spdf'[l]}") not in taken)
@@ -58,7 +64,11 @@ def _capacity(l: int) -> int:
 
 
 def _occupied(configuration: Configuration) -> Shells:
-    return tuple((n, l, float(electrons)) for (n, l), electrons in sorted(configuration.items()) if electrons > 0)
+    return tuple(
+        (n, l, float(electrons))
+        for (n, l), electrons in sorted(configuration.items())
+        if electrons > 0
+    )
 
 
 def _fill(order: Sequence[Shell], electrons: float) -> Configuration:
@@ -73,7 +83,10 @@ def _fill(order: Sequence[Shell], electrons: float) -> Configuration:
 def _ground_state(symbol: str) -> Configuration:
     shells = _fill(_FILLING_ORDER, atomic_number(symbol))
     period = max(shells)[0]
-    for source, moved in (((period, 0), _S_TO_D.get(symbol)), ((period - 2, 3), _F_TO_D.get(symbol))):
+    for source, moved in (
+        ((period, 0), _S_TO_D.get(symbol)),
+        ((period - 2, 3), _F_TO_D.get(symbol)),
+    ):
         if moved:
             shells[source] -= moved
             shells[period - 1, 2] = shells.get((period - 1, 2), 0) + moved
@@ -87,15 +100,20 @@ def _ground_valence(symbol: str, charge: float, has_f: bool) -> Configuration:
     """
     ground = _ground_state(symbol)
     period = max(ground)[0]
-    f_shell, d_shell = (period - 2, 3), (period - 1, 2)
+    f_shell = (period - 2, 3)
+    d_shell = (period - 1, 2)
     choices = _outer_parts(ground, sorted(ground))
     if f_shell in ground:
-        choices += _outer_parts(ground, sorted(ground, key=lambda s: d_shell if s == f_shell else s))
+        choices += _outer_parts(
+            ground, sorted(ground, key=lambda s: d_shell if s == f_shell else s)
+        )
         if (
             ground[f_shell] < _capacity(3) or d_shell not in ground
         ):  # a frozen f shell leaves an ion of valence 2, 3 or 4
             for d_electrons in range(3):
-                frozen = {shell: ground[shell] for shell in ground if shell != f_shell} | {d_shell: d_electrons}
+                frozen = {shell: ground[shell] for shell in ground if shell != f_shell} | {
+                    d_shell: d_electrons
+                }
                 choices += _outer_parts(frozen, sorted(frozen))[:4]
 
     def misfit(choice: Configuration) -> tuple[float, bool]:
@@ -107,7 +125,9 @@ def _ground_valence(symbol: str, charge: float, has_f: bool) -> Configuration:
 def _outer_parts(configuration: Configuration, order: Sequence[Shell]) -> list[Configuration]:
     """The last shell in `order`, the last two, and so on, without the empty ones."""
     tails = (order[-size:] for size in range(1, len(order) + 1))
-    return [{shell: configuration[shell] for shell in tail if configuration[shell]} for tail in tails]
+    return [
+        {shell: configuration[shell] for shell in tail if configuration[shell]} for tail in tails
+    ]
 
 
 def _with_charge(valence: Configuration, ground: Configuration, charge: float) -> Configuration:

@@ -1,4 +1,5 @@
-"""The analytic potentials of Goedecker, Teter and Hutter: Phys. Rev. B 54, 1703 (1996) and 58, 3641 (1998)."""
+"""The analytic potentials of Goedecker, Teter and Hutter: Phys. Rev. B 54, 1703 (1996) and 58, 3641
+(1998)."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -14,14 +15,17 @@ from pufe_mpi.potentials.radii import fingerprint, reach
 from pufe_mpi.reading.elements import atomic_number
 
 NEGLIGIBLE = 1e-8  # relative size at which a function is cut off
-_FIRST_WITH_P = 5  # lighter atoms hold only s electrons, so their spin-orbit terms may rightly be zero
+# lighter atoms hold only s electrons, so their spin-orbit terms may rightly be zero
+_FIRST_WITH_P = 5
 _SCALED_RADII = np.linspace(0.0, 12.0, 601)  # in units of a Gaussian's width
-_erf = np.vectorize(math.erf, otypes=[float])  # importing scipy.special costs more than all its calls
+# importing scipy.special costs more than all its calls
+_erf = np.vectorize(math.erf, otypes=[float])
 
 
 @dataclass(frozen=True)
 class GthParameters:
-    """`channels[l]` is (r_l, h); `core` lists (r_c, c) of densities exp(-x²/2) Σ c_i x^2i / 4π, x = r / r_c.
+    """`channels[l]` is (r_l, h); `core` lists (r_c, c) of densities exp(-x²/2) Σ c_i x^2i / 4π, x =
+    r / r_c.
 
     `spin_orbit[l]` is (r_l, k), if the source has a place for k. A channel may have a k and no h.
     """
@@ -46,7 +50,8 @@ def coupling_from_triangle(upper: Sequence[float]) -> Array:
 
 
 def coupling_from_diagonal(l: int, diagonal: Sequence[float]) -> Array:
-    """The 3 x 3 h whose h_12, h_13 and h_23 follow from h_22 and h_33 by the relations of the 1998 paper.
+    """The 3 x 3 h whose h_12, h_13 and h_23 follow from h_22 and h_33 by the relations of the 1998
+    paper.
 
     The same relations hold for k.
     """
@@ -65,7 +70,12 @@ def gth_potential(parameters: GthParameters, name: str) -> Pseudopotential:
     r = p.local_width * _SCALED_RADII
     core_r = max((width for width, _ in p.core), default=0.0) * _SCALED_RADII
     core = partial(_core_density, p.core) if any(any(c) for _, c in p.core) else None
-    numbers = [p.charge, p.local_width, p.local_coefficients, *(x for pair in (*p.channels, *p.core) for x in pair)]
+    numbers = [
+        p.charge,
+        p.local_width,
+        p.local_coefficients,
+        *(x for pair in (*p.channels, *p.core) for x in pair),
+    ]
     scalar = Pseudopotential(
         symbol=p.symbol,
         name=name,
@@ -75,7 +85,9 @@ def gth_potential(parameters: GthParameters, name: str) -> Pseudopotential:
         local_radius=reach(r, r * local(r) + p.charge, NEGLIGIBLE * p.charge),
         channels=tuple(_channel(l, width, h) for l, (width, h) in enumerate(p.channels) if h.any()),
         core_density=core,
-        core_radius=reach(core_r, core(core_r), NEGLIGIBLE * abs(core(core_r)).max()) if core else 0.0,
+        core_radius=reach(core_r, core(core_r), NEGLIGIBLE * abs(core(core_r)).max())
+        if core
+        else 0.0,
         functional=p.functional,
         valence=shells_from_counts(p.symbol, p.charge, p.electrons_by_l) or None,
     )
@@ -93,7 +105,8 @@ def _channel(l: int, width: float, h: Array, k: Array | None = None) -> Channel:
     projectors = tuple(partial(_projector, l, int(i), width) for i in used)
     r = width * _SCALED_RADII
     widest = projectors[-1](r)
-    block, radius = np.ix_(used, used), reach(r, widest, NEGLIGIBLE * widest.max())
+    block = np.ix_(used, used)
+    radius = reach(r, widest, NEGLIGIBLE * widest.max())
     return Channel(l, projectors, h[block], radius, None if k is None else k[block])
 
 
@@ -106,13 +119,19 @@ def _gaussian_polynomial(width: float, coefficients: Sequence[float], r: Array) 
 def _local(charge: float, width: float, coefficients: Sequence[float], r: Array) -> Array:
     """-Z erf(r / √2 r_loc) / r + exp(-x²/2) Σ_i C_i x^2i, with x = r / r_loc."""
     r = np.maximum(r, 1e-30)
-    return -charge * _erf(r / (math.sqrt(2) * width)) / r + _gaussian_polynomial(width, coefficients, r)
+    return -charge * _erf(r / (math.sqrt(2) * width)) / r + _gaussian_polynomial(
+        width, coefficients, r
+    )
 
 
 def _projector(l: int, i: int, width: float, r: Array) -> Array:
     """x^(l + 2i) exp(-x²/2) with x = r / r_l, normalised to ∫ p² r² dr = 1."""
     x = np.asarray(r) / width
-    return math.sqrt(2 / (width**3 * math.gamma(l + 2 * i + 1.5))) * x ** (l + 2 * i) * np.exp(-x * x / 2)
+    return (
+        math.sqrt(2 / (width**3 * math.gamma(l + 2 * i + 1.5)))
+        * x ** (l + 2 * i)
+        * np.exp(-x * x / 2)
+    )
 
 
 def _core_density(terms: Sequence[tuple[float, Sequence[float]]], r: Array) -> Array:

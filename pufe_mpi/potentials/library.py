@@ -7,7 +7,12 @@ from functools import cache
 from pathlib import Path
 
 from pufe_mpi.errors import InputError, PufeWarning
-from pufe_mpi.potentials.gth import GthParameters, coupling_from_diagonal, coupling_from_triangle, gth_potential
+from pufe_mpi.potentials.gth import (
+    GthParameters,
+    coupling_from_diagonal,
+    coupling_from_triangle,
+    gth_potential,
+)
 from pufe_mpi.potentials.pseudopotential import Pseudopotential, averaging_shift
 from pufe_mpi.reading.elements import SYMBOLS, atomic_number
 from pufe_mpi.xc.names import functional_of_input
@@ -17,11 +22,14 @@ _POOR_AVERAGE = 0.01  # Ha; sound averages move levels by a few 1e-3
 _BUILTIN_NAME = re.compile(rf"({'|'.join(FAMILIES)})(-q\d*)?")
 
 
-def load_potential(symbol: str, name: str | None, xc: str, folder: Path, spin_orbit: bool = False) -> Pseudopotential:
-    """The potential `name` of an element: a built-in name, or a file or folder relative to `folder`.
+def load_potential(
+    symbol: str, name: str | None, xc: str, folder: Path, spin_orbit: bool = False
+) -> Pseudopotential:
+    """The potential `name` of an element: a built-in name, or a file or folder relative to
+    `folder`.
 
-    With no name, the default of the built-in family that suits `xc`. Only with `spin_orbit` do its channels
-    have spin-orbit terms, and a potential that lacks them is then refused.
+    With no name, the default of the built-in family that suits `xc`. Only with `spin_orbit` do its
+    channels have spin-orbit terms, and a potential that lacks them is then refused.
     """
     symbol = SYMBOLS[atomic_number(symbol)]
     functional = functional_of_input(xc)
@@ -55,14 +63,21 @@ def load_potential(symbol: str, name: str | None, xc: str, folder: Path, spin_or
 
 def builtin_names() -> list[tuple[str, str]]:
     """(symbol, name) of every built-in potential."""
-    return [(symbol, name) for family in FAMILIES for symbol, rows in _table(family).items() for name in rows]
+    return [
+        (symbol, name)
+        for family in FAMILIES
+        for symbol, rows in _table(family).items()
+        for name in rows
+    ]
 
 
 @cache
 def _table(family: str) -> dict[str, dict[str, str]]:
     """The unparsed rows of a data file by symbol and name, each element's default first."""
     table: dict[str, dict[str, str]] = {}
-    for line in (Path(__file__).parent / "data" / f"{family}.txt").read_text(encoding="utf-8").splitlines():
+    for line in (
+        (Path(__file__).parent / "data" / f"{family}.txt").read_text(encoding="utf-8").splitlines()
+    ):
         if not line.startswith("#"):
             symbol, valence, row = line.split(maxsplit=2)
             table.setdefault(symbol, {})[f"{family}-{valence}"] = row
@@ -79,17 +94,31 @@ def _builtin(symbol: str, family: str, name: str) -> Pseudopotential:
     if name == family:
         name = next(iter(rows), name)
     if name not in rows:
-        raise InputError(f"pseudopotentials: there is no {name!r} for {symbol}; use {_builtin_choices(symbol)}")
+        raise InputError(
+            f"pseudopotentials: there is no {name!r} for {symbol}; use {_builtin_choices(symbol)}"
+        )
     scalar, _, relativistic = rows[name].partition("||")
     electrons, local, *nonlocal_ = _numbers(scalar)
     if family == "hgh-lda":
-        channels = [(width, coupling_from_diagonal(l, h)) for l, (width, *h) in enumerate(nonlocal_)]
+        channels = [
+            (width, coupling_from_diagonal(l, h)) for l, (width, *h) in enumerate(nonlocal_)
+        ]
         terms = _numbers(relativistic) if relativistic else []
-        spin_orbit = {l: (width, coupling_from_diagonal(l, k)) for l, (width, *k) in enumerate(terms, 1)}
+        spin_orbit = {
+            l: (width, coupling_from_diagonal(l, k)) for l, (width, *k) in enumerate(terms, 1)
+        }
     else:
-        channels, spin_orbit = [(width, coupling_from_triangle(h)) for width, *h in nonlocal_], None
+        channels = [(width, coupling_from_triangle(h)) for width, *h in nonlocal_]
+        spin_orbit = None
     parameters = GthParameters(
-        symbol, sum(electrons), local[0], local[1:], channels, FAMILIES[family], electrons, spin_orbit=spin_orbit
+        symbol,
+        sum(electrons),
+        local[0],
+        local[1:],
+        channels,
+        FAMILIES[family],
+        electrons,
+        spin_orbit=spin_orbit,
     )
     return gth_potential(parameters, name)
 
@@ -98,8 +127,11 @@ def _numbers(row: str) -> list[list[float]]:
     return [[float(word) for word in part.split()] for part in row.split("|")]
 
 
-def _from_path(symbol: str, name: str, functional: str, folder: Path, spin_orbit: bool) -> Pseudopotential:
-    from pufe_mpi.potentials.formats.files import find_in_folder, read_potential  # built-in potentials need none of it
+def _from_path(
+    symbol: str, name: str, functional: str, folder: Path, spin_orbit: bool
+) -> Pseudopotential:
+    # built-in potentials need none of it
+    from pufe_mpi.potentials.formats.files import find_in_folder, read_potential
 
     path = folder / os.path.expanduser(name)
     file, _, entry = path.name.rpartition(":")

@@ -13,9 +13,11 @@ RadialFunction = Callable[[Array], Array]  # smooth, finite and defined for ever
 
 @dataclass(frozen=True, eq=False)
 class Channel:
-    """Σ_m Σ_ij |p_i Y_lm> h_ij <p_j Y_lm|, with `projectors` the p_i(r) (not r p_i) and `coupling` h, in Ha.
+    """Σ_m Σ_ij |p_i Y_lm> h_ij <p_j Y_lm|, with `projectors` the p_i(r) (not r p_i) and `coupling`
+    h, in Ha.
 
-    With `spin_orbit` k, h + k L·S stands for h, where S = σ / 2. h is then the average over j, and may be singular.
+    With `spin_orbit` k, h + k L·S stands for h, where S = σ / 2. h is then the average over j, and
+    may be singular.
     """
 
     l: int
@@ -40,7 +42,8 @@ class AtomicOrbital:
 class Pseudopotential:
     """V = local(r) + the channels, for an ion of `charge` valence electrons.
 
-    As read, it is scalar. If it `has_spin_orbit`, `relativistic` is the potential to use in a run with that coupling.
+    As read, it is scalar. If it `has_spin_orbit`, `relativistic` is the potential to use in a run
+    with that coupling.
     """
 
     symbol: str
@@ -50,41 +53,57 @@ class Pseudopotential:
     local: RadialFunction
     local_radius: float  # beyond it, local(r) = -charge / r
     channels: tuple[Channel, ...]  # at most one for each l, none of them empty
-    core_density: RadialFunction | None = None  # electrons / bohr³, added to the density in the functional
+    # electrons / bohr³, added to the density in the functional
+    core_density: RadialFunction | None = None
     core_radius: float = 0.0
-    functional: str | None = None  # "lda", "pbe", or another name, if the source says what it was made for
-    valence: tuple[tuple[int, int, float], ...] | None = None  # (n, l, electrons), if the source says
+    # "lda", "pbe", or another name, if the source says what it was made for
+    functional: str | None = None
+    # (n, l, electrons), if the source says
+    valence: tuple[tuple[int, int, float], ...] | None = None
     tabulated: bool = False  # interpolated from a radial grid, and not a formula
     notes: tuple[str, ...] = ()  # for the log: where the file was not taken as it stands
     orbitals: tuple[AtomicOrbital, ...] = ()
-    core_kinetic_density: RadialFunction | None = None  # τ = ½ Σ |∇ψ|² of the model core, in Ha / bohr³
+    # τ = ½ Σ |∇ψ|² of the model core, in Ha / bohr³
+    core_kinetic_density: RadialFunction | None = None
     core_kinetic_radius: float = 0.0
-    extras_fingerprint: str = ""  # of the orbitals and τ, which saved states leave out of `fingerprint`
+    # of the orbitals and τ, which saved states leave out of `fingerprint`
+    extras_fingerprint: str = ""
     has_spin_orbit: bool = False  # the source gives the spin-orbit terms
     relativistic: "Pseudopotential | None" = None
 
 
 def offering_spin_orbit(scalar: Pseudopotential, channels: tuple[Channel, ...]) -> Pseudopotential:
     """`scalar`, with a relativistic form that has these channels and a fingerprint of its own."""
-    matrices = [m for channel in channels for m in (channel.coupling, channel.spin_orbit) if m is not None]
+    matrices = [
+        m for channel in channels for m in (channel.coupling, channel.spin_orbit) if m is not None
+    ]
     scalar = replace(scalar, has_spin_orbit=True)
-    relativistic = replace(scalar, channels=channels, fingerprint=fingerprint(scalar.fingerprint, matrices))
+    relativistic = replace(
+        scalar, channels=channels, fingerprint=fingerprint(scalar.fingerprint, matrices)
+    )
     return replace(scalar, relativistic=relativistic)
 
 
 def averaging_shift(scalar: Pseudopotential) -> float:
-    """The most, in Ha and to first order, that a level differs from its average over j in the relativistic form.
+    """The most, in Ha and to first order, that a level differs from its average over j in the
+    relativistic form.
 
     A potential with no orbitals is probed with r^l exp(-r).
     """
     if scalar.relativistic is None:
         return 0.0
     r = 0.01 * np.arange(1000)
-    probes = [(o.l, o.function(r)) for o in scalar.orbitals] or [(l, r**l * np.exp(-r)) for l in (1, 2, 3)]
+    probes = [(o.l, o.function(r)) for o in scalar.orbitals] or [
+        (l, r**l * np.exp(-r)) for l in (1, 2, 3)
+    ]
 
     def level(channels: tuple[Channel, ...], l: int, radial: Array) -> float:
         weights = r[1] * r * r * radial
-        terms = [(np.array([p(r) for p in c.projectors]) @ weights, c.coupling) for c in channels if c.l == l]
+        terms = [
+            (np.array([p(r) for p in c.projectors]) @ weights, c.coupling)
+            for c in channels
+            if c.l == l
+        ]
         return float(sum(overlaps @ h @ overlaps for overlaps, h in terms) / (weights @ radial))
 
     true = scalar.relativistic.channels

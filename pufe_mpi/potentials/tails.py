@@ -1,23 +1,30 @@
-"""The ends of tabulated functions: finding noise in them, and rounding off the jump where they are cut."""
+"""The ends of tabulated functions: finding noise in them, and rounding off the jump where they are
+cut."""
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from pufe_mpi.arrays import Array
 
-MAX_RADIUS = 10.0  # bohr; Quantum ESPRESSO's radial integrals stop there, and tables hold little but noise beyond
+# bohr; Quantum ESPRESSO's radial integrals stop there, and tables hold little but noise beyond
+MAX_RADIUS = 10.0
 ORBITAL_TAIL = 1e-5  # r R(r) where an atomic orbital is cut, relative to its peak
 ORBITAL_EDGE = 0.25  # bohr: half the width over which that cut is spread
-# Sizes of r V + Z, in Ha bohr. PseudoDojo's sound tails stay under 1.5e-4, and planewave results include them.
+# Sizes of r V + Z, in Ha bohr. PseudoDojo's sound tails stay under 1.5e-4, and planewave results
+# include them.
 _QUIET, _LOUD, _FLAT = 1e-4, 3e-4, 5e-6
 _ROUGH = 1e-3  # per bohr; a rise that is gentler is no noise
 _STEP = 0.01  # bohr
-_STRETCH = 100  # steps; a physical tail crosses zero, but does not stay there for a bohr and come back
-_EDGE = np.polynomial.Polynomial([1, 0, -1]) ** 3 * np.polynomial.Polynomial([3, 0, -11]) * (315 / 512)
+# steps; a physical tail crosses zero, but does not stay there for a bohr and come back
+_STRETCH = 100
+_EDGE = (
+    np.polynomial.Polynomial([1, 0, -1]) ** 3 * np.polynomial.Polynomial([3, 0, -11]) * (315 / 512)
+)
 
 
 def edge(x: Array) -> Array:
-    """Falls smoothly from 1 at x = -1 to 0 at x = 1. Its integral with any parabola is that of a sharp step at 0."""
+    """Falls smoothly from 1 at x = -1 to 0 at x = 1. Its integral with any parabola is that of a
+    sharp step at 0."""
     fallen = _EDGE.integ(lbnd=-1)(np.clip(x, -1, 1))
     return np.where(x < 1, 1 - fallen, 0.0)
 
@@ -29,7 +36,8 @@ def fade(x: Array) -> Array:
 
 
 def noise_onset(r: Array, deviation: Array, end: float) -> float | None:
-    """Where `deviation`, r V + Z, turns to noise before `end`: it has died away, and abruptly comes back.
+    """Where `deviation`, r V + Z, turns to noise before `end`: it has died away, and abruptly comes
+    back.
 
     A brief wiggle that cancels itself does no harm, and does not count.
     """

@@ -1,4 +1,5 @@
-"""The character of a level: its weights |<χ|ψ>|² on the shells of Löwdin's orbitals, and named groups of those."""
+"""The character of a level: its weights |<χ|ψ>|² on the shells of Löwdin's orbitals, and named
+groups of those."""
 
 from collections.abc import Mapping, Sequence
 
@@ -12,8 +13,10 @@ from pufe_mpi.matrices.coupling import side_by_side
 from pufe_mpi.parallel import summed
 from pufe_mpi.projections.lowdin import LowdinProjectors, orbital_shells
 
-Groups = dict[str, list[int]]  # the shells that each name stands for, numbered as in `orbital_shells`
-# How each way of grouping names a shell. Atoms are numbered through the structure from 1, as in the log.
+# the shells that each name stands for, numbered as in `orbital_shells`
+Groups = dict[str, list[int]]
+# How each way of grouping names a shell. Atoms are numbered through the structure from 1, as in the
+# log.
 GROUPINGS = {
     "elements": "{symbol}",
     "shells": "{symbol}-{label}",
@@ -26,26 +29,42 @@ class ShellWeights:
     """Made on all ranks at once."""
 
     def __init__(self, system: System) -> None:
-        sizes = np.array([size for *_, size in orbital_shells(system.crystal.symbols, system.species)])
-        self._system, self._firsts, self.count = system, np.cumsum(sizes) - sizes, len(sizes)
+        sizes = np.array(
+            [size for *_, size in orbital_shells(system.crystal.symbols, system.species)]
+        )
+        self._system = system
+        self._firsts = np.cumsum(sizes) - sizes
+        self.count = len(sizes)
         self._projectors = LowdinProjectors(system, np.arange(sizes.sum()), keep=False)
         self._projectors.prepare()
 
     def __call__(self, kpoint: Array, vectors: Array) -> Array:
         """(bands, shells), summed over m and over a spinor's halves."""
-        size, projectors = self._system.model.spinor_size, self._projectors.matrix(kpoint)
-        amplitudes = summed(self._system.teams.group, projectors.conj().T @ side_by_side(vectors, size))
-        return np.add.reduceat(np.abs(amplitudes) ** 2, self._firsts).reshape(self.count, size, -1).sum(1).T
+        size = self._system.model.spinor_size
+        projectors = self._projectors.matrix(kpoint)
+        amplitudes = summed(
+            self._system.teams.group, projectors.conj().T @ side_by_side(vectors, size)
+        )
+        return (
+            np.add.reduceat(np.abs(amplitudes) ** 2, self._firsts)
+            .reshape(self.count, size, -1)
+            .sum(1)
+            .T
+        )
 
 
-def named_groups(symbols: Sequence[str], species: Mapping[str, Species], words: Sequence[str]) -> Groups:
+def named_groups(
+    symbols: Sequence[str], species: Mapping[str, Species], words: Sequence[str]
+) -> Groups:
     """Each word is one of the GROUPINGS, or a name that one of them gives."""
     groupings: dict[str, Groups] = {grouping: {} for grouping in GROUPINGS}
     for index, (atom, label, _) in enumerate(orbital_shells(symbols, species)):
         for grouping, pattern in GROUPINGS.items():
             name = pattern.format(symbol=symbols[atom], number=atom + 1, label=label)
             groupings[grouping].setdefault(name, []).append(index)
-    known = groupings | {name.lower(): {name: own} for each in groupings.values() for name, own in each.items()}
+    known = groupings | {
+        name.lower(): {name: own} for each in groupings.values() for name, own in each.items()
+    }
     for word in words:
         if word.lower() not in known:
             raise InputError(
@@ -57,7 +76,9 @@ def named_groups(symbols: Sequence[str], species: Mapping[str, Species], words: 
 
 
 def averaged_over(permutations: Array, weights: Array, shell_counts: Array) -> Array:
-    """The mean of `weights` (..., shells) over `permutations` (g, atoms) of atoms with these numbers of shells."""
-    firsts, atoms = np.cumsum(shell_counts) - shell_counts, np.repeat(np.arange(len(shell_counts)), shell_counts)
+    """The mean of `weights` (..., shells) over `permutations` (g, atoms) of atoms with these
+    numbers of shells."""
+    firsts = np.cumsum(shell_counts) - shell_counts
+    atoms = np.repeat(np.arange(len(shell_counts)), shell_counts)
     images = firsts[permutations[:, atoms]] + np.arange(len(atoms)) - firsts[atoms]
     return np.asarray(sum(weights[..., image] for image in images)) / len(images)

@@ -1,4 +1,5 @@
-"""Löwdin's orthogonalised atomic orbitals, χ O^(-1/2), where O(k) is the overlap of all the orbitals of all atoms."""
+"""Löwdin's orthogonalised atomic orbitals, χ O^(-1/2), where O(k) is the overlap of all the
+orbitals of all atoms."""
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
@@ -19,8 +20,11 @@ _FLOOR = 1e-7  # added to O's diagonal: under pressure, diffuse orbitals are nea
 _KEPT_BYTES = 2e8  # of F(k)
 
 
-def orbital_shells(symbols: Sequence[str], species: Mapping[str, Species]) -> list[tuple[int, str, int]]:
-    """The atom, the label and the size of each shell of atomic orbitals, in the order of their projectors."""
+def orbital_shells(
+    symbols: Sequence[str], species: Mapping[str, Species]
+) -> list[tuple[int, str, int]]:
+    """The atom, the label and the size of each shell of atomic orbitals, in the order of their
+    projectors."""
     return [
         (atom, label, 2 * shell.l + 1)
         for atom, symbol in enumerate(symbols)
@@ -29,18 +33,24 @@ def orbital_shells(symbols: Sequence[str], species: Mapping[str, Species]) -> li
 
 
 class LowdinProjectors:
-    """The `chosen` ones, numbered as in `orbital_shells`. `keep` says that each k-point will be asked for often.
+    """The `chosen` ones, numbered as in `orbital_shells`. `keep` says that each k-point will be
+    asked for often.
 
     O and its like are *small* matrices, which a large cell spreads over the ranks of a group.
     """
 
     def __init__(self, system: System, chosen: Array, keep: bool = True) -> None:
-        shells = {symbol: list(kind.atomic_orbitals.values()) for symbol, kind in system.species.items()}
-        self._plain, group = AtomicProjectors(system, shells, tails=True), system.teams.group
+        shells = {
+            symbol: list(kind.atomic_orbitals.values()) for symbol, kind in system.species.items()
+        }
+        self._plain = AtomicProjectors(system, shells, tails=True)
+        group = system.teams.group
         self._small = Spread(group) if is_spread(self._plain.size, group) else Whole(group)
         self._own = self._small.own(self._plain.size)
         self._overlaps = Overlaps(system.crystal, shells, self._own)
-        self._chosen, self.size, self._room = chosen, len(chosen), _KEPT_BYTES * keep
+        self._chosen = chosen
+        self.size = len(chosen)
+        self._room = _KEPT_BYTES * keep
         self._kept: dict[bytes, Array] = {}
 
     def prepare(self) -> None:
@@ -48,8 +58,13 @@ class LowdinProjectors:
 
     def matrix(self, kpoint: Array) -> Array:
         if (matrix := self._kept.get(kpoint.tobytes())) is None:
-            (matrix,) = self._small.times(self._mixing(*self._spectrum(kpoint)), self._plain.matrix(kpoint))
-            if len(self._kept) * matrix.itemsize * self.size * self._plain.basis.rows.longest < self._room:
+            (matrix,) = self._small.times(
+                self._mixing(*self._spectrum(kpoint)), self._plain.matrix(kpoint)
+            )
+            if (
+                len(self._kept) * matrix.itemsize * self.size * self._plain.basis.rows.longest
+                < self._room
+            ):
                 self._kept[kpoint.tobytes()] = matrix
         return matrix
 
@@ -60,18 +75,26 @@ class LowdinProjectors:
         plain = np.zeros((self._plain.size, len(amplitudes.kpoints)), complex)
         for kpoint in np.unique(amplitudes.kpoints, axis=0):
             columns = (amplitudes.kpoints == kpoint).all(1)
-            plain[:, columns] = self._mixed(self._spectrum(kpoint), amplitudes.coefficients[:, columns])
+            plain[:, columns] = self._mixed(
+                self._spectrum(kpoint), amplitudes.coefficients[:, columns]
+            )
         return self._plain.expansion(replace(amplitudes, coefficients=plain))
 
-    def add_derivatives(self, derivatives: Derivatives, pulls: Iterable[tuple[Array, Array, Array]]) -> None:
-        """In O's eigenvectors, with roots s of its eigenvalues, d(O^(-1/2))_ij = -dO_ij / (s_i s_j (s_i + s_j))."""
-        small, size, held = self._small, self._plain.size, list(pulls)
+    def add_derivatives(
+        self, derivatives: Derivatives, pulls: Iterable[tuple[Array, Array, Array]]
+    ) -> None:
+        """In O's eigenvectors, with roots s of its eigenvalues, d(O^(-1/2))_ij = -dO_ij / (s_i s_j
+        (s_i + s_j))."""
+        small = self._small
+        size = self._plain.size
+        held = list(pulls)
         share = 1 if isinstance(small, Spread) else 1 / small.comm.size
 
         def on_overlaps() -> Iterator[tuple[Array, Array]]:
             for kpoint, vectors, amplitudes in held:
                 roots, axes = self._spectrum(kpoint)
-                back, own = small.adjoint(axes, size), roots[self._own, None]
+                back = small.adjoint(axes, size)
+                own = roots[self._own, None]
                 by_band = small.gram(self._plain.matrix(kpoint).astype(vectors.dtype), vectors)
                 (left,) = small.times(by_band @ amplitudes.conj().T, back.astype(by_band.dtype))
                 (turned,) = small.times(small.adjoint(back[:, self._chosen], size), left)
@@ -79,7 +102,9 @@ class LowdinProjectors:
                 yield kpoint, -share * small.times(half, axes.astype(half.dtype))[0].conj()
 
         self._overlaps.add_derivatives(derivatives, on_overlaps())
-        self._plain.add_derivatives(derivatives, ((k, x, self._mixed(self._spectrum(k), a)) for k, x, a in held))
+        self._plain.add_derivatives(
+            derivatives, ((k, x, self._mixed(self._spectrum(k), a)) for k, x, a in held)
+        )
 
     def _spectrum(self, kpoint: Array) -> tuple[Array, Array]:
         values, axes = self._small.eigh(self._overlaps.matrix(kpoint))
@@ -87,9 +112,13 @@ class LowdinProjectors:
 
     def _mixing(self, roots: Array, axes: Array) -> Array:
         """The chosen columns of O^(-1/2)."""
-        return self._small.times(self._small.adjoint(axes, self._plain.size)[:, self._chosen], axes / roots)[0]
+        return self._small.times(
+            self._small.adjoint(axes, self._plain.size)[:, self._chosen], axes / roots
+        )[0]
 
     def _mixed(self, spectrum: tuple[Array, Array], amplitudes: Array) -> Array:
         """Those times `amplitudes`, on every rank."""
         own = self._mixing(*spectrum) @ amplitudes
-        return np.vstack(self._small.comm.allgather(own)) if isinstance(self._small, Spread) else own
+        return (
+            np.vstack(self._small.comm.allgather(own)) if isinstance(self._small, Spread) else own
+        )

@@ -29,24 +29,39 @@ _STRIDE = 4  # knots between the points of a transform, either way
 
 
 class Overlaps:
-    """O(k) = Σ_R e^(ik·R) <χ|χ moved by R>, for the `shells` of each element, numbered by atom, shell and m.
+    """O(k) = Σ_R e^(ik·R) <χ|χ moved by R>, for the `shells` of each element, numbered by atom,
+    shell and m.
 
     Only these `rows` of it are kept.
     """
 
     def __init__(
-        self, crystal: Crystal, shells: Mapping[str, Sequence[RadialSpline]], rows: slice = slice(None)
+        self,
+        crystal: Crystal,
+        shells: Mapping[str, Sequence[RadialSpline]],
+        rows: slice = slice(None),
     ) -> None:
-        sizes = np.array([sum(2 * shell.l + 1 for shell in shells[symbol]) for symbol in crystal.symbols])
-        starts, self.size = np.cumsum(sizes) - sizes, int(sizes.sum())
+        sizes = np.array(
+            [sum(2 * shell.l + 1 for shell in shells[symbol]) for symbol in crystal.symbols]
+        )
+        starts = np.cumsum(sizes) - sizes
+        self.size = int(sizes.sum())
         first, end, _ = rows.indices(self.size)
         touched = (starts < end) & (starts + sizes > first)
         # Matrices are made for the whole atoms that the rows touch.
-        top, self._height = int(starts[touched].min(initial=first)), max(int(sizes[touched].sum()), end - first)
-        self._rows, symbols = slice(first - top, end - top), np.array(crystal.symbols)
+        top = int(starts[touched].min(initial=first))
+        self._height = max(int(sizes[touched].sum()), end - first)
+        self._rows = slice(first - top, end - top)
+        symbols = np.array(crystal.symbols)
         tables = _tables(tuple((symbol, tuple(own)) for symbol, own in shells.items()))
         self._bonds = [
-            _Bonds(crystal, np.flatnonzero(own), np.flatnonzero(symbols == b), (starts - top, starts), *table)
+            _Bonds(
+                crystal,
+                np.flatnonzero(own),
+                np.flatnonzero(symbols == b),
+                (starts - top, starts),
+                *table,
+            )
             for (a, b), table in tables.items()
             if (own := touched & (symbols == a)).any()
         ]
@@ -54,10 +69,14 @@ class Overlaps:
     def matrix(self, kpoint: Array) -> Array:
         matrix = np.zeros((self._height, self.size), complex)
         for bonds in self._bonds:
-            matrix[bonds.entries] = np.add.reduceat(bonds.phases(kpoint) * bonds.values, bonds.firsts)
+            matrix[bonds.entries] = np.add.reduceat(
+                bonds.phases(kpoint) * bonds.values, bonds.firsts
+            )
         return matrix[self._rows].real.copy() if is_real(kpoint) else matrix[self._rows]
 
-    def add_derivatives(self, derivatives: Derivatives, pulls: Iterable[tuple[Array, Array]]) -> None:
+    def add_derivatives(
+        self, derivatives: Derivatives, pulls: Iterable[tuple[Array, Array]]
+    ) -> None:
         """Add those of Σ Re(pull · O(k)), over the (k, pull)."""
         sensitivities = [np.zeros_like(bonds.values) for bonds in self._bonds]
         for kpoint, pull in pulls:
@@ -70,20 +89,33 @@ class Overlaps:
 
 
 class _Bonds:
-    """From some atoms of one element to every image within reach of the `other` atoms, those of any one element.
+    """From some atoms of one element to every image within reach of the `other` atoms, those of any
+    one element.
 
-    `values` (bonds, a, b) are `factors` (rows, a, b) times the rows of `table`. Bonds are sorted by their `pairs` of
-    atoms; each pair has its `firsts` bond, and its `entries` in the matrix, whose rows and columns have these `starts`.
+    `values` (bonds, a, b) are `factors` (rows, a, b) times the rows of `table`. Bonds are sorted by
+    their `pairs` of atoms; each pair has its `firsts` bond, and its `entries` in the matrix, whose
+    rows and columns have these `starts`.
     """
 
     def __init__(
-        self, crystal: Crystal, own: Array, other: Array, starts: tuple[Array, Array], table: ShellTable, factors: Array
+        self,
+        crystal: Crystal,
+        own: Array,
+        other: Array,
+        starts: tuple[Array, Array],
+        table: ShellTable,
+        factors: Array,
     ) -> None:
         scaled = crystal.scaled_positions
-        first, second, vectors = atoms_near(crystal.cell, scaled[own], scaled[other], table.radii.max())
+        first, second, vectors = atoms_near(
+            crystal.cell, scaled[own], scaled[other], table.radii.max()
+        )
         order = np.lexsort((second, first))
-        self._atoms, self._vectors = (own[first[order]], other[second[order]]), vectors[order].T.copy()
-        self._shifts = np.rint(self._vectors.T @ np.linalg.inv(crystal.cell) + np.subtract(*scaled[(self._atoms,)]))
+        self._atoms = (own[first[order]], other[second[order]])
+        self._vectors = vectors[order].T.copy()
+        self._shifts = np.rint(
+            self._vectors.T @ np.linalg.inv(crystal.cell) + np.subtract(*scaled[(self._atoms,)])
+        )
         keys = (first * len(other) + second)[order]
         _, self.firsts, self.pairs = np.unique(keys, return_index=True, return_inverse=True)
         rows, columns = (
@@ -91,45 +123,71 @@ class _Bonds:
             for start, atoms, size in zip(starts, self._atoms, factors.shape[1:], strict=True)
         )
         self.entries = rows[:, :, None], columns[:, None]
-        items = np.stack([0 * table.sizes, np.arange(len(table.sizes)), np.cumsum(table.sizes) - table.sizes], 1)
+        items = np.stack(
+            [0 * table.sizes, np.arange(len(table.sizes)), np.cumsum(table.sizes) - table.sizes], 1
+        )
         self._placed = PlacedShells(table, np.zeros((1, 3)), items, len(factors))
         self._factors = factors
-        self.values = np.tensordot(self._placed.values(self._vectors, np.ones(len(keys))), self._factors, (0, 0))
+        self.values = np.tensordot(
+            self._placed.values(self._vectors, np.ones(len(keys))), self._factors, (0, 0)
+        )
 
     def phases(self, kpoint: Array) -> Array:
         return np.exp(2j * np.pi * (self._shifts @ kpoint))[:, None, None]
 
     def add_derivatives(self, derivatives: Derivatives, sensitivity: Array) -> None:
         gradients = self._placed.values_and_gradients(self._vectors, np.ones(len(self.pairs)))[1:]
-        slopes = np.einsum("xrn,rn->nx", gradients, np.tensordot(self._factors, sensitivity, ((1, 2), (1, 2))))
+        slopes = np.einsum(
+            "xrn,rn->nx", gradients, np.tensordot(self._factors, sensitivity, ((1, 2), (1, 2)))
+        )
         np.add.at(derivatives.positions, self._atoms[1], slopes)
         derivatives.add(self._atoms[0], slopes, slopes.T @ self._vectors.T)
 
 
 @lru_cache(maxsize=2)
-def _tables(shells: tuple[tuple[str, Shells], ...]) -> dict[tuple[str, str], tuple[ShellTable, Array]]:
+def _tables(
+    shells: tuple[tuple[str, Shells], ...],
+) -> dict[tuple[str, str], tuple[ShellTable, Array]]:
     """For each pair of elements, the shells in d and their factors."""
     every = [shell for _, own in shells for shell in own]
-    longest, highest = max(shell.radius for shell in every), max(shell.l for shell in every)
-    # The integrand has no waves longer than 4 radii, so the trapezoidal rule with this step is exact.
-    q, r = np.arange(0.5, _HIGHEST_WAVENUMBER * longest * 2 / np.pi) * np.pi / (2 * longest), knots(longest)[::_STRIDE]
+    longest = max(shell.radius for shell in every)
+    highest = max(shell.l for shell in every)
+    # The integrand has no waves longer than 4 radii, so the trapezoidal rule with this step is
+    # exact.
+    q = np.arange(0.5, _HIGHEST_WAVENUMBER * longest * 2 / np.pi) * np.pi / (2 * longest)
+    r = knots(longest)[::_STRIDE]
     forward = _bessels(highest, np.outer(q, r))
-    waves = {s: np.sqrt(1 / longest) * _STRIDE * STEP * q * (forward[s.l] @ (s(r) * r * r)) for s in every}
-    count = np.count_nonzero(np.cumsum(np.max([wave**2 for wave in waves.values()], 0)[::-1]) > _NEGLECTED)
+    waves = {
+        s: np.sqrt(1 / longest) * _STRIDE * STEP * q * (forward[s.l] @ (s(r) * r * r))
+        for s in every
+    }
+    count = np.count_nonzero(
+        np.cumsum(np.max([wave**2 for wave in waves.values()], 0)[::-1]) > _NEGLECTED
+    )
     backward = _bessels(2 * highest, np.outer(knots(2 * longest + 1)[::_STRIDE], q[:count]))
     tables = {}
     for index, (symbol, own) in enumerate(shells):
         for other_symbol, other in shells[index:]:
-            splines, factors = [], []
-            rows, columns = (np.cumsum([0, *(2 * shell.l + 1 for shell in each)]) for each in (own, other))
+            splines = []
+            factors = []
+            rows, columns = (
+                np.cumsum([0, *(2 * shell.l + 1 for shell in each)]) for each in (own, other)
+            )
             for (i, a), (j, b) in product(enumerate(own), enumerate(other)):
                 for l in range(abs(a.l - b.l), a.l + b.l + 1, 2):
                     shrunk = RadialSpline(l, backward[l] @ (waves[a] * waves[b])[:count])
                     radial = shrunk(knots(a.radius + b.radius) / _STRIDE)
-                    splines.append(RadialSpline(l, 4 * np.pi * (-1) ** ((a.l - b.l - l) // 2) * (radial - radial[-1])))
+                    splines.append(
+                        RadialSpline(
+                            l, 4 * np.pi * (-1) ** ((a.l - b.l - l) // 2) * (radial - radial[-1])
+                        )
+                    )
                     factors.append(np.zeros((2 * l + 1, rows[-1], columns[-1])))
-                    factors[-1][:, rows[i] : rows[i + 1], columns[j] : columns[j + 1]] = gaunt(l, a.l, b.l)
-            table, joined = ShellTable(splines), np.concatenate(factors)
+                    factors[-1][:, rows[i] : rows[i + 1], columns[j] : columns[j + 1]] = gaunt(
+                        l, a.l, b.l
+                    )
+            table = ShellTable(splines)
+            joined = np.concatenate(factors)
             parities = np.repeat((-1.0) ** (table.sizes // 2), table.sizes)[:, None, None]
             tables[other_symbol, symbol] = (
                 table,
@@ -140,9 +198,11 @@ def _tables(shells: tuple[tuple[str, Shells], ...]) -> dict[tuple[str, str], tup
 
 
 def _bessels(highest: int, x: Array) -> list[Array]:
-    """j_0(x) to j_highest(x) by recursion, and near 0 by their series. SciPy's take ten times as long."""
+    """j_0(x) to j_highest(x) by recursion, and near 0 by their series. SciPy's take ten times as
+    long."""
     near = x < 2
-    inverse, small = 1 / np.where(near, 2, x), x[near]
+    inverse = 1 / np.where(near, 2, x)
+    small = x[near]
     orders = [np.cos(x) * inverse, np.sin(x) * inverse]
     for l in range(highest):
         orders.append((2 * l + 1) * inverse * orders[-1] - orders[-2])

@@ -11,7 +11,8 @@ Rb Sr Y Zr Nb Mo Tc Ru Rh Pd Ag Cd In Sn Sb Te I Xe
 Cs Ba La Ce Pr Nd Pm Sm Eu Gd Tb Dy Ho Er Tm Yb Lu Hf Ta W Re Os Ir Pt Au Hg Tl Pb Bi Po At Rn
 Fr Ra Ac Th Pa U Np Pu Am Cm Bk Cf Es Fm Md No Lr Rf Db Sg Bh Hs Mt Ds Rg Cn Nh Fl Mc Lv Ts Og"""
 SYMBOLS = tuple(_PERIODS.split())  # indexed by atomic number
-ISOTOPE_MASSES = {"D": 2.01410178, "T": 3.01604928}  # u, of the isotopes of hydrogen that have symbols
+# u, of the isotopes of hydrogen that have symbols
+ISOTOPE_MASSES = {"D": 2.01410178, "T": 3.01604928}
 
 
 def atomic_number(symbol: str) -> int:

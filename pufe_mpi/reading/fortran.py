@@ -20,7 +20,9 @@ _OPERATORS = {
     ast.USub: operator.neg,
 }
 _QUOTED = r"""'[^'\n]*'|"[^"\n]*\""""
-_NAMELIST = re.compile(rf"^[ \t]*&(?!end\b)(\w+)((?:{_QUOTED}|[^/&'\"])*+)(/|&end\b)?", re.MULTILINE | re.IGNORECASE)
+_NAMELIST = re.compile(
+    rf"^[ \t]*&(?!end\b)(\w+)((?:{_QUOTED}|[^/&'\"])*+)(/|&end\b)?", re.MULTILINE | re.IGNORECASE
+)
 _ITEM = re.compile(rf"([a-z]\w*)\s*(?:\(([\d\s,:]+)\))?\s*=|({_QUOTED}|[^\s,;]+)", re.IGNORECASE)
 
 
@@ -30,7 +32,11 @@ def real(word: str, what: str) -> float:
         if NUMBER.fullmatch(word):
             value = float(word.lower().replace("d", "e"))
         else:
-            value = _evaluate(ast.parse(re.sub(r"(?<=[\d.])d", "e", word.lower()).replace("^", "**"), mode="eval").body)
+            value = _evaluate(
+                ast.parse(
+                    re.sub(r"(?<=[\d.])d", "e", word.lower()).replace("^", "**"), mode="eval"
+                ).body
+            )
     except (SyntaxError, ValueError, ArithmeticError, RecursionError, MemoryError):
         value = math.nan
     if not math.isfinite(value):
@@ -63,11 +69,15 @@ def without_comments(text: str) -> str:
 
 
 def namelists(text: str) -> tuple[dict[str, dict[str, str]], str]:
-    """Each namelist's values in lower case, under keys such as "nat" and "celldm(1)"; and the text outside them."""
-    text, found = without_comments(text), {}
+    """Each namelist's values in lower case, under keys such as "nat" and "celldm(1)"; and the text
+    outside them."""
+    text = without_comments(text)
+    found = {}
     for match in _NAMELIST.finditer(text):
         if not match[3]:
-            raise InputError(f"the namelist &{match[1]} has no end; close its quotes, and end it with /")
+            raise InputError(
+                f"the namelist &{match[1]} has no end; close its quotes, and end it with /"
+            )
         found[match[1].lower()] = _values(match[1], match[2])
     return found, _NAMELIST.sub("", text)
 
@@ -86,7 +96,9 @@ def _values(namelist: str, body: str) -> dict[str, str]:
         if index or len(words) > 1:  # the entries of an array run on from the first that is named
             first, comma, others = (index or "1").partition(",")
             start = int(first.partition(":")[0] or 1)
-            values |= {f"{name}({place}{comma}{others})": word for place, word in enumerate(words, start)}
+            values |= {
+                f"{name}({place}{comma}{others})": word for place, word in enumerate(words, start)
+            }
         elif words:
             values[name] = words[0]
     return values

@@ -16,13 +16,20 @@ _MARKS = (  # UTF-32 first: its little-endian mark starts with that of UTF-16
 
 
 def read_text(path: str | Path) -> str:
-    """The text of a file in UTF-8, -16, -32 or a Western code page, with "\\n" line ends and no byte-order mark."""
+    """The text of a file in UTF-8, -16, -32 or a Western code page, with "\\n" line ends and no
+    byte-order mark."""
     data = _read_bytes(Path(path))
     encoding = _wide_encoding(data)
     try:
-        text = data.decode(encoding) if encoding else _decode_narrow(data.removeprefix(codecs.BOM_UTF8))
+        text = (
+            data.decode(encoding)
+            if encoding
+            else _decode_narrow(data.removeprefix(codecs.BOM_UTF8))
+        )
     except UnicodeDecodeError:
-        raise InputError(f"{path}: damaged {encoding} text, or not a text file; save it as UTF-8") from None
+        raise InputError(
+            f"{path}: damaged {encoding} text, or not a text file; save it as UTF-8"
+        ) from None
     if "\0" in text:
         raise InputError(f"{path}: not a text file; if it is compressed, unpack it first")
     return text.replace("\r\n", "\n").replace("\r", "\n")
@@ -43,7 +50,9 @@ def _read_bytes(path: Path) -> bytes:
     except FileNotFoundError:
         raise InputError(f"{path}: no such file; check the path") from None
     except OSError as error:
-        raise InputError(f"{path}: cannot be read ({error.strerror}); check the path and its permissions") from None
+        raise InputError(
+            f"{path}: cannot be read ({error.strerror}); check the path and its permissions"
+        ) from None
     if len(data) > MAX_FILE_BYTES:
         raise too_large
     return data
@@ -56,7 +65,9 @@ def _wide_encoding(data: bytes) -> str | None:
             return encoding
     lanes = [data[i:4096:4] for i in range(4)]
     zeros = "".join("0" if 2 * lane.count(0) > len(lane) else "x" for lane in lanes)
-    return {"x000": "utf-32-le", "000x": "utf-32-be", "x0x0": "utf-16-le", "0x0x": "utf-16-be"}.get(zeros)
+    return {"x000": "utf-32-le", "000x": "utf-32-be", "x0x0": "utf-16-le", "0x0x": "utf-16-be"}.get(
+        zeros
+    )
 
 
 def _decode_narrow(data: bytes) -> str:

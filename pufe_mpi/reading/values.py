@@ -1,4 +1,5 @@
-"""Readers of single input values. Each takes the key, for its message, and the value, and returns it checked."""
+"""Readers of single input values. Each takes the key, for its message, and the value, and returns
+it checked."""
 
 import difflib
 import re
@@ -18,7 +19,13 @@ from pufe_mpi.units import EV_PER_HARTREE, KELVIN_PER_HARTREE
 
 Reader = Callable[[str, Any], Any]
 
-_PER_HARTREE = {"k": KELVIN_PER_HARTREE, "ev": EV_PER_HARTREE, "mev": 1e3 * EV_PER_HARTREE, "ry": 2.0, "ha": 1.0}
+_PER_HARTREE = {
+    "k": KELVIN_PER_HARTREE,
+    "ev": EV_PER_HARTREE,
+    "mev": 1e3 * EV_PER_HARTREE,
+    "ry": 2.0,
+    "ha": 1.0,
+}
 _brief = reprlib.Repr()
 _brief.maxstring = 100
 
@@ -72,10 +79,16 @@ def energy(high: float, examples: str) -> Reader:
     def read(key: str, value: Any) -> float:
         amount = value
         if isinstance(value, str):
-            match = re.fullmatch(r"(\+?(?:\d+\.?\d*|\.\d+)(?:e[+-]?\d+)?)\s*(k|ev|mev|ry|ha)", value.strip().lower())
+            match = re.fullmatch(
+                r"(\+?(?:\d+\.?\d*|\.\d+)(?:e[+-]?\d+)?)\s*(k|ev|mev|ry|ha)", value.strip().lower()
+            )
             amount = match and float(match[1]) / _PER_HARTREE[match[2]]
         if not (is_number(amount) and (amount == 0 or 1e-9 <= amount <= high)):
-            raise refusal(key, value, f"give it in Ha, 0 or from 1e-9 to {high:g}, or with a unit, as in {examples}")
+            raise refusal(
+                key,
+                value,
+                f"give it in Ha, 0 or from 1e-9 to {high:g}, or with a unit, as in {examples}",
+            )
         return float(amount)
 
     return read
@@ -133,7 +146,11 @@ def nuclide(key: str, value: Any) -> str:
 def listing(entry: Reader, most: int, least: int = 1) -> Reader:
     def read(key: str, value: Any) -> tuple[Any, ...]:
         if not isinstance(value, list) or not least <= len(value) <= most:
-            raise refusal(key, value, f"give a list of {most if least == most else f'{least} to {most}'} entries")
+            raise refusal(
+                key,
+                value,
+                f"give a list of {most if least == most else f'{least} to {most}'} entries",
+            )
         return tuple(entry(f"{key}[{index}]", item) for index, item in enumerate(value))
 
     return read
@@ -156,7 +173,9 @@ def divisions(most: int, most_in_all: int) -> Reader:
     def read(key: str, value: Any) -> tuple[int, int, int]:
         counts = triple(integer(1, most))(key, value)
         if counts[0] * counts[1] * counts[2] > most_in_all:
-            raise refusal(key, value, f"the product is above the limit of {most_in_all}; give smaller numbers")
+            raise refusal(
+                key, value, f"the product is above the limit of {most_in_all}; give smaller numbers"
+            )
         return counts
 
     return read
@@ -168,7 +187,10 @@ def table_of(name: Reader, entry: Reader) -> Reader:
     def read(key: str, value: Any) -> Any:
         if not isinstance(value, dict):
             raise refusal(key, value, "give a table, { name = value }")
-        table = {name(f"a key of {key}", word): entry(f"{key}.{word}", item) for word, item in value.items()}
+        table = {
+            name(f"a key of {key}", word): entry(f"{key}.{word}", item)
+            for word, item in value.items()
+        }
         if len(table) < len(value):
             raise refusal(key, value, "two keys mean the same; remove one")
         return table
@@ -178,4 +200,6 @@ def table_of(name: Reader, entry: Reader) -> Reader:
 
 def table_or(single: Reader, name: Reader, entry: Reader) -> Reader:
     """A value that `single` reads, or a table."""
-    return lambda key, value: (table_of(name, entry) if isinstance(value, dict) else single)(key, value)
+    return lambda key, value: (table_of(name, entry) if isinstance(value, dict) else single)(
+        key, value
+    )

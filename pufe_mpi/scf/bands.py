@@ -32,15 +32,17 @@ _ITERATIVE = {"sweeps": SweepSolver, "lobpcg": LobpcgSolver, "shift-invert": Shi
 
 @dataclass(frozen=True, eq=False)
 class Matrices:
-    """A Hamiltonian in the basis: the Pauli components of its sparse part as pair values, and the rest."""
+    """A Hamiltonian in the basis: the Pauli components of its sparse part as pair values, and the
+    rest."""
 
     local: Array
     low_rank: Sequence[LowRank] = ()
 
 
 class BandSolver:
-    """`found[spin, k]` are the eigenpairs of this group's k-points: the bands, and a few spare ones, for speed.
-    If there are `reduced` ones, in a reduced basis, those count instead, until the next solve.
+    """`found[spin, k]` are the eigenpairs of this group's k-points: the bands, and a few spare
+    ones, for speed. If there are `reduced` ones, in a reduced basis, those count instead, until the
+    next solve.
 
     It is a context: PETSc's objects are destroyed at its end.
     """
@@ -54,8 +56,12 @@ class BandSolver:
         spins: int = 1,
         spinor_size: int = 1,
     ) -> None:
-        self.basis, self.kpoints, self.strategy, self.bands = basis, kpoints, strategy, bands
-        self.spins, self.spinor_size = spins, spinor_size
+        self.basis = basis
+        self.kpoints = kpoints
+        self.strategy = strategy
+        self.bands = bands
+        self.spins = spins
+        self.spinor_size = spinor_size
         self.own = range(basis.teams.across.rank, len(kpoints), basis.teams.across.size)
         self.found: dict[tuple[int, int], Eigenpairs] = {}
         self.reduced: tuple[ReducedBasis, dict[tuple[int, int], Eigenpairs]] | None = None
@@ -86,10 +92,15 @@ class BandSolver:
 
     def start_from(self, vectors: Mapping[tuple[int, int], Array]) -> None:
         """Take first vectors from an earlier run, if they fit on every rank."""
-        keys, rows = {(spin, k) for spin in range(self.spins) for k in self.own}, self.basis.rows
-        fits = set(vectors) <= keys and all(len(block) == self.spinor_size * rows.count for block in vectors.values())
+        keys = {(spin, k) for spin in range(self.spins) for k in self.own}
+        rows = self.basis.rows
+        fits = set(vectors) <= keys and all(
+            len(block) == self.spinor_size * rows.count for block in vectors.values()
+        )
         if all(self.basis.teams.world.allgather(fits)):
-            self.found = {key: Eigenpairs(np.zeros(0), block, np.inf) for key, block in vectors.items()}
+            self.found = {
+                key: Eigenpairs(np.zeros(0), block, np.inf) for key, block in vectors.items()
+            }
 
     def solve(
         self,
@@ -99,22 +110,38 @@ class BandSolver:
         chosen: Array | None = None,
         draft: bool = False,
     ) -> None:
-        """Work until the band energy of every k-point, or of the `chosen` ones, is within `tolerance`.
+        """Work until the band energy of every k-point, or of the `chosen` ones, is within
+        `tolerance`.
 
         `occupations` are the last known. The error of a `draft` may count as all of `tolerance`.
         """
-        self.reduced, draft = None, draft and tolerance > _FINEST_DRAFT * self.bands
-        basis, local = self.basis, [for_spin(matrices.local, spin) for spin in range(self.spins)]
-        for k, neighbour, distance in self._tour([k for k in self.own if chosen is None or k in chosen]):
-            kpoint, solver = self.kpoints[k], self._solvers.get(k) or self._new_solver(self.kpoints[k])
+        self.reduced = None
+        draft = draft and tolerance > _FINEST_DRAFT * self.bands
+        basis = self.basis
+        local = [for_spin(matrices.local, spin) for spin in range(self.spins)]
+        for k, neighbour, distance in self._tour(
+            [k for k in self.own if chosen is None or k in chosen]
+        ):
+            kpoint = self.kpoints[k]
+            solver = self._solvers.get(k) or self._new_solver(self.kpoints[k])
             if self.strategy.keep_factors or chosen is not None:
                 self._solvers[k] = solver
-            low_rank = [(each.projectors.columns(kpoint), each.coupling) for each in matrices.low_rank]
+            low_rank = [
+                (each.projectors.columns(kpoint), each.coupling) for each in matrices.low_rank
+            ]
             form = self._real_form(kpoint)
             for spin in range(self.spins):
                 importance = self.importance(occupations, spin, k)
                 problem = Eigenproblem(
-                    basis.tiles, kpoint, local[spin], basis.overlap, low_rank, spin, self.spinor_size, form, draft
+                    basis.tiles,
+                    kpoint,
+                    local[spin],
+                    basis.overlap,
+                    low_rank,
+                    spin,
+                    self.spinor_size,
+                    form,
+                    draft,
                 )
                 start = self._start(spin, k, neighbour, distance, importance)
                 self.found[spin, k] = solver.solve(problem, start, importance, tolerance)
@@ -137,7 +164,11 @@ class BandSolver:
         """In 1/bohr, from one k-point to the nearest images of `others`."""
         steps = self.kpoints[others] - self.kpoints[k]
         return (
-            2 * np.pi * np.linalg.norm((steps - np.round(steps)) @ np.linalg.inv(self.basis.space.mesh.cell).T, axis=1)
+            2
+            * np.pi
+            * np.linalg.norm(
+                (steps - np.round(steps)) @ np.linalg.inv(self.basis.space.mesh.cell).T, axis=1
+            )
         )
 
     def converge(self, matrices: Matrices, tolerance: float) -> Array:
@@ -152,7 +183,8 @@ class BandSolver:
         )
 
     def eigenvalues(self, chosen: Array | None = None) -> Array:
-        """(spins, k, bands), on every rank; zero but at the `chosen` k-points, if there are such."""
+        """(spins, k, bands), on every rank; zero but at the `chosen` k-points, if there are
+        such."""
         levels = np.zeros((self.spins, len(self.kpoints), self.bands))
         for (spin, k), found in self._current.items():
             if chosen is None or k in chosen:
@@ -162,33 +194,49 @@ class BandSolver:
     def error(self) -> float:
         """The largest estimated error of a k-point's band energy."""
         return max(
-            self.basis.teams.world.allgather(max((found.error for found in self._current.values()), default=0.0))
+            self.basis.teams.world.allgather(
+                max((found.error for found in self._current.values()), default=0.0)
+            )
         )
 
     def _tour(self, wanted: list[int]) -> Iterator[tuple[int, int, float]]:
-        """(k, the nearest k-point that has vectors by then, its distance); those that have their own come first."""
-        known, fresh = ([k for k in wanted if ((0, k) in self.found) == had] for had in (True, False))
+        """(k, the nearest k-point that has vectors by then, its distance); those that have their
+        own come first."""
+        known, fresh = (
+            [k for k in wanted if ((0, k) in self.found) == had] for had in (True, False)
+        )
         yield from ((k, k, 0.0) for k in known)
         known = [k for k in self.own if (0, k) in self.found]
-        left, distances, nearest = np.array(fresh, int), np.full(len(fresh), np.inf), np.full(len(fresh), -1)
+        left = np.array(fresh, int)
+        distances = np.full(len(fresh), np.inf)
+        nearest = np.full(len(fresh), -1)
         while len(left):
             for k in known:
                 own = self.distances(k, left)
-                nearest, distances = np.where(own < distances, k, nearest), np.minimum(own, distances)
+                nearest = np.where(own < distances, k, nearest)
+                distances = np.minimum(own, distances)
             next_one = int(np.argmin(np.round(distances, 9)))
             known = [int(left[next_one])]
             yield known[0], int(nearest[next_one]), float(distances[next_one])
-            left, distances, nearest = (np.delete(each, next_one) for each in (left, distances, nearest))
+            left, distances, nearest = (
+                np.delete(each, next_one) for each in (left, distances, nearest)
+            )
 
-    def _start(self, spin: int, k: int, neighbour: int, distance: float, importance: Array) -> Array:
-        """A neighbour's vectors lack any band that dives in between; if one can, noise is added to the spare ones."""
-        found = self.found.get((spin, k)) or self.found.get((spin, neighbour)) or self.found.get((0, k))
+    def _start(
+        self, spin: int, k: int, neighbour: int, distance: float, importance: Array
+    ) -> Array:
+        """A neighbour's vectors lack any band that dives in between; if one can, noise is added to
+        the spare ones."""
+        found = (
+            self.found.get((spin, k)) or self.found.get((spin, neighbour)) or self.found.get((0, k))
+        )
         if found is None:
             return np.zeros((self.spinor_size * self.basis.rows.count, 0))
         if (spin, k) in self.found or not len(found.energies):
             return found.vectors
         highest = found.energies[: max(np.count_nonzero(importance > _EMPTY_IMPORTANCE), 1)][-1]
-        step, spare = self.kpoints[k] - self.kpoints[neighbour], found.vectors.shape[1] - self.bands
+        step = self.kpoints[k] - self.kpoints[neighbour]
+        spare = found.vectors.shape[1] - self.bands
         phases = self._phases(step - np.round(step)).repeat(self.spinor_size)
         vectors = found.vectors * phases[:, None]  # the neighbour's periodic parts
         if spare > 0 and found.energies[-1] - highest < _FASTEST * distance:
@@ -205,8 +253,14 @@ class BandSolver:
 
     @cached_property
     def _inverted_rows(self) -> tuple[Array, Array] | None:
-        basis, rows = self.basis, self.basis.rows
-        if basis.inversion is None or rows.comm.size > 1 or self.spinor_size > 1 or self.strategy.method != "sweeps":
+        basis = self.basis
+        rows = self.basis.rows
+        if (
+            basis.inversion is None
+            or rows.comm.size > 1
+            or self.spinor_size > 1
+            or self.strategy.method != "sweeps"
+        ):
             return None
         numbers, signs = basis.space.inverted(basis.inversion)
         return rows.of[numbers[rows.numbers]], signs[rows.numbers]
@@ -217,14 +271,22 @@ class BandSolver:
 
     def _smooth_noise(self, count: int) -> Array:
         """Of about unit norm, on the nodes' trilinear functions alone."""
-        rows, space = self.basis.rows, self.basis.space
-        on_nodes = (rows.own_numbers < space.polynomials) & (rows.own_numbers % space.shapes.per_node == 0)
-        noise = rows.noise(0, self.spinor_size * count) * on_nodes[:, None] * np.sqrt(12 / space.mesh.size)
+        rows = self.basis.rows
+        space = self.basis.space
+        on_nodes = (rows.own_numbers < space.polynomials) & (
+            rows.own_numbers % space.shapes.per_node == 0
+        )
+        noise = (
+            rows.noise(0, self.spinor_size * count)
+            * on_nodes[:, None]
+            * np.sqrt(12 / space.mesh.size)
+        )
         return noise.reshape(self.spinor_size * rows.count, count)
 
     def _new_solver(self, kpoint: Array) -> Eigensolver:
         method = self.strategy.method
         if method == "dense":
             return DenseSolver()
-        maker, rough = self._preconditioners, not self.basis.space.recipe.has_hats
+        maker = self._preconditioners
+        rough = not self.basis.space.recipe.has_hats
         return _ITERATIVE[method](maker.at(kpoint), rough, from_atoms=maker.by_atom)

@@ -19,9 +19,11 @@ _FAR = 40.0  # every smearing is a step, to rounding, this many kT from the Ferm
 
 @dataclass(frozen=True, eq=False)
 class Filling:
-    """`occupations` (spins, k, bands) are 2 / spins for a full level, or 1 for a spinor, without k-point weights.
+    """`occupations` (spins, k, bands) are 2 / spins for a full level, or 1 for a spinor, without
+    k-point weights.
 
-    `entropy_term` is -TS. `gap` is None unless whole bands are filled, with an empty band above them.
+    `entropy_term` is -TS. `gap` is None unless whole bands are filled, with an empty band above
+    them.
     """
 
     occupations: Array
@@ -36,11 +38,14 @@ class Filling:
 
 
 def fill(eigenvalues: Array, weights: Array, model: Model) -> Filling:
-    return occupy(eigenvalues, weights, model.electrons, model.smearing, model.temperature, model.spinors)
+    return occupy(
+        eigenvalues, weights, model.electrons, model.smearing, model.temperature, model.spinors
+    )
 
 
 def occupation(x: Array, smearing: str) -> Array:
-    """The filled fraction of a level at x = (ε - μ) / kT. Cold smearing overshoots 1, by up to 8%."""
+    """The filled fraction of a level at x = (ε - μ) / kT. Cold smearing overshoots 1, by up to
+    8%."""
     if smearing == "none":
         return np.heaviside(-x, 1.0)
     if smearing == "fermi-dirac":
@@ -49,9 +54,14 @@ def occupation(x: Array, smearing: str) -> Array:
 
     if smearing == "gaussian":
         return erfc(x) / 2
-    if smearing == "cold":  # Marzari, Vanderbilt, De Vita and Payne, Phys. Rev. Lett. 82, 3296 (1999)
-        return erfc(x + _COLD_SHIFT) / 2 + np.exp(-((x + _COLD_SHIFT) ** 2)) / math.sqrt(2 * math.pi)
-    raise InputError(f'model.smearing: "{smearing}" is unknown; use "fermi-dirac", "gaussian", "cold" or "none"')
+    # Marzari, Vanderbilt, De Vita and Payne, Phys. Rev. Lett. 82, 3296 (1999)
+    if smearing == "cold":
+        return erfc(x + _COLD_SHIFT) / 2 + np.exp(-((x + _COLD_SHIFT) ** 2)) / math.sqrt(
+            2 * math.pi
+        )
+    raise InputError(
+        f'model.smearing: "{smearing}" is unknown; use "fermi-dirac", "gaussian", "cold" or "none"'
+    )
 
 
 def _entropy(x: Array, smearing: str) -> Array:
@@ -65,14 +75,23 @@ def _entropy(x: Array, smearing: str) -> Array:
 
 
 def occupy(
-    eigenvalues: Array, weights: Array, electrons: float, smearing: str, temperature: float, spinors: bool = False
+    eigenvalues: Array,
+    weights: Array,
+    electrons: float,
+    smearing: str,
+    temperature: float,
+    spinors: bool = False,
 ) -> Filling:
-    """Fill `eigenvalues` (spins, k, bands), ascending in bands, at k-points whose `weights` (k,) sum to one."""
+    """Fill `eigenvalues` (spins, k, bands), ascending in bands, at k-points whose `weights` (k,)
+    sum to one."""
     spins, _, bands = eigenvalues.shape
     per_band = 1 if spinors else 2
-    per_level, least = per_band / spins, math.ceil((electrons - _WHOLE) / per_band)
+    per_level = per_band / spins
+    least = math.ceil((electrons - _WHOLE) / per_band)
     if bands < least:
-        raise InputError(f"solver.bands: {bands} bands cannot hold {electrons:g} electrons; use {least} or more")
+        raise InputError(
+            f"solver.bands: {bands} bands cannot hold {electrons:g} electrons; use {least} or more"
+        )
     filled = _whole_bands(eigenvalues, weights, electrons / per_level)
     gap, is_metal = (None, True) if filled is None else _gap(eigenvalues, filled)
     if smearing == "none":
@@ -83,7 +102,9 @@ def occupy(
             )
         return Filling(filled * per_level, float(eigenvalues[filled].max()), 0.0, gap, is_metal)
     if not temperature > 0:
-        raise InputError(f'model.temperature: {temperature} is not positive; raise it, or use smearing = "none"')
+        raise InputError(
+            f'model.temperature: {temperature} is not positive; raise it, or use smearing = "none"'
+        )
 
     capacity = np.broadcast_to(weights[:, None] * per_level, eigenvalues.shape).ravel()
     # Measuring from a level near μ keeps the count exact however small kT is.
@@ -95,11 +116,14 @@ def occupy(
     fractions *= electrons / np.sum(capacity * fractions) if smearing == "cold" else 1.0
     entropy = float(capacity @ _entropy(x - shift, smearing))
     occupations = fractions.reshape(eigenvalues.shape) * per_level
-    return Filling(occupations, float(origin + shift * temperature), -temperature * entropy, gap, is_metal)
+    return Filling(
+        occupations, float(origin + shift * temperature), -temperature * entropy, gap, is_metal
+    )
 
 
 def _whole_bands(eigenvalues: Array, weights: Array, levels: float) -> Array | None:
-    """A mask of the bands of least energy, with this many `levels` a k-point; None if that is no whole number."""
+    """A mask of the bands of least energy, with this many `levels` a k-point; None if that is no
+    whole number."""
     spins, _, bands = eigenvalues.shape
     count = round(levels)
     if abs(count - levels) > _WHOLE:
@@ -126,7 +150,8 @@ def _fermi_level_at_zero(levels: Array, capacity: Array, electrons: float) -> fl
 
 
 def _fermi_shift(x: Array, capacity: Array, electrons: float, smearing: str) -> float:
-    """The s at which Σ capacity f(x - s) = electrons, where s = 0 is the Fermi level at zero temperature."""
+    """The s at which Σ capacity f(x - s) = electrons, where s = 0 is the Fermi level at zero
+    temperature."""
 
     def surplus(shift: float) -> float:
         return float(np.sum(capacity * occupation(x - shift, smearing))) - electrons
@@ -134,20 +159,27 @@ def _fermi_shift(x: Array, capacity: Array, electrons: float, smearing: str) -> 
     tolerance = max(2e-14, 2 * math.ulp(electrons))
     if smearing != "cold":
         return _root(surplus, 0.0, 2.0, tolerance)
-    # Cold smearing overfills all through a gap, so its only exact root is at the band edge: stay in the gap.
+    # Cold smearing overfills all through a gap, so its only exact root is at the band edge: stay in
+    # the gap.
     if abs(surplus(_COLD_SHIFT)) < _COLD_SURPLUS:
         return _COLD_SHIFT
     # Of several roots, the physical one is next to the Gaussian's, which is unique.
     return _root(surplus, _fermi_shift(x, capacity, electrons, "gaussian"), 1.2, tolerance)
 
 
-def _root(function: Callable[[float], float], start: float, growth: float, tolerance: float) -> float:
-    """The first upward zero crossing met by walking from `start` in growing steps, refined by Ridders' method.
+def _root(
+    function: Callable[[float], float], start: float, growth: float, tolerance: float
+) -> float:
+    """The first upward zero crossing met by walking from `start` in growing steps, refined by
+    Ridders' method.
 
     SciPy has that method, but importing it would add a third of a second to every run.
     """
-    a, fa = start, function(start)
-    b, fb, step = a, fa, -math.copysign(0.25, fa)
+    a = start
+    fa = function(start)
+    b = a
+    fb = fa
+    step = -math.copysign(0.25, fa)
     while fa * fb > 0 and abs(fb) > tolerance and math.isfinite(step):
         a, fa, b, fb = b, fb, b + step, function(b + step)
         step *= growth
@@ -156,5 +188,6 @@ def _root(function: Callable[[float], float], start: float, growth: float, toler
         x = middle + (middle - a) * math.copysign(1, fa) * fm / math.sqrt(fm**2 - fa * fb)
         fx = function(x)
         a, fa = (middle, fm) if fm * fx < 0 else (a, fa) if fa * fx < 0 else (b, fb)
-        b, fb = x, fx
+        b = x
+        fb = fx
     return b

@@ -9,14 +9,16 @@ from pufe_mpi.mesh.grid import contract
 
 _SCREENING2 = 0.8  # 1/bohr²: a typical Thomas-Fermi wavenumber k, squared
 _SURFACE_DENSITY = 2e-3  # electrons/bohr³, at which k² is halved
-_WAVENUMBER = 1.2  # 1/bohr: orders of the Poisson space for each bohr of an element; only long waves are screened
+# 1/bohr: orders of the Poisson space for each bohr of an element; only long waves are screened
+_WAVENUMBER = 1.2
 _REDUCTION, _MAX_ITERATIONS = 1e-6, 60  # of the squared residual
 
 
 class Kerker:
     """k is the same everywhere. Residuals are given as coefficients in `poisson`."""
 
-    long_wave_share = {True: 0.03, False: 0.25}  # what a step leaves unscreened: in a metal, in an insulator
+    # what a step leaves unscreened: in a metal, in an insulator
+    long_wave_share = {True: 0.03, False: 0.25}
 
     def __init__(self, poisson: PoissonSpace) -> None:
         self.poisson = poisson
@@ -27,7 +29,8 @@ class Kerker:
 
 
 class LocalScreening(Kerker):
-    """k follows the density, so that vacuum neither screens nor gains charge: (-∇² + k²) φ = R, and the charge is k² φ.
+    """k follows the density, so that vacuum neither screens nor gains charge: (-∇² + k²) φ = R, and
+    the charge is k² φ.
 
     φ is so coarse that every rank solves for all of it.
     """
@@ -37,13 +40,18 @@ class LocalScreening(Kerker):
     def __init__(self, system: System, density: Array) -> None:
         spacing = np.linalg.norm(system.grid.mesh.edges, axis=1).max()
         order = min(int(_WAVENUMBER * spacing) + 2, system.poisson.order)
-        # A periodic φ would put a field across a slab. What it does to a molecule is too little to pay for open axes.
+        # A periodic φ would put a field across a slab. What it does to a molecule is too little to
+        # pay for open axes.
         periodic = system.problem.periodic | (system.model.coulomb != "slab")
         super().__init__(PoissonSpace(system.grid, order, periodic.tolist()))
-        poisson, matter = self.poisson, density.clip(0)
+        poisson = self.poisson
+        matter = density.clip(0)
         self._k2 = _SCREENING2 * matter / (matter + _SURFACE_DENSITY)
         self._tables = [axis.on_gauss_points() for axis in (poisson.y, poisson.x, poisson.z)]
-        k2, ones = (self._sample(poisson.gathered(poisson.analyse(x))) for x in (self._k2, np.ones_like(density)))
+        k2, ones = (
+            self._sample(poisson.gathered(poisson.analyse(x)))
+            for x in (self._k2, np.ones_like(density))
+        )
         self._coarse_k2 = (k2 / ones).clip(0)
         self._q2 = poisson.gathered(poisson.wavenumbers2)
 
@@ -53,20 +61,27 @@ class LocalScreening(Kerker):
     def charge(self, waves: Array) -> Array:
         poisson = self.poisson
         charge = self._k2 * poisson.synthesise(self._solve(poisson.gathered(waves))[poisson.own])
-        return charge - self._k2 * (poisson.grid.integrate(charge) / poisson.grid.integrate(self._k2))
+        return charge - self._k2 * (
+            poisson.grid.integrate(charge) / poisson.grid.integrate(self._k2)
+        )
 
     def _solve(self, residual: Array) -> Array:
         """By conjugate gradients."""
         inverse = 1 / (self._q2 + contract(self._coarse_k2, *(table**2 for table in self._tables)))
-        potential, direction = np.zeros_like(residual), inverse * residual
+        potential = np.zeros_like(residual)
+        direction = inverse * residual
         size = first = np.vdot(residual, direction)
         for _ in range(_MAX_ITERATIONS):
             if size <= _REDUCTION * first:
                 break
-            image = self._q2 * direction + contract(self._coarse_k2 * self._sample(direction), *self._tables)
+            image = self._q2 * direction + contract(
+                self._coarse_k2 * self._sample(direction), *self._tables
+            )
             length = size / np.vdot(direction, image)
-            potential, residual = potential + length * direction, residual - length * image
-            previous, size = size, np.vdot(residual, inverse * residual)
+            potential = potential + length * direction
+            residual = residual - length * image
+            previous = size
+            size = np.vdot(residual, inverse * residual)
             direction = inverse * residual + size / previous * direction
         return potential
 

@@ -10,7 +10,8 @@ from pufe_mpi.errors import InputError
 from pufe_mpi.model.settings import SolverSettings
 
 _ALWAYS_DENSE = 60  # functions
-_DENSE_MANY_BANDS = 3500  # functions, up to which LAPACK is the fastest if the bands are over an eighth of them
+# functions, up to which LAPACK is the fastest if the bands are over an eighth of them
+_DENSE_MANY_BANDS = 3500
 _FACTOR_BYTES = 6e8  # a rank may spend this on keeping its k-points' preconditioners
 
 
@@ -24,14 +25,24 @@ class Strategy:
 
 
 def choose_strategy(
-    settings: SolverSettings, space: Space, bands: int, kpoints: int, ranks: int, spinor_size: int = 1
+    settings: SolverSettings,
+    space: Space,
+    bands: int,
+    kpoints: int,
+    ranks: int,
+    spinor_size: int = 1,
 ) -> Strategy:
     size = spinor_size * space.size
-    groups, method = settings.kpoint_groups, settings.eigensolver
+    groups = settings.kpoint_groups
+    method = settings.eigensolver
     if groups is not None and ranks % groups:
-        raise InputError(f"solver.kpoint_groups = {groups} does not divide the {ranks} ranks; choose a divisor")
+        raise InputError(
+            f"solver.kpoint_groups = {groups} does not divide the {ranks} ranks; choose a divisor"
+        )
     if bands > size:
-        raise InputError(f"the basis has {size} functions, too few for {bands} bands; raise basis.mesh or basis.order")
+        raise InputError(
+            f"the basis has {size} functions, too few for {bands} bands; raise basis.mesh or basis.order"
+        )
     if method == "dense" and groups not in (None, ranks):
         raise InputError(
             f'solver.eigensolver = "dense" needs one rank in a group; set solver.kpoint_groups = {ranks} '
@@ -47,13 +58,25 @@ def choose_strategy(
         )
     if groups is None:
         groups = ranks if method == "dense" else _fastest_split(kpoints, ranks, size)
-    width = 2 * space.size if space.recipe.has_hats else min(space.size - space.polynomials, 2 * MOST_REMAINDERS)
-    return Strategy(method, groups, kpoints <= groups or 8 * space.size * width * kpoints / ranks < _FACTOR_BYTES)
+    width = (
+        2 * space.size
+        if space.recipe.has_hats
+        else min(space.size - space.polynomials, 2 * MOST_REMAINDERS)
+    )
+    return Strategy(
+        method,
+        groups,
+        kpoints <= groups or 8 * space.size * width * kpoints / ranks < _FACTOR_BYTES,
+    )
 
 
 def _fastest_split(kpoints: int, ranks: int, size: int) -> int:
-    """Groups do not communicate, but may stand idle; within one, a rank needs some 200 rows to pay for its messages."""
+    """Groups do not communicate, but may stand idle; within one, a rank needs some 200 rows to pay
+    for its messages."""
     divisors = [groups for groups in range(1, ranks + 1) if ranks % groups == 0]
     return min(
-        divisors, key=lambda groups: -(-kpoints // groups) * (size * groups / ranks + 200 * np.log2(ranks / groups))
+        divisors,
+        key=lambda groups: (
+            -(-kpoints // groups) * (size * groups / ranks + 200 * np.log2(ranks / groups))
+        ),
     )

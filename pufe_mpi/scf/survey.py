@@ -20,7 +20,8 @@ _ROUNDS = 6  # of an eigensolver's own limit on iterations
 class Survey:
     """`new_solver` makes one for some k-points; `rotations` leave the levels as they are.
 
-    `occupations` (spins, bands) are the most that each band holds, and `tolerance` is of a k-point's band energy.
+    `occupations` (spins, bands) are the most that each band holds, and `tolerance` is of a
+    k-point's band energy.
     """
 
     def __init__(
@@ -31,8 +32,11 @@ class Survey:
         occupations: Array,
         tolerance: float,
     ) -> None:
-        self._new_solver, self._matrices, self._rotations = new_solver, matrices, rotations
-        self._occupations, self._tolerance = occupations, tolerance
+        self._new_solver = new_solver
+        self._matrices = matrices
+        self._rotations = rotations
+        self._occupations = occupations
+        self._tolerance = tolerance
         self._known: dict[bytes, Array] = {}
         self._reduced: ReducedLevels | None = None
         self._low_rank: list[tuple[Callable[[Array], Array], Coupling]] = []
@@ -43,15 +47,20 @@ class Survey:
         keys = [row.tobytes() for row in np.rint(1e7 * points).astype(np.int64) % 10**7]
         if new := {key: k for k, key in enumerate(keys) if key not in self._known}:
             solve = self._in_reduced_basis if self._reduced else self._in_full
-            self._known.update(zip(new, solve(points[list(new.values())]).swapaxes(0, 1), strict=True))
+            self._known.update(
+                zip(new, solve(points[list(new.values())]).swapaxes(0, 1), strict=True)
+            )
         return np.stack([self._known[key] for key in keys], 1)
 
     def reduce(self, pool: Array, allowed: float) -> None:
-        """Go on in a reduced basis from samples of `pool`, if there is one whose band energies are within `allowed`.
+        """Go on in a reduced basis from samples of `pool`, if there is one whose band energies are
+        within `allowed`.
 
-        Its error is smooth in k, and so alike on all grids; levels from before would not share it, and are dropped.
+        Its error is smooth in k, and so alike on all grids; levels from before would not share it,
+        and are dropped.
         """
-        first, occupations = np.zeros(1, int), self._for_each(pool)
+        first = np.zeros(1, int)
+        occupations = self._for_each(pool)
         with self._new_solver(self._folded(pool)) as solver:
             if solver.basis.rows.comm.size > 1:
                 return
@@ -59,8 +68,12 @@ class Survey:
             basis = Reduction(solver, first, allowed).new_basis(self._matrices, occupations)
         if basis:
             spin = solver.spins, solver.spinor_size
-            self._reduced, self._known = ReducedLevels(basis, solver.basis.overlap, self._matrices.local, *spin), {}
-            self._low_rank = [(_overlaps(op.projectors, basis.columns), op.coupling) for op in self._matrices.low_rank]
+            self._reduced = ReducedLevels(basis, solver.basis.overlap, self._matrices.local, *spin)
+            self._known = {}
+            self._low_rank = [
+                (_overlaps(op.projectors, basis.columns), op.coupling)
+                for op in self._matrices.low_rank
+            ]
 
     def _folded(self, kpoints: Array) -> Array:
         return in_one_wedge(wrap_points(kpoints), self._rotations)
@@ -69,7 +82,8 @@ class Survey:
         return np.repeat(self._occupations[:, None], len(kpoints), 1)
 
     def _in_full(self, kpoints: Array) -> Array:
-        size, levels = _BATCH * self._new_solver(kpoints).strategy.groups, []
+        size = _BATCH * self._new_solver(kpoints).strategy.groups
+        levels = []
         for batch in np.split(kpoints, range(size, len(kpoints), size)):
             with self._new_solver(batch) as solver:
                 for _ in range(_ROUNDS):
@@ -83,13 +97,19 @@ class Survey:
         assert self._reduced
         solver = self._new_solver(kpoints)
         levels = np.zeros((solver.spins, len(kpoints), solver.bands))
-        levels[:, solver.own] = self._reduced.lowest(kpoints[solver.own], self._low_rank, solver.bands)
+        levels[:, solver.own] = self._reduced.lowest(
+            kpoints[solver.own], self._low_rank, solver.bands
+        )
         if np.isnan(levels := summed(solver.basis.teams.across, levels)).any():
-            raise ArithmeticError("the overlap matrix of the reduced basis is not positive definite")
+            raise ArithmeticError(
+                "the overlap matrix of the reduced basis is not positive definite"
+            )
         return levels
 
 
 def _overlaps(projectors: Projectors, columns: Array) -> Callable[[Array], Array]:
     if isinstance(projectors, AtomicProjectors):
         return projectors.overlaps_with(columns)
-    return lambda kpoints: np.array([projectors.matrix(kpoint).conj().T @ columns for kpoint in kpoints])
+    return lambda kpoints: np.array(
+        [projectors.matrix(kpoint).conj().T @ columns for kpoint in kpoints]
+    )

@@ -38,13 +38,22 @@ _SECTIONS: dict[str, dict[str, Reader]] = {
         "support_radius": number(0, MAX_RANGE, "bohr"),
         "cutoff_radius": number(0.1, MAX_RANGE, "bohr"),
     },
-    "solver": {key: KEYS["solver"][key] for key in ("bands", "eigensolver", "kpoint_groups")} | {"estimate": flag},
+    "solver": {key: KEYS["solver"][key] for key in ("bands", "eigensolver", "kpoint_groups")}
+    | {"estimate": flag},
 }
 _KEYWORDS = {key: reader for section in _SECTIONS.values() for key, reader in section.items()}
 _KEYWORDS["kpoints"] = _KEYWORDS.pop("points")
 _SITES: dict[str, Reader] = {"positions": KEYS["structure"]["positions"], "shells": integer(0, 100)}
-_WELL = _SITES | {"height": _energy, "width": number(0.05, 4, "bohr"), "file": KEYS["structure"]["file"]}
-_WAVE = {"amplitude": _energy, "indices": triple(integer(-1000, 1000)), "phase": number(-7, 7, "radians")}
+_WELL = _SITES | {
+    "height": _energy,
+    "width": number(0.05, 4, "bohr"),
+    "file": KEYS["structure"]["file"],
+}
+_WAVE = {
+    "amplitude": _energy,
+    "indices": triple(integer(-1000, 1000)),
+    "phase": number(-7, 7, "radians"),
+}
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,14 +76,17 @@ class ModelProblem:
     estimate: bool = True
 
 
-def from_keywords(wells: Sequence[Well], potential: Function | None, keywords: Mapping[str, Any]) -> ModelProblem:
+def from_keywords(
+    wells: Sequence[Well], potential: Function | None, keywords: Mapping[str, Any]
+) -> ModelProblem:
     settings = _read("", plain(keywords), _KEYWORDS, "cell", "mesh")
     check_cell(settings["cell"])
     if not isinstance(wells, list | tuple) or not all(isinstance(well, Well) for well in wells):
         raise refusal("wells", wells, "give a list of Well")
     named = {}
     for index, well in enumerate(wells):
-        name, sites = f"wells[{index}]", plain({"positions": well.positions, "shells": well.shells})
+        name = f"wells[{index}]"
+        sites = plain({"positions": well.positions, "shells": well.shells})
         named[name] = Well(well.potential, **_read(name, sites, _SITES, "positions"))
     return ModelProblem(wells=named, potential=potential, **settings)
 
@@ -94,9 +106,16 @@ def read_model_problem(path: Path, overrides: Sequence[str] = ()) -> ModelProble
         check_cell(settings["cell"])
         if "points" in settings:
             settings["kpoints"] = settings.pop("points")
-        wells = {name: _well(name, table, path.parent) for name, table in _named(tables, "wells").items()}
-        waves = [_read(name, table, _WAVE, "amplitude", "indices") for name, table in _named(tables, "waves").items()]
-        return ModelProblem(wells=wells, potential=_cosines(waves, settings["cell"]) if waves else None, **settings)
+        wells = {
+            name: _well(name, table, path.parent) for name, table in _named(tables, "wells").items()
+        }
+        waves = [
+            _read(name, table, _WAVE, "amplitude", "indices")
+            for name, table in _named(tables, "waves").items()
+        ]
+        return ModelProblem(
+            wells=wells, potential=_cosines(waves, settings["cell"]) if waves else None, **settings
+        )
 
 
 def _check_keys(name: str, table: Table, known: Sequence[str]) -> None:
@@ -123,7 +142,9 @@ def _read(name: str, table: Any, readers: Mapping[str, Reader], *required: str) 
 
 def _named(tables: Table, section: str) -> Table:
     entries = tables.get(section, {})
-    if not isinstance(entries, dict) or not all(isinstance(entry, dict) for entry in entries.values()):
+    if not isinstance(entries, dict) or not all(
+        isinstance(entry, dict) for entry in entries.values()
+    ):
         raise refusal(section, entries, f"give each a name of its own, as in [{section}.first]")
     return {f"{section}.{name}": entry for name, entry in entries.items()}
 
@@ -135,19 +156,27 @@ def _well(name: str, table: Table, folder: Path) -> Well:
     if "file" in well:
         with concerning(f"{name}.file"):
             return Well(_tabulated(folder / well["file"]), well["positions"], well.get("shells"))
-    return Well(lambda r: well["height"] * np.exp(-((r / well["width"]) ** 2)), well["positions"], well.get("shells"))
+    return Well(
+        lambda r: well["height"] * np.exp(-((r / well["width"]) ** 2)),
+        well["positions"],
+        well.get("shells"),
+    )
 
 
 def _tabulated(path: Path) -> Function:
     """The cubic spline through a file's rows (r, V), and zero past the last."""
     from scipy.interpolate import CubicSpline
 
-    rows = [words for line in read_text(path).splitlines() if (words := line.partition("#")[0].split())]
+    rows = [
+        words for line in read_text(path).splitlines() if (words := line.partition("#")[0].split())
+    ]
     try:
         r, v = np.array(rows, float).T
         spline = CubicSpline(r, v)
     except ValueError:
-        raise InputError(f"{path}: give two columns of finite numbers, r in bohr, rising, and V in Ha") from None
+        raise InputError(
+            f"{path}: give two columns of finite numbers, r in bohr, rising, and V in Ha"
+        ) from None
     if r[0] != 0:
         raise InputError(f"{path}: the first radius is {r[0]:g} bohr; start at 0")
     return lambda radii: np.where(radii <= r[-1], spline(radii), 0.0)
@@ -156,5 +185,7 @@ def _tabulated(path: Path) -> Function:
 def _cosines(waves: Sequence[Table], cell: Array) -> Function:
     """Σ amplitude cos(G · x + phase), with G = Σ indices_i b_i."""
     vectors = 2 * np.pi * np.linalg.inv(cell) @ np.array([wave["indices"] for wave in waves]).T
-    amplitudes, phases = (np.array([wave.get(key, 0.0) for wave in waves]) for key in ("amplitude", "phase"))
+    amplitudes, phases = (
+        np.array([wave.get(key, 0.0) for wave in waves]) for key in ("amplitude", "phase")
+    )
     return lambda points: np.cos(points @ vectors + phases) @ amplitudes

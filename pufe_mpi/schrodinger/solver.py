@@ -1,4 +1,5 @@
-"""The levels of one particle in a periodic model potential, in the basis and by the solvers of the Kohn-Sham runs."""
+"""The levels of one particle in a periodic model potential, in the basis and by the solvers of the
+Kohn-Sham runs."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -34,12 +35,14 @@ __all__ = ["Levels", "Well", "find_levels", "solve_schrodinger"]
 
 _TOLERANCE = 1e-10  # Ha a band, of the eigensolver
 _FINER_QUADRATURE = 0.01  # of the tolerance, in the estimate's solve
-_NO_WELL = {"none": Well(np.zeros_like, np.zeros((1, 3)))}  # the basis is laid out around at least one site
+# the basis is laid out around at least one site
+_NO_WELL = {"none": Well(np.zeros_like, np.zeros((1, 3)))}
 
 
 @dataclass(frozen=True, eq=False)
 class Levels:
-    """`eigenvalues` (k, bands) in Ha. `error_estimates` are how far each moves in a finer basis and quadrature.
+    """`eigenvalues` (k, bands) in Ha. `error_estimates` are how far each moves in a finer basis and
+    quadrature.
 
     `shells` gives, for each well, the energies of the isolated well's states that enrich the basis.
     """
@@ -60,10 +63,12 @@ def solve_schrodinger(
     comm: Comm | None = None,
     **settings: Any,
 ) -> Levels:
-    """The lowest ε of -½ ∇²ψ + V ψ = ε ψ with Bloch boundaries, on every rank of `comm` (default: all).
+    """The lowest ε of -½ ∇²ψ + V ψ = ε ψ with Bloch boundaries, on every rank of `comm` (default:
+    all).
 
-    V is the sum of the `wells` and of `potential`, which maps Cartesian points (n, 3) inside `cell` to n values.
-    `settings` are `kpoints` and the keys of the input's [basis] and [solver]; `mesh` is required.
+    V is the sum of the `wells` and of `potential`, which maps Cartesian points (n, 3) inside `cell`
+    to n values. `settings` are `kpoints` and the keys of the input's [basis] and [solver]; `mesh`
+    is required.
     """
     comm = communicator(comm)
     problem = together(comm, lambda: from_keywords(wells, potential, settings | {"cell": cell}))
@@ -72,8 +77,10 @@ def solve_schrodinger(
 
 
 def find_levels(problem: ModelProblem, comm: Comm) -> Levels:
-    matrix, wells = reduction(problem.cell), problem.wells or _NO_WELL
-    cell, positions = matrix @ problem.cell, [np.asarray(well.positions) for well in wells.values()]
+    matrix = reduction(problem.cell)
+    wells = problem.wells or _NO_WELL
+    cell = matrix @ problem.cell
+    positions = [np.asarray(well.positions) for well in wells.values()]
     names = tuple(name for name, own in zip(wells, positions, strict=True) for _ in own)
     scaled = np.vstack(positions) @ np.linalg.inv(cell)
     sites = Crystal(cell, names, scaled - np.floor(scaled + 1e-6))
@@ -89,24 +96,41 @@ def find_levels(problem: ModelProblem, comm: Comm) -> Levels:
         return levels
     tolerance = _FINER_QUADRATURE * problem.quadrature_tolerance
     # Two orders, because symmetry can make the next one useless.
-    finer = _levels(replace(problem, order=problem.order + 2, quadrature_tolerance=tolerance), sites, kinds, comm)
+    finer = _levels(
+        replace(problem, order=problem.order + 2, quadrature_tolerance=tolerance),
+        sites,
+        kinds,
+        comm,
+    )
     return replace(levels, error_estimates=np.abs(levels.eigenvalues - finer.eigenvalues))
 
 
-def _levels(problem: ModelProblem, sites: Crystal, kinds: Mapping[str, SolvedWell], comm: Comm) -> Levels:
+def _levels(
+    problem: ModelProblem, sites: Crystal, kinds: Mapping[str, SolvedWell], comm: Comm
+) -> Levels:
     """In the reduced cell of `sites`, which the problem's k-points refer to."""
-    _check_memory(50 * np.prod(problem.mesh, dtype=float) * len(serendipity(problem.order)) ** 2 / comm.size, comm)
-    recipe, bands = _recipe(problem, kinds), problem.bands
+    _check_memory(
+        50 * np.prod(problem.mesh, dtype=float) * len(serendipity(problem.order)) ** 2 / comm.size,
+        comm,
+    )
+    recipe = _recipe(problem, kinds)
+    bands = problem.bands
     space = Space(recipe, sites, sites)
     solver = SolverSettings(problem.eigensolver, bands, problem.kpoint_groups)
     strategy = choose_strategy(solver, space, bands, len(problem.kpoints), comm.size)
     dense = strategy.method == "dense"
-    _check_memory(100.0 * space.size * (space.size if dense else bands * strategy.groups / comm.size), comm)
+    _check_memory(
+        100.0 * space.size * (space.size if dense else bands * strategy.groups / comm.size), comm
+    )
     if strategy.method in ("lobpcg", "shift-invert"):
         together(comm, petsc.load)
-    layout = make_layout(recipe, sites, {name: kind.probes for name, kind in kinds.items()}, False, comm)
+    layout = make_layout(
+        recipe, sites, {name: kind.probes for name, kind in kinds.items()}, False, comm
+    )
     grid = layout.grid(sites.cell, comm)
-    potential = Superposition(grid, sites, {name: [kind.potential] for name, kind in kinds.items()}).values()[0]
+    potential = Superposition(
+        grid, sites, {name: [kind.potential] for name, kind in kinds.items()}
+    ).values()[0]
     potential += together(comm, lambda: _background(problem, grid))
     teams = Teams.split(comm, strategy.groups)
     basis = Discretisation(space, grid, teams, gamma_only=not problem.kpoints.any())
@@ -122,19 +146,30 @@ def _recipe(problem: ModelProblem, kinds: Mapping[str, SolvedWell]) -> Recipe:
     cutoff = problem.cutoff_radius
     support = 0.0 if problem.enrichment == "none" else min(problem.support_radius, cutoff)
     shells = {
-        name: tuple(Shell(truncated(orbital, cutoff), support) for orbital in kind.orbitals.values() if support)
+        name: tuple(
+            Shell(truncated(orbital, cutoff), support)
+            for orbital in kind.orbitals.values()
+            if support
+        )
         for name, kind in kinds.items()
     }
-    return Recipe(problem.mesh, problem.order, problem.enrichment, shells, problem.quadrature_tolerance, 1)
+    return Recipe(
+        problem.mesh, problem.order, problem.enrichment, shells, problem.quadrature_tolerance, 1
+    )
 
 
 def _background(problem: ModelProblem, grid: Grid) -> Array:
-    """The part of the potential that is no well, on the grid, whose points are taken back into the user's cell."""
+    """The part of the potential that is no well, on the grid, whose points are taken back into the
+    user's cell."""
     if problem.potential is None or not grid.size:
         return np.zeros(grid.size)
-    points = np.hstack([grid.mesh.points(*grid.coordinates(index)) for index in range(len(grid.elements))]).T
+    points = np.hstack(
+        [grid.mesh.points(*grid.coordinates(index)) for index in range(len(grid.elements))]
+    ).T
     with concerning("potential"):
-        return evaluate(problem.potential, (points @ np.linalg.inv(problem.cell)) % 1 @ problem.cell)
+        return evaluate(
+            problem.potential, (points @ np.linalg.inv(problem.cell)) % 1 @ problem.cell
+        )
 
 
 def _check_memory(bytes_a_rank: float, comm: Comm) -> None:

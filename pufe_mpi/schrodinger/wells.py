@@ -1,4 +1,5 @@
-"""Spherical wells of a model potential: their splines, their bound states, and what the quadrature must resolve."""
+"""Spherical wells of a model potential: their splines, their bound states, and what the quadrature
+must resolve."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -22,9 +23,11 @@ _LETTERS = "spdf"
 
 @dataclass(frozen=True, eq=False)
 class Well:
-    """`potential` maps an array of radii to Ha. It is put at each Cartesian row of `positions`, and at their images.
+    """`potential` maps an array of radii to Ha. It is put at each Cartesian row of `positions`, and
+    at their images.
 
-    Its lowest `shells` bound states, each with all its m, are the enrichments. None takes enough to hold the bands.
+    Its lowest `shells` bound states, each with all its m, are the enrichments. None takes enough to
+    hold the bands.
     """
 
     potential: Function
@@ -34,7 +37,8 @@ class Well:
 
 @dataclass(frozen=True, eq=False)
 class SolvedWell:
-    """`orbitals` and `energies` are by label, lowest first. `probes` are energy densities, as for an atom."""
+    """`orbitals` and `energies` are by label, lowest first. `probes` are energy densities, as for
+    an atom."""
 
     potential: RadialSpline
     orbitals: dict[str, RadialSpline]
@@ -48,14 +52,18 @@ def evaluate(function: Function, argument: Array) -> Array:
         with np.errstate(all="ignore"):
             found = np.asarray(function(argument.copy()))
     except Exception as error:
-        raise InputError(f"the function raised {type(error).__name__}: {error}; it must take an array") from error
+        raise InputError(
+            f"the function raised {type(error).__name__}: {error}; it must take an array"
+        ) from error
     if found.shape != argument.shape[:1] or found.dtype.kind not in "fiu":
         raise InputError(
             f"the function maps an array of shape {argument.shape} to {found.dtype} of shape {found.shape}; "
             f"return {len(argument)} real numbers"
         )
     if not np.isfinite(found).all():
-        raise InputError(f"the potential is not finite at {argument[np.isfinite(found).argmin()]} bohr; soften it")
+        raise InputError(
+            f"the potential is not finite at {argument[np.isfinite(found).argmin()]} bohr; soften it"
+        )
     return found.astype(float)
 
 
@@ -65,14 +73,20 @@ def solve_well(well: Well, bands: int, volume: float) -> SolvedWell:
     states = _bound_states(potential)
     count = well.shells
     if count is None:
-        count = 1 + int(np.count_nonzero(np.cumsum([2 * orbital.l + 1 for _, _, orbital in states]) < bands))
+        count = 1 + int(
+            np.count_nonzero(np.cumsum([2 * orbital.l + 1 for _, _, orbital in states]) < bands)
+        )
     elif count > len(states):
-        raise InputError(f"shells = {count}, but the well binds {len(states)}; give at most that, or leave it out")
+        raise InputError(
+            f"shells = {count}, but the well binds {len(states)}; give at most that, or leave it out"
+        )
     states = states[:count]
     r = knots(_PROBE_RADIUS)
     density = np.zeros(len(r))
     for energy, _, orbital in states:
-        l, radial, slope = orbital.l, orbital(r), orbital.slope(r)
+        l = orbital.l
+        radial = orbital(r)
+        slope = orbital.slope(r)
         over_r = np.concatenate([slope[:1], radial[1:] / r[1:]])
         density += (slope**2 + l * (l + 1) * over_r**2) / 2 + (potential(r) - energy) * radial**2
     bound = spherical(np.exp(-16 * (r / _PROBE_RADIUS) ** 4) * density / (4 * np.pi))
@@ -87,12 +101,14 @@ def solve_well(well: Well, bands: int, volume: float) -> SolvedWell:
 def _spline(function: Function) -> RadialSpline:
     r = knots(MAX_RANGE)
     samples = evaluate(function, r)
-    end = int(np.flatnonzero(np.abs(samples) > _NEGLIGIBLE).max(initial=0)) + 32  # the spline's end needs some zeros
+    # the spline's end needs some zeros
+    end = int(np.flatnonzero(np.abs(samples) > _NEGLIGIBLE).max(initial=0)) + 32
     if end > len(r):
         raise InputError(
             f"the potential is still {samples[-32]:.1e} Ha at {r[-32]:.0f} bohr; bring it smoothly to zero before that"
         )
-    spline, between = RadialSpline(0, samples[:end]), r[: end - 1] + STEP / 2
+    spline = RadialSpline(0, samples[:end])
+    between = r[: end - 1] + STEP / 2
     exact = evaluate(function, between)
     missed = np.abs(spline(between) - exact) * between**2
     if missed.sum() > _SPLINE_TOLERANCE * np.abs(exact) @ between**2 + _NEGLIGIBLE:
@@ -104,14 +120,18 @@ def _spline(function: Function) -> RadialSpline:
 
 
 def _bound_states(potential: RadialSpline) -> list[tuple[float, str, RadialSpline]]:
-    """(energy, label, R) of -½ u'' + (V + l(l + 1) / 2r²) u = ε u with u = r R, for ε < 0, lowest first."""
+    """(energy, label, R) of -½ u'' + (V + l(l + 1) / 2r²) u = ε u with u = r R, for ε < 0, lowest
+    first."""
     space = RadialSpace()
-    sample, states = space.sample(knots(MAX_RANGE)), []
+    sample = space.sample(knots(MAX_RANGE))
+    states = []
     for l, letter in enumerate(_LETTERS):
         effective = potential(space.r) + l * (l + 1) / (2 * space.r**2)
         energies, vectors = np.linalg.eigh(space.kinetic + space.potential_matrix(effective))
         for nodes in np.flatnonzero(energies < 0):
             radial = sample @ vectors[:, nodes]
             radial *= np.sign(radial[np.abs(radial).argmax()])
-            states.append((float(energies[nodes]), f"{nodes + l + 1}{letter}", RadialSpline(l, radial)))
+            states.append(
+                (float(energies[nodes]), f"{nodes + l + 1}{letter}", RadialSpline(l, radial))
+            )
     return sorted(states, key=lambda state: state[0])

@@ -21,12 +21,15 @@ def writing(path: Path) -> Iterator[None]:
         yield
     except OSError as error:
         reason = os.strerror(error.errno) if error.errno else str(error)
-        raise InputError(f"{path}: cannot be written ({reason}); make room, or choose another --output") from None
+        raise InputError(
+            f"{path}: cannot be written ({reason}); make room, or choose another --output"
+        ) from None
 
 
 @contextmanager
 def locked_folder(folder: Path, comm: Comm) -> Iterator[Path]:
-    """Make `folder`, check that it can be written, and keep other runs out. The lock ends with the process."""
+    """Make `folder`, check that it can be written, and keep other runs out. The lock ends with the
+    process."""
     with ExitStack() as stack:
         on_root(comm, lambda: _lock(folder, stack))
         yield folder
@@ -43,7 +46,9 @@ def _lock(folder: Path, stack: ExitStack) -> None:
     try:
         fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
     except (BlockingIOError, PermissionError):
-        raise InputError(f"{folder}: another run is writing here; wait for it, or choose another --output") from None
+        raise InputError(
+            f"{folder}: another run is writing here; wait for it, or choose another --output"
+        ) from None
     except OSError as error:
         message = f"{folder}: its file system has no locks ({error.strerror}), so nothing keeps a second run out"
         warnings.warn(message, PufeWarning, stacklevel=1)
@@ -71,14 +76,16 @@ def discard(path: Path) -> None:
 
 
 def publish(path: Path, keep_previous: bool = False) -> None:
-    """Give the finished partial file its name. With `keep_previous`, the file that had it goes to `previous_path`."""
+    """Give the finished partial file its name. With `keep_previous`, the file that had it goes to
+    `previous_path`."""
     partial = partial_path(path)
     with partial.open("rb+") as file:
         os.fsync(file.fileno())
     if keep_previous:
         discard(previous_path(path))
         try:
-            os.link(path, previous_path(path))  # unlike a move, this leaves no moment without a file at `path`
+            # unlike a move, this leaves no moment without a file at `path`
+            os.link(path, previous_path(path))
         except OSError:
             path.replace(previous_path(path))
     partial.replace(path)

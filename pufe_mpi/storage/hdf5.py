@@ -1,4 +1,5 @@
-"""HDF5 files of small arrays, which every rank has, and one long one, of which each rank has some runs."""
+"""HDF5 files of small arrays, which every rank has, and one long one, of which each rank has some
+runs."""
 
 import os
 from collections.abc import Mapping
@@ -29,20 +30,25 @@ def write_file(
 ) -> None:
     """Replace `path` atomically, or raise an InputError on every rank and leave it as it was.
 
-    Rank 0 lays the file out and reserves its space, so a full disk is met before any collective call of HDF5.
+    Rank 0 lays the file out and reserves its space, so a full disk is met before any collective
+    call of HDF5.
     """
-    h5py, partial = together(comm, load_h5py), partial_path(path)
+    h5py = together(comm, load_h5py)
+    partial = partial_path(path)
 
     def lay_out() -> None:
         size = _METADATA_BYTES + 8 * length + sum(array.nbytes for array in arrays.values())
         with writing(path):
             discard(partial)
-            _reserve(partial, size)  # a trial: HDF5 does not recover from a failed write of its metadata
-            with h5py.File(partial, "w", libver=("v108", "v108")) as file:  # the first with checksums on metadata
+            # a trial: HDF5 does not recover from a failed write of its metadata
+            _reserve(partial, size)
+            # the first with checksums on metadata
+            with h5py.File(partial, "w", libver=("v108", "v108")) as file:
                 file.attrs.update(attributes)
                 for name, array in arrays.items():
                     file[name] = array
-                file.create_dataset(LONG, (length,), "<f8")[-1] = 0  # which gives it its place in the file
+                # which gives it its place in the file
+                file.create_dataset(LONG, (length,), "<f8")[-1] = 0
             _reserve(partial, partial.stat().st_size)
 
     def finish() -> None:
@@ -52,7 +58,12 @@ def write_file(
     try:
         on_root(comm, lay_out)
         name = os.fsencode(partial)
-        suits_mpi = h5py.get_config().mpi and b":" not in name and len(name) < _LONGEST_MPI_PATH and partial.exists()
+        suits_mpi = (
+            h5py.get_config().mpi
+            and b":" not in name
+            and len(name) < _LONGEST_MPI_PATH
+            and partial.exists()
+        )
         if comm.size > 1 and all(comm.allgather(suits_mpi)):
             with h5py.File(partial, "r+", driver="mpio", comm=comm) as file:
                 failure = _fill(file, runs, path)
@@ -86,10 +97,13 @@ def _fill(file: Any, runs: Runs, path: Path) -> str | None:
 
 
 def _fill_from_root(path: Path, runs: Runs, comm: Comm) -> str | None:
-    """Without parallel HDF5 or a shared file system, rank 0 writes the runs of one rank after another."""
+    """Without parallel HDF5 or a shared file system, rank 0 writes the runs of one rank after
+    another."""
     if comm.rank > 0:
         comm.ssend(runs, 0)
         return None
     with load_h5py().File(partial_path(path), "r+") as file:
-        failures = [_fill(file, comm.recv(source=rank) if rank else runs, path) for rank in range(comm.size)]
+        failures = [
+            _fill(file, comm.recv(source=rank) if rank else runs, path) for rank in range(comm.size)
+        ]
     return next(filter(None, failures), None)

@@ -17,27 +17,36 @@ _SAME_PLACE = 1e-6  # bohr
 
 
 def read_start(path: Path, calculation: Calculation, comm: Comm) -> Snapshot:
-    """The saved snapshot; without its basis, bands and grid if the settings differ. Another structure is refused."""
+    """The saved snapshot; without its basis, bands and grid if the settings differ. Another
+    structure is refused."""
     header, snapshot, _ = read_contents(path, comm)
-    tables, potentials = resolved_tables(calculation), potential_table(calculation)
+    tables = resolved_tables(calculation)
+    potentials = potential_table(calculation)
     difference = _difference(header["requested"]["structure"], tables["structure"])
-    if not difference and any(header["potentials"][key]["charge"] != new["charge"] for key, new in potentials.items()):
+    if not difference and any(
+        header["potentials"][key]["charge"] != new["charge"] for key, new in potentials.items()
+    ):
         difference = "valence charges"
     if difference:
         raise InputError(
             f"{path}: it belongs to another structure, with other {difference} than {calculation.source}; "
             "choose another --output, or leave out --restart to start afresh"
         )
-    same = _settings(with_defaults(header["requested"]), header["potentials"]) == _settings(tables, potentials)
+    same = _settings(with_defaults(header["requested"]), header["potentials"]) == _settings(
+        tables, potentials
+    )
     return snapshot if same else replace(snapshot, basis=None, bands=None, grid=None)
 
 
 def continued(path: Path, calculation: Calculation, comm: Comm) -> Calculation:
     """`calculation` as it goes on from `path`.
 
-    A state that names no model.coulomb is of the first release: periodic whatever its pbc, and on a grid of its own.
+    A state that names no model.coulomb is of the first release: periodic whatever its pbc, and on a
+    grid of its own.
     """
-    if not calculation.implied.keys() & {"model.coulomb", "kpoints"} or not comm.bcast(path.is_file()):
+    if not calculation.implied.keys() & {"model.coulomb", "kpoints"} or not comm.bcast(
+        path.is_file()
+    ):
         return calculation
     stored = read_contents(path, comm)[0]["requested"]
     if "coulomb" in stored["model"]:
@@ -57,8 +66,13 @@ def kept_periodic(calculation: Calculation) -> Calculation:
     """`calculation` without the open boundaries that it has by default."""
     if "model.coulomb" not in calculation.implied:
         return calculation
-    implied = {**calculation.implied, "model.coulomb": '"periodic", as in the run that is continued'}
-    return replace(calculation, model=replace(calculation.model, coulomb="periodic"), implied=implied)
+    implied = {
+        **calculation.implied,
+        "model.coulomb": '"periodic", as in the run that is continued',
+    }
+    return replace(
+        calculation, model=replace(calculation.model, coulomb="periodic"), implied=implied
+    )
 
 
 def _difference(saved: Table, new: Table) -> str | None:
@@ -69,12 +83,14 @@ def _difference(saved: Table, new: Table) -> str | None:
     moves = np.subtract(saved["scaled_positions"], new["scaled_positions"])
     if np.abs((moves - np.round(moves)) @ new["cell"]).max() > _SAME_PLACE:
         return "positions"
-    # The saved density would override new starting moments, and could hold the run in the old magnetic order.
+    # The saved density would override new starting moments, and could hold the run in the old
+    # magnetic order.
     return None if saved.get("magmoms") == new.get("magmoms") else "starting moments"
 
 
 def _settings(tables: Table, potentials: Table) -> tuple[object, ...]:
-    """All that has a say in the basis and the bands. Potentials count by their numbers, not by their paths."""
+    """All that has a say in the basis and the bands. Potentials count by their numbers, not by
+    their paths."""
     return (
         tables["model"] | {"pseudopotentials": potentials},
         tables["kpoints"],

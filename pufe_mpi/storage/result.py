@@ -24,7 +24,10 @@ FORMAT_VERSION = 1
 
 def result_table(solution: Solution, comm: Comm) -> dict[str, Any]:
     """The contents of result.json, in the types of JSON. Collective."""
-    plan, filling, error, by_atom = solution.plan, solution.filling, solution.error, solution.populations
+    plan = solution.plan
+    filling = solution.filling
+    error = solution.error
+    by_atom = solution.populations
     when_present = {
         "kpoint_error_estimate": solution.kpoint_error,
         "magnetization": solution.magnetization,
@@ -46,13 +49,24 @@ def result_table(solution: Solution, comm: Comm) -> dict[str, Any]:
         "free_energy": float(solution.free_energy),
         "energy_terms": {name: float(value) for name, value in solution.terms.items()},
         "error_estimate": None if error is None else float(error.total),
-        "error_terms": None if error is None else {name: float(value) for name, value in asdict(error).items()},
-        "accuracy_reached": error is not None and bool(error.total <= solution.calculation.basis.accuracy),
+        "error_terms": None
+        if error is None
+        else {name: float(value) for name, value in asdict(error).items()},
+        "accuracy_reached": error is not None
+        and bool(error.total <= solution.calculation.basis.accuracy),
         "warnings": list(solution.warnings),
         "fermi_level": float(filling.fermi_level),
         "gap": None if filling.gap is None else float(filling.gap),
-        **{key: np.asarray(value).tolist() for key, value in when_present.items() if value is not None},
-        **({"hubbard_shells": [_shell_table(*shell) for shell in by_atom.shells]} if by_atom.shells else {}),
+        **{
+            key: np.asarray(value).tolist()
+            for key, value in when_present.items()
+            if value is not None
+        },
+        **(
+            {"hubbard_shells": [_shell_table(*shell) for shell in by_atom.shells]}
+            if by_atom.shells
+            else {}
+        ),
         "dofs": int(plan.space.size),
         "quadrature_points": int(plan.layout.points),
         "ranks": comm.size,
@@ -71,7 +85,12 @@ def result_table(solution: Solution, comm: Comm) -> dict[str, Any]:
 
 def _shell_table(site: Site, components: Array) -> dict[str, Any]:
     matrices = spin_matrices(components)
-    table = {"atom": site.atom, "shell": site.shell, "u": site.u, "electrons": electrons_in(components)}
+    table = {
+        "atom": site.atom,
+        "shell": site.shell,
+        "u": site.u,
+        "electrons": electrons_in(components),
+    }
     table["eigenvalues"] = np.linalg.eigvalsh(matrices).tolist()
     imaginary = {"matrix_imaginary": matrices.imag.tolist()} if np.iscomplexobj(matrices) else {}
     return table | {"matrix": matrices.real.tolist()} | imaginary
@@ -89,11 +108,14 @@ def write_json(path: Path, table: Mapping[str, Any], keep_previous: bool = False
 
 def _laid_out(value: Any, margin: str) -> str:
     """JSON with a line for each key and for each innermost list."""
-    value, inner = value.tolist() if hasattr(value, "tolist") else value, margin + "  "
+    value = value.tolist() if hasattr(value, "tolist") else value
+    inner = margin + "  "
     if isinstance(value, Mapping) and value:
-        brackets, lines = "{}", [f"{json.dumps(str(key))}: {_laid_out(item, inner)}" for key, item in value.items()]
+        brackets = "{}"
+        lines = [f"{json.dumps(str(key))}: {_laid_out(item, inner)}" for key, item in value.items()]
     elif isinstance(value, list | tuple) and value and isinstance(value[0], list | tuple | Mapping):
-        brackets, lines = "[]", [_laid_out(item, inner) for item in value]
+        brackets = "[]"
+        lines = [_laid_out(item, inner) for item in value]
     else:
         return json.dumps(value, default=lambda item: item.tolist())
     return f"{brackets[0]}\n{inner}" + f",\n{inner}".join(lines) + f"\n{margin}{brackets[1]}"
@@ -103,7 +125,9 @@ def read_result(path: Path) -> dict[str, Any]:
     try:
         table = json.loads(Path(path).read_bytes())
     except OSError as error:
-        raise InputError(f"{path}: cannot be read ({error.strerror}); give the result.json of a run") from None
+        raise InputError(
+            f"{path}: cannot be read ({error.strerror}); give the result.json of a run"
+        ) from None
     except ValueError as error:
         raise InputError(f"{path}: this is not valid JSON ({error}); it may be cut short") from None
     version = table.get("format_version") if isinstance(table, dict) else None
@@ -115,4 +139,6 @@ def read_result(path: Path) -> dict[str, Any]:
 
 def check_format(path: Path, version: int, newest: int) -> None:
     if version > newest:
-        raise InputError(f"{path}: it has format {version}, and this release reads up to {newest}; upgrade pufe-mpi")
+        raise InputError(
+            f"{path}: it has format {version}, and this release reads up to {newest}; upgrade pufe-mpi"
+        )

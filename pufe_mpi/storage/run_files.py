@@ -17,27 +17,34 @@ from pufe_mpi.storage.state import Summary, is_unfinished, write_state
 
 
 class RunFiles:
-    """Only a converged file overwrites a converged one; an unfinished one first moves it to NAME.previous.SUFFIX.
+    """Only a converged file overwrites a converged one; an unfinished one first moves it to
+    NAME.previous.SUFFIX.
 
     Every method is collective.
     """
 
     def __init__(self, folder: Path, calculation: Calculation, comm: Comm) -> None:
-        self.result, self.state = folder / "result.json", folder / "state.h5"
-        self.calculation, self.comm = calculation, comm
+        self.result = folder / "result.json"
+        self.state = folder / "state.h5"
+        self.calculation = calculation
+        self.comm = comm
         on_root(comm, self._check_names)
 
     def _check_names(self) -> None:
         for path in (self.result, self.state):
             if path.is_dir():
-                raise InputError(f"{path}: a folder has this file's name; move it, or choose another --output")
+                raise InputError(
+                    f"{path}: a folder has this file's name; move it, or choose another --output"
+                )
 
     def read_start(self) -> tuple[Snapshot | None, str]:
         """What --restart starts from, and a line that says so."""
         if not self.comm.bcast(os.path.lexists(self.state)):
             return None, f"there is no {self.state}, so the run starts afresh"
         start = read_start(self.state, self.calculation, self.comm)
-        return start, f"from {self.state}" + ("" if start.basis else ", as a guess: it has other settings")
+        return start, f"from {self.state}" + (
+            "" if start.basis else ", as a guess: it has other settings"
+        )
 
     def write_state(self, snapshot: Snapshot, summary: Summary) -> None:
         keep = not summary.converged and on_root(

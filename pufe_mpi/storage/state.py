@@ -1,4 +1,5 @@
-"""state.h5: an SCF state, and the calculation that it belongs to. docs/results.md gives the format."""
+"""state.h5: an SCF state, and the calculation that it belongs to. docs/results.md gives the
+format."""
 
 import json
 import os
@@ -46,14 +47,22 @@ class Summary:
     @classmethod
     def of(cls, solution: Solution) -> "Summary":
         fermi_level = solution.filling.fermi_level
-        return cls(solution.converged, solution.iterations, solution.free_energy, fermi_level, solution.eigenvalues)
+        return cls(
+            solution.converged,
+            solution.iterations,
+            solution.free_energy,
+            fermi_level,
+            solution.eigenvalues,
+        )
 
 
 @dataclass(frozen=True, eq=False)
 class SavedState(Summary):
-    """`calculation` has the basis, the bands and the k-points resolved; `requested` is as the user gave it.
+    """`calculation` has the basis, the bands and the k-points resolved; `requested` is as the user
+    gave it.
 
-    The levels are as they were stored. `level_shift` takes them to today's zero, which format 1 did not have.
+    The levels are as they were stored. `level_shift` takes them to today's zero, which format 1 did
+    not have.
     """
 
     calculation: Calculation
@@ -63,7 +72,12 @@ class SavedState(Summary):
 
 
 def write_state(
-    path: Path, requested: Calculation, snapshot: Snapshot, summary: Summary, comm: Comm, keep_previous: bool = False
+    path: Path,
+    requested: Calculation,
+    snapshot: Snapshot,
+    summary: Summary,
+    comm: Comm,
+    keep_previous: bool = False,
 ) -> None:
     """Replace `path` atomically, or raise an InputError on every rank and leave it as it was."""
     header = {
@@ -82,7 +96,9 @@ def write_state(
     if snapshot.grid:
         header["kpoint_error_estimate"] = snapshot.grid.error
     if snapshot.state.box:
-        header["box"] = {name: np.array(values).tolist() for name, values in asdict(snapshot.state.box).items()}
+        header["box"] = {
+            name: np.array(values).tolist() for name, values in asdict(snapshot.state.box).items()
+        }
     arrays, length, runs = pieces.flatten(snapshot.state.fields, comm)
     arrays["header"] = np.array(json.dumps(header).encode())
     arrays["matrix"] = np.asarray(snapshot.matrix, "<i8")
@@ -93,13 +109,25 @@ def write_state(
 
 def _resolved(requested: Calculation, snapshot: Snapshot) -> Calculation:
     assert snapshot.basis
-    model = replace(requested.model, kpoints=snapshot.grid.kpoints) if snapshot.grid else requested.model
-    return replace(requested, model=model, basis=snapshot.basis, solver=replace(requested.solver, bands=snapshot.bands))
+    model = (
+        replace(requested.model, kpoints=snapshot.grid.kpoints)
+        if snapshot.grid
+        else requested.model
+    )
+    return replace(
+        requested,
+        model=model,
+        basis=snapshot.basis,
+        solver=replace(requested.solver, bands=snapshot.bands),
+    )
 
 
 def potential_table(calculation: Calculation) -> Table:
     potentials = calculation.model.potentials.items()
-    return {symbol: {"fingerprint": each.fingerprint, "charge": float(each.charge)} for symbol, each in potentials}
+    return {
+        symbol: {"fingerprint": each.fingerprint, "charge": float(each.charge)}
+        for symbol, each in potentials
+    }
 
 
 def _checksum(arrays: Mapping[str, Array]) -> int:
@@ -107,20 +135,32 @@ def _checksum(arrays: Mapping[str, Array]) -> int:
 
 
 def read_state(path: Path, comm: Comm) -> SavedState:
-    """Each rank gets a share of the density. The potentials are loaded again, and must not have changed."""
+    """Each rank gets a share of the density. The potentials are loaded again, and must not have
+    changed."""
     header, snapshot, eigenvalues = read_contents(path, comm)
     requested = together(comm, lambda: _rebuilt(Path(path), header))
     calculation = _resolved(requested, snapshot)
-    scalars = {key: header[key] for key in ("converged", "iterations", "free_energy", "fermi_level")}
-    scalars["level_shift"] = on_root(comm, lambda: _format_1_shift(requested.model)) if "spins" in header else 0.0
+    scalars = {
+        key: header[key] for key in ("converged", "iterations", "free_energy", "fermi_level")
+    }
+    scalars["level_shift"] = (
+        on_root(comm, lambda: _format_1_shift(requested.model)) if "spins" in header else 0.0
+    )
     return SavedState(
-        **scalars, eigenvalues=eigenvalues, calculation=calculation, requested=requested, snapshot=snapshot
+        **scalars,
+        eigenvalues=eigenvalues,
+        calculation=calculation,
+        requested=requested,
+        snapshot=snapshot,
     )
 
 
 def _format_1_shift(model: Model) -> float:
-    """Its cells are all periodic and neutral, and its potentials lack the constant of terms/local.py."""
-    species = {symbol: species_of(potential, model.xc) for symbol, potential in model.potentials.items()}
+    """Its cells are all periodic and neutral, and its potentials lack the constant of
+    terms/local.py."""
+    species = {
+        symbol: species_of(potential, model.xc) for symbol, potential in model.potentials.items()
+    }
     return planewave_shift(model.crystal, species)
 
 
@@ -142,7 +182,9 @@ def read_contents(path: Path, comm: Comm) -> tuple[Table, Snapshot, Array]:
 
     def read() -> tuple[Table, Snapshot, Array]:
         if not os.path.isfile(path):
-            raise InputError(f"{path}: there is no such file; pufe scf writes one in its --output folder")
+            raise InputError(
+                f"{path}: there is no such file; pufe scf writes one in its --output folder"
+            )
         if not os.access(path, os.R_OK):
             raise InputError(f"{path}: there is no permission to read it")
         try:
@@ -170,11 +212,19 @@ def _contents(file: Any, path: Path, comm: Comm) -> tuple[Table, Snapshot, Array
     fields = pieces.read_share(arrays, file[hdf5.LONG], header["mesh"], components, comm)
     small = {name: np.array(values) for name, values in header.get("arrays", {}).items()}
     box = _box(**header["box"]) if "box" in header else None
-    state = _from_format_1(fields) if first_format else StoredState(fields, header["fields"], small, box)
+    state = (
+        _from_format_1(fields)
+        if first_format
+        else StoredState(fields, header["fields"], small, box)
+    )
     basis = BasisSettings(**read_tables({"basis": header["resolved"]["basis"]})["basis"])
     bands = header["resolved"]["solver"].get("bands")
     kpoints = stored_kpoints(header["resolved"]["kpoints"])
-    grid = GridChoice(kpoints, header["kpoint_error_estimate"]) if "kpoint_error_estimate" in header else None
+    grid = (
+        GridChoice(kpoints, header["kpoint_error_estimate"])
+        if "kpoint_error_estimate" in header
+        else None
+    )
     return header, Snapshot(arrays["matrix"], state, basis, bands, grid), arrays["eigenvalues"]
 
 
@@ -186,7 +236,10 @@ def _from_format_1(by_spin: PiecewiseField) -> StoredState:
     """Format 1 holds each spin's density, less its share of the atoms' reference densities."""
     if by_spin.components == 1:
         return StoredState(by_spin, {"density": 1}, {})
-    turned = {key: (rules, np.stack([up + down, up - down])) for key, (rules, (up, down)) in by_spin.pieces.items()}
+    turned = {
+        key: (rules, np.stack([up + down, up - down]))
+        for key, (rules, (up, down)) in by_spin.pieces.items()
+    }
     return StoredState(replace(by_spin, pieces=turned), {"density": 1, "magnetisation": 1}, {})
 
 

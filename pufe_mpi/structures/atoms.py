@@ -17,12 +17,15 @@ if TYPE_CHECKING:
 
 _CHARGE_KEYS = ("charge", "total_charge", "tot_charge", "net_charge")
 _MULTIPLICITY_KEYS = ("multiplicity", "mult", "spin_multiplicity")
-TOTAL_KEYS = (*_CHARGE_KEYS, *_MULTIPLICITY_KEYS, "spin")  # of Atoms.info, and of an XYZ file's comment
+# of Atoms.info, and of an XYZ file's comment
+TOTAL_KEYS = (*_CHARGE_KEYS, *_MULTIPLICITY_KEYS, "spin")
 _NO_MOMENT = 0.02  # Bohr magnetons: what a calculation leaves in a cell that has none
 _POPULATIONS = 0.1  # electrons that an analysis of a density into atoms' charges may lose
 
 
-def to_atoms(crystal: Crystal, fixed: Array | None = None, masses: Array | None = None, charge: float = 0) -> "Atoms":
+def to_atoms(
+    crystal: Crystal, fixed: Array | None = None, masses: Array | None = None, charge: float = 0
+) -> "Atoms":
     """`fixed` (atoms, 3) is True along the lattice directions in which an atom is held."""
     from ase import Atoms
     from ase.constraints import FixAtoms, FixScaled
@@ -46,13 +49,19 @@ def to_atoms(crystal: Crystal, fixed: Array | None = None, masses: Array | None 
 
 
 def contents_of(atoms: "Atoms", results: Mapping[str, Any] | None = None) -> Contents:
-    """All that the atoms say. The moments and charges among a file's `results` stand in for initial ones."""
+    """All that the atoms say. The moments and charges among a file's `results` stand in for initial
+    ones."""
     sites = atoms.info.get("occupancy")
     for site in sites.values() if isinstance(sites, Mapping) else ():
         check_occupancy("/".join(site), min(site.values()))
     for symbol, occupancy in zip(atoms.symbols, atoms.arrays.get("occupancy", ()), strict=False):
         check_occupancy(symbol, occupancy or 1.0)  # PDB files leave it at zero when it is unknown
-    table = {"units": "angstrom", "cell": atoms.cell.array, "positions": atoms.positions, "pbc": atoms.pbc}
+    table = {
+        "units": "angstrom",
+        "cell": atoms.cell.array,
+        "positions": atoms.positions,
+        "pbc": atoms.pbc,
+    }
     contents = Contents(table | {"symbols": atoms.get_chemical_symbols()})
     if atoms.has("masses"):
         contents.structure["masses"] = atoms.get_masses()
@@ -64,7 +73,8 @@ def contents_of(atoms: "Atoms", results: Mapping[str, Any] | None = None) -> Con
             contents.set_charge(value, key)
         elif key in _MULTIPLICITY_KEYS:
             contents.set_total_moment(value - 1, f"{key} = {value:g}")
-        elif value > 1 and "magmoms" not in contents.structure:  # some programs mean 2S + 1 by it and others 2S
+        # some programs mean 2S + 1 by it and others 2S
+        elif value > 1 and "magmoms" not in contents.structure:
             contents.cannot(f"the fixed total spin = {value:g}", "structure.magmoms")
     if results and results.get("charges") is not None and "charge" not in contents.model:
         _round_charge(contents, np.sum(results["charges"]))
@@ -80,17 +90,24 @@ def stated_totals(atoms: "Atoms") -> dict[str, float]:
 
 
 def _moments(atoms: "Atoms", results: Mapping[str, Any]) -> Array:
-    initial, found = atoms.get_initial_magnetic_moments(), results.get("magmoms")
+    initial = atoms.get_initial_magnetic_moments()
+    found = results.get("magmoms")
     if found is None and results.get("magmom") is not None:
         found = [np.divide(results["magmom"], len(atoms))] * len(atoms)
-    return initial if initial.any() or found is None or np.abs(found).sum() < _NO_MOMENT else np.array(found)
+    return (
+        initial
+        if initial.any() or found is None or np.abs(found).sum() < _NO_MOMENT
+        else np.array(found)
+    )
 
 
 def _round_charge(contents: Contents, charge: float) -> None:
     if abs(charge - np.rint(charge)) < _POPULATIONS:
         contents.set_charge(np.rint(charge), "the atoms' charges")
     else:
-        contents.obstacles["model.charge"] = f"the atoms' charges add up to {charge:.3g}; give model.charge"
+        contents.obstacles["model.charge"] = (
+            f"the atoms' charges add up to {charge:.3g}; give model.charge"
+        )
 
 
 def _constrain(contents: Contents, constraint: Any) -> None:
@@ -105,7 +122,9 @@ def _constrain(contents: Contents, constraint: Any) -> None:
         contents.confine(constraint.index, np.eye(3)[~constraint.mask], name)
     elif isinstance(constraint, FixedLine | FixedPlane):
         axes = np.linalg.svd([constraint.dir])[2]
-        contents.confine(constraint.index, axes[:1] if isinstance(constraint, FixedLine) else axes[1:], name)
+        contents.confine(
+            constraint.index, axes[:1] if isinstance(constraint, FixedLine) else axes[1:], name
+        )
     else:
         contents.constraints.append(name)
 
@@ -113,14 +132,21 @@ def _constrain(contents: Contents, constraint: Any) -> None:
 def standard_masses(symbols: Sequence[str]) -> Array:
     from ase.data import atomic_masses, atomic_numbers
 
-    return np.array([ISOTOPE_MASSES.get(symbol) or atomic_masses[atomic_numbers[symbol]] for symbol in symbols])
+    return np.array(
+        [ISOTOPE_MASSES.get(symbol) or atomic_masses[atomic_numbers[symbol]] for symbol in symbols]
+    )
 
 
 def fewest_components(table: dict[str, Any], spin_orbit: bool) -> dict[str, Any]:
-    """`table` with parallel moments as components along their axis, whose direction only spin-orbit coupling feels."""
+    """`table` with parallel moments as components along their axis, whose direction only spin-orbit
+    coupling feels."""
     moments = np.array(table.get("magmoms", ()))
     if spin_orbit or moments.ndim == 1:
         return table
     largest = moments[np.linalg.norm(moments, axis=1).argmax()]
     axis = largest / np.linalg.norm(largest) * np.sign(largest[np.abs(largest).argmax()])
-    return table | {"magmoms": moments @ axis} if np.allclose(np.cross(moments, axis), 0, atol=1e-4) else table
+    return (
+        table | {"magmoms": moments @ axis}
+        if np.allclose(np.cross(moments, axis), 0, atol=1e-4)
+        else table
+    )

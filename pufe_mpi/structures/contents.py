@@ -15,11 +15,13 @@ _ROUNDING = 1e-3  # of a sum of charges, and of an occupancy
 
 @dataclass(eq=False)
 class Contents:
-    """`structure` and `model` hold keys of those sections of an input, in which the input itself has the last word.
+    """`structure` and `model` hold keys of those sections of an input, in which the input itself
+    has the last word.
 
-    `obstacles` are refusals, each under the key of the input that lifts it. `unused` names the settings that are not
-    read, each with the key or section of the input that stands in for it, if there is one. `constraints` names those
-    that structure.fixed cannot express. `guessed` gives the label of each element that another reading would change.
+    `obstacles` are refusals, each under the key of the input that lifts it. `unused` names the
+    settings that are not read, each with the key or section of the input that stands in for it, if
+    there is one. `constraints` names those that structure.fixed cannot express. `guessed` gives the
+    label of each element that another reading would change.
     """
 
     structure: dict[str, Any]
@@ -28,7 +30,8 @@ class Contents:
     unused: dict[str, str] = field(default_factory=dict)
     constraints: list[str] = field(default_factory=list)
     guessed: dict[str, str] = field(default_factory=dict)
-    moments_per_electron: bool = False  # structure.magmoms are fractions of each atom's valence charge
+    # structure.magmoms are fractions of each atom's valence charge
+    moments_per_electron: bool = False
 
     def cannot(self, statement: str, key: str) -> None:
         self.obstacles[key] = f"{statement} is not supported; remove it, or give {key} in its place"
@@ -48,29 +51,41 @@ class Contents:
             self.structure["magmoms"] = np.asarray(moments, float).tolist()
 
     def set_total_moment(self, total: float, statement: str) -> None:
-        """No total is held fixed here. Only the least that an even or an odd count allows is likely to stay."""
-        atoms, moments = len(self.structure["symbols"]), self.structure.get("magmoms")
+        """No total is held fixed here. Only the least that an even or an odd count allows is likely
+        to stay."""
+        atoms = len(self.structure["symbols"])
+        moments = self.structure.get("magmoms")
         if total == 0 and moments is None:
             return
         if abs(total) == 1 and moments is None:
             self.set_moments(np.full(atoms, total / atoms))
-        elif moments is None or (self.moments_per_electron and total) or not np.isclose(np.sum(moments), total):
+        elif (
+            moments is None
+            or (self.moments_per_electron and total)
+            or not np.isclose(np.sum(moments), total)
+        ):
             self.obstacles["structure.magmoms"] = (
                 f"{statement} fixes the total moment, which is always free here; give starting moments in its place, "
                 f"as structure.magmoms that add up to {total:g}"
             )
             return
-        self.unused[f"{statement} (the total moment is free to change from it)"] = "structure.magmoms"
+        self.unused[f"{statement} (the total moment is free to change from it)"] = (
+            "structure.magmoms"
+        )
 
     def hold(self, atoms: Sequence[int] | Array, axes: Array) -> None:
         """Keep `atoms` from moving along the lattice vectors where `axes` (3,) is True."""
         if len(atoms) and axes.any():
-            self.structure.setdefault("fixed", np.zeros((len(self.structure["symbols"]), 3), bool))[atoms] |= axes
+            self.structure.setdefault("fixed", np.zeros((len(self.structure["symbols"]), 3), bool))[
+                atoms
+            ] |= axes
 
     def confine(self, atoms: Sequence[int] | Array, free: Array, name: str) -> None:
         """Let `atoms` move only in the span of the orthonormal Cartesian rows of `free`."""
         cell = completed(np.array(self.structure.get("cell", np.zeros((3, 3))), float))
-        inside = np.linalg.norm(cell - cell @ free.T @ free, axis=1) <= 1e-6 * np.linalg.norm(cell, axis=1)
+        inside = np.linalg.norm(cell - cell @ free.T @ free, axis=1) <= 1e-6 * np.linalg.norm(
+            cell, axis=1
+        )
         if inside.sum() == len(free):
             self.hold(atoms, ~inside)
         elif name not in self.constraints:
@@ -84,7 +99,8 @@ class Contents:
 
 def completed(cell: Array) -> Array:
     """`cell` with unit vectors, perpendicular to the others, in place of those that are zero."""
-    missing, cell = ~cell.any(axis=1), cell.copy()
+    missing = ~cell.any(axis=1)
+    cell = cell.copy()
     if missing.any():
         cell[missing] = np.eye(3) if missing.all() else np.linalg.svd(cell)[2][3 - missing.sum() :]
     return cell

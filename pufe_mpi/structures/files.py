@@ -9,7 +9,8 @@ from pufe_mpi.reading.text import MAX_FILE_BYTES, read_text
 from pufe_mpi.structures.contents import Contents
 
 _COMPRESSION = {".gz": "gzip", ".bz2": "bz2", ".xz": "lzma"}
-# What web pages and word processors make of spaces, minus signs and quotes, and marks that do not show.
+# What web pages and word processors make of spaces, minus signs and quotes, and marks that do not
+# show.
 _PLAIN = str.maketrans(
     dict.fromkeys("\xa0\u2002\u2003\u2007\u2009\u202f\u3000\f", " ")
     | dict.fromkeys("−–‐‑", "-")
@@ -24,7 +25,11 @@ def text_if_any(path: Path) -> str | None:
     try:
         return read_text(path)
     except InputError:
-        if os.path.isfile(path) and os.access(path, os.R_OK) and 0 < path.stat().st_size <= MAX_FILE_BYTES:
+        if (
+            os.path.isfile(path)
+            and os.access(path, os.R_OK)
+            and 0 < path.stat().st_size <= MAX_FILE_BYTES
+        ):
             return None
         raise
 
@@ -55,7 +60,10 @@ def _read(path: Path, text: str | None) -> Contents:
     readers = {  # by ASE's names
         "cif": (cif.is_cif, cif.read_cif),
         "espresso-in": (espresso.is_espresso, espresso.read_espresso),
-        "vasp": (poscar.is_poscar, lambda text: poscar.read_poscar(text, trajectory="xdatcar" in name)),
+        "vasp": (
+            poscar.is_poscar,
+            lambda text: poscar.read_poscar(text, trajectory="xdatcar" in name),
+        ),
         "extxyz": (xyz.is_xyz, xyz.read_xyz),
         "proteindatabank": (pdb.is_pdb, pdb.read_pdb),
         "abinit-in": (abinit.is_abinit, abinit.read_abinit),
@@ -64,7 +72,11 @@ def _read(path: Path, text: str | None) -> Contents:
     if name.endswith((".vasp", "poscar", "contcar")) or ("xdatcar" in name and not path.suffix):
         form = form or "vasp"
     form = form or by_ase.format_of(path)
-    return readers[form][1](text) if text and form in readers else by_ase.read_with_ase(path, text, form)
+    return (
+        readers[form][1](text)
+        if text and form in readers
+        else by_ase.read_with_ase(path, text, form)
+    )
 
 
 def _read_compressed(path: Path) -> Contents:
@@ -73,7 +85,9 @@ def _read_compressed(path: Path) -> Contents:
     with importlib.import_module(_COMPRESSION[path.suffix.lower()]).open(path) as stream:
         content = stream.read(MAX_FILE_BYTES + 1)
     if len(content) > MAX_FILE_BYTES:
-        raise InputError(f"it unpacks to more than the limit of {MAX_FILE_BYTES >> 20} MB; keep one structure")
+        raise InputError(
+            f"it unpacks to more than the limit of {MAX_FILE_BYTES >> 20} MB; keep one structure"
+        )
     with tempfile.TemporaryDirectory() as folder:
         unpacked = Path(folder) / path.stem
         unpacked.write_bytes(content)

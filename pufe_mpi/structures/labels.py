@@ -12,27 +12,37 @@ from pufe_mpi.reading.elements import SYMBOLS
 from pufe_mpi.structures.contents import warn
 from pufe_mpi.units import ANGSTROM_PER_BOHR
 
-_ELEMENTS = frozenset(SYMBOLS[1:104]) | {"D"}  # beyond lawrencium, NH1 and OG are nitrogen and oxygen
-_NO_ATOMS = ("Wat", "Bq", "Du", "Dum", "Va", "Vac")  # water as one site, ghosts, dummies and vacancies
+# beyond lawrencium, NH1 and OG are nitrogen and oxygen
+_ELEMENTS = frozenset(SYMBOLS[1:104]) | {"D"}
+# water as one site, ghosts, dummies and vacancies
+_NO_ATOMS = ("Wat", "Bq", "Du", "Dum", "Va", "Vac")
 _ORGANIC = "HCNO"  # whose labels often go on in capitals
 _SHORTEST_BOND = 0.7  # of the sum of the covalent radii
 _NOBLE_RADIUS = 1.5  # Å: helium and neon bind to nothing
 
 
 def readings(label: str) -> list[str]:
-    """The elements that a label may name, the likelier first. D is deuterium, and a bare T is tritium."""
+    """The elements that a label may name, the likelier first. D is deuterium, and a bare T is
+    tritium."""
     word = _letters(label).capitalize()
     if label.upper() == "T":
         return ["T"]
-    return [] if word in _NO_ATOMS else [name for name in dict.fromkeys((word[:2], word[:1])) if name in _ELEMENTS]
+    return (
+        []
+        if word in _NO_ATOMS
+        else [name for name in dict.fromkeys((word[:2], word[:1])) if name in _ELEMENTS]
+    )
 
 
 def _letters(label: str) -> str:
     return re.split("[^A-Za-z]", label.strip(), maxsplit=1)[0]
 
 
-def elements(labels: Sequence[str], known: Collection[str] = ()) -> tuple[list[str], dict[str, str]]:
-    """The element of each label, and the labels of those that are a guess. `known` are elements that the file names."""
+def elements(
+    labels: Sequence[str], known: Collection[str] = ()
+) -> tuple[list[str], dict[str, str]]:
+    """The element of each label, and the labels of those that are a guess. `known` are elements
+    that the file names."""
     found: dict[str, str] = {}
     guessed: dict[str, str] = {}
     for label in dict.fromkeys(labels):
@@ -42,10 +52,18 @@ def elements(labels: Sequence[str], known: Collection[str] = ()) -> tuple[list[s
         found[label] = possible[0]
         if len(possible) > 1 and not label[:2].istitle():
             guessed.setdefault(possible[0], label)
-    unsure = [label for label, name in found.items() if name not in known and len(_letters(label)) > len(name)]
+    unsure = [
+        label
+        for label, name in found.items()
+        if name not in known and len(_letters(label)) > len(name)
+    ]
     if unsure:
-        taken = ", ".join(f"{label} as {found[label]}" for label in unsure[:5]) + (", ..." if unsure[5:] else "")
-        warn(f"the labels leave the elements in doubt, and are read thus: {taken}; give chemical symbols to be sure")
+        taken = ", ".join(f"{label} as {found[label]}" for label in unsure[:5]) + (
+            ", ..." if unsure[5:] else ""
+        )
+        warn(
+            f"the labels leave the elements in doubt, and are read thus: {taken}; give chemical symbols to be sure"
+        )
     return [found[label] for label in labels], guessed
 
 
@@ -53,16 +71,26 @@ def check_guesses(crystal: Crystal, guessed: Mapping[str, str]) -> None:
     """Refuses a guess, such as holmium for HO1, for which the atom's neighbours leave no room."""
     from ase.data import atomic_numbers, covalent_radii
 
-    symbols, positions = np.array(crystal.symbols), crystal.scaled_positions
-    radii = np.where(np.isin(symbols, ("He", "Ne")), _NOBLE_RADIUS, covalent_radii[[*map(atomic_numbers.get, symbols)]])
+    symbols = np.array(crystal.symbols)
+    positions = crystal.scaled_positions
+    radii = np.where(
+        np.isin(symbols, ("He", "Ne")),
+        _NOBLE_RADIUS,
+        covalent_radii[[*map(atomic_numbers.get, symbols)]],
+    )
     reach = _SHORTEST_BOND * radii / ANGSTROM_PER_BOHR
     for symbol, label in guessed.items():
         own = np.flatnonzero(symbols == symbol)
         centre, atom, vectors = atoms_near(crystal.cell, positions[own], positions, 2 * reach.max())
-        if ((np.linalg.norm(vectors, axis=1) < reach[own[centre]] + reach[atom]) & (own[centre] != atom)).any():
+        if (
+            (np.linalg.norm(vectors, axis=1) < reach[own[centre]] + reach[atom])
+            & (own[centre] != atom)
+        ).any():
             raise InputError(
                 f"the label {label!r} may mean {symbol} or {symbol[0]}, and its neighbours are too close for {symbol}; "
                 "give each site's chemical symbol"
             )
         if symbol[0] in _ORGANIC and label != symbol.upper():
-            warn(f"the label {label!r} is read as {symbol}, not {symbol[0]}; give chemical symbols to be sure")
+            warn(
+                f"the label {label!r} is read as {symbol}, not {symbol[0]}; give chemical symbols to be sure"
+            )

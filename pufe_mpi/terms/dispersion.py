@@ -1,4 +1,5 @@
-"""Grimme's dispersion corrections, from their authors' libraries: D3(BJ) with two-body terms only, and D4 in full."""
+"""Grimme's dispersion corrections, from their authors' libraries: D3(BJ) with two-body terms only,
+and D4 in full."""
 
 from dataclasses import replace
 
@@ -18,10 +19,14 @@ from pufe_mpi.parallel import Comm, summed, together
 from pufe_mpi.reading.elements import atomic_number
 from pufe_mpi.xc.damping import damping, library
 
-_REACH = {"d3-bj": 95.0, "d4": 60.0}  # bohr, of the pairs: as in the first D3 program, and dftd4's default
+# bohr, of the pairs: as in the first D3 program, and dftd4's default
+_REACH = {"d3-bj": 95.0, "d4": 60.0}
 _COUNTING_REACH = 40.0  # bohr, of D3's coordination numbers
-_LENGTH_STEP = 20.0  # bohr: an open axis is a multiple of this, and so stays as it is while atoms move
-_ASPECT = 5.0  # dftd4's Ewald sum has a fixed number of terms, and gives wrong charges in a cell more slender than this
+# bohr: an open axis is a multiple of this, and so stays as it is while atoms move
+_LENGTH_STEP = 20.0
+# dftd4's Ewald sum has a fixed number of terms, and gives wrong charges in a cell more slender than
+# this
+_ASPECT = 5.0
 
 
 class Dispersion(Term):
@@ -29,7 +34,9 @@ class Dispersion(Term):
 
     def __init__(self, system: System) -> None:
         super().__init__(system)
-        self._values = summed(system.comm, together(system.comm, lambda: _share(system.model, system.comm)))
+        self._values = summed(
+            system.comm, together(system.comm, lambda: _share(system.model, system.comm))
+        )
 
     @staticmethod
     def applies(model: Model) -> bool:
@@ -38,16 +45,21 @@ class Dispersion(Term):
     def evaluate(self, state: State) -> Contribution:
         return Contribution(float(self._values[0, 0]))
 
-    def add_derivatives(self, derivatives: Derivatives, contribution: Contribution, orbitals: Orbitals) -> None:
+    def add_derivatives(
+        self, derivatives: Derivatives, contribution: Contribution, orbitals: Orbitals
+    ) -> None:
         if self.system.comm.rank == 0:
             derivatives.strain += self._values[1:4]
             derivatives.positions += self._values[4:]
 
 
 def _share(model: Model, comm: Comm) -> Array:
-    """(4 + atoms, 3): this rank's part of the energy (in every column), its strain derivative and its gradient."""
-    method, crystal = str(model.dispersion), _without_images(model)
-    periodic, numbers = any(crystal.pbc), np.array([atomic_number(symbol) for symbol in crystal.symbols])
+    """(4 + atoms, 3): this rank's part of the energy (in every column), its strain derivative and
+    its gradient."""
+    method = str(model.dispersion)
+    crystal = _without_images(model)
+    periodic = any(crystal.pbc)
+    numbers = np.array([atomic_number(symbol) for symbol in crystal.symbols])
 
     def evaluate(repeats: Array, three_body: bool) -> Array:
         shifts = integer_box(repeats) @ crystal.cell
@@ -55,29 +67,41 @@ def _share(model: Model, comm: Comm) -> Array:
         options |= {"charge": np.array(model.charge * len(shifts))} if method == "d4" else {}
         try:
             positions = (shifts[:, None] + crystal.positions).reshape(-1, 3)
-            atoms = library(method).DispersionModel(np.tile(numbers, len(shifts)), positions, **options)
+            atoms = library(method).DispersionModel(
+                np.tile(numbers, len(shifts)), positions, **options
+            )
             if method == "d3-bj":
                 atoms.set_realspace_cutoff(_REACH[method], _COUNTING_REACH, _COUNTING_REACH)
             atoms.set_work_partition(comm.rank, comm.size)
             found = atoms.get_dispersion(damping(method, model.xc, three_body), grad=True)
         except RuntimeError as error:
-            raise InputError(f'model.dispersion = "{method}" fails for this structure: {error}') from None
+            raise InputError(
+                f'model.dispersion = "{method}" fails for this structure: {error}'
+            ) from None
         gradient = found["gradient"].reshape(len(shifts), -1, 3).sum(0)
         return np.vstack([np.full(3, found["energy"]), found["virial"], gradient]) / len(shifts)
 
-    once, lengths = np.ones(3, int), np.linalg.norm(crystal.cell, axis=1)
-    values, repeats = evaluate(once, method == "d4"), np.ceil(lengths.max() / lengths / _ASPECT).astype(int)
+    once = np.ones(3, int)
+    lengths = np.linalg.norm(crystal.cell, axis=1)
+    values = evaluate(once, method == "d4")
+    repeats = np.ceil(lengths.max() / lengths / _ASPECT).astype(int)
     if method == "d4" and periodic and repeats.max() > 1:
-        values += evaluate(repeats, False) - evaluate(once, False)  # the costly three-body term needs no charges
+        # the costly three-body term needs no charges
+        values += evaluate(repeats, False) - evaluate(once, False)
     return values
 
 
 def _without_images(model: Model) -> Crystal:
-    """In a reduced cell whose open axes are too long for images to feel each other. dftd4 knows no half-open cell."""
-    crystal, is_open = model.crystal, ~np.array(model.crystal.pbc)
-    positions, cell = crystal.positions, crystal.cell.copy()
+    """In a reduced cell whose open axes are too long for images to feel each other. dftd4 knows no
+    half-open cell."""
+    crystal = model.crystal
+    is_open = ~np.array(model.crystal.pbc)
+    positions = crystal.positions
+    cell = crystal.cell.copy()
     normals = np.linalg.qr(crystal.cell[np.argsort(is_open)].T)[0].T[np.count_nonzero(~is_open) :]
-    steps = np.ceil((np.ptp(positions @ normals.T, axis=0) + _REACH[str(model.dispersion)]) / _LENGTH_STEP)
+    steps = np.ceil(
+        (np.ptp(positions @ normals.T, axis=0) + _REACH[str(model.dispersion)]) / _LENGTH_STEP
+    )
     cell[is_open] = _LENGTH_STEP * steps[:, None] * normals
     cell = reduction(cell) @ cell
     return replace(crystal, cell=cell, scaled_positions=positions @ np.linalg.inv(cell))

@@ -1,4 +1,5 @@
-"""The Hartree energy of δn, the density less the atoms' reference densities: ½ (δn|δn). See local.py for the rest."""
+"""The Hartree energy of δn, the density less the atoms' reference densities: ½ (δn|δn). See
+local.py for the rest."""
 
 from collections.abc import Mapping
 
@@ -21,16 +22,23 @@ class Hartree(Term):
     def evaluate(self, state: State) -> Contribution:
         excess = state["density"][0] - self.system.reference
         field = self._kernel.solve(excess)
-        return Contribution(field.energy, {"density": field.potential[None]}, details=(excess, field))
+        return Contribution(
+            field.energy, {"density": field.potential[None]}, details=(excess, field)
+        )
 
-    def add_derivatives(self, derivatives: Derivatives, contribution: Contribution, orbitals: Orbitals) -> None:
+    def add_derivatives(
+        self, derivatives: Derivatives, contribution: Contribution, orbitals: Orbitals
+    ) -> None:
         field = contribution.details[1]
         self.system.reference_atoms.add_derivatives(derivatives, -field.potential[None])
         derivatives.strain += self._kernel.strain_derivative(field) / self.system.comm.size
 
     def errors(self, contribution: Contribution, richer: PoissonSpace) -> Mapping[str, float]:
-        system, excess = self.system, contribution.details[0]
-        errors = {"poisson": abs(system.coulomb_kernel(richer).solve(excess).energy - contribution.energy)}
+        system = self.system
+        excess = contribution.details[0]
+        errors = {
+            "poisson": abs(system.coulomb_kernel(richer).solve(excess).energy - contribution.energy)
+        }
         if system.problem.box is not None:
             errors["box"] = box_error(system.grid, excess + system.reference, system.problem.box)
         return errors

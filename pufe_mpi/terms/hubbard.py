@@ -1,6 +1,8 @@
-"""DFT+U in Dudarev's form (Phys. Rev. B 57, 1505): E = Σ U/2 tr(ρ - ρ²), over each atom's shells that have a U.
+"""DFT+U in Dudarev's form (Phys. Rev. B 57, 1505): E = Σ U/2 tr(ρ - ρ²), over each atom's shells
+that have a U.
 
-A shell's density matrix is ρ = ½ Σ_c n_c σ_c, so that E = U/2 (tr n_0 - ½ Σ_c tr n_c²) for any kind of spin.
+A shell's density matrix is ρ = ½ Σ_c n_c σ_c, so that E = U/2 (tr n_0 - ½ Σ_c tr n_c²) for any kind
+of spin.
 """
 
 import numpy as np
@@ -34,5 +36,7 @@ class Hubbard(Term):
         energy = float(np.vdot(self._half_u * n, self._unit - n / 2))
         return Contribution(energy, {self._part.name: self._half_u * (self._unit - n)})
 
-    def add_derivatives(self, derivatives: Derivatives, contribution: Contribution, orbitals: Orbitals) -> None:
+    def add_derivatives(
+        self, derivatives: Derivatives, contribution: Contribution, orbitals: Orbitals
+    ) -> None:
         """It changes only through the projectors, as any low-rank operator does."""

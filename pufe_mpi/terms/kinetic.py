@@ -13,5 +13,7 @@ class Kinetic(Term):
     def evaluate(self, state: State) -> Contribution:
         return Contribution(operators=[DivAGrad()])
 
-    def add_derivatives(self, derivatives: Derivatives, contribution: Contribution, orbitals: Orbitals) -> None:
+    def add_derivatives(
+        self, derivatives: Derivatives, contribution: Contribution, orbitals: Orbitals
+    ) -> None:
         """It changes only through the basis functions."""

@@ -6,8 +6,8 @@ With n_a each atom's reference density, v_a = V_loc + V_H[n_a] and δn = n - Σ 
 
 Every sum is short-ranged. Only the second needs Poisson's equation; it is in hartree.py.
 
-A periodic cell's potential gets the zero of the planewave codes, by a constant s that adds -s × charge to the energy.
-The Fermi level is then -dF/d(charge), at no charge too.
+A periodic cell's potential gets the zero of the planewave codes, by a constant s that adds -s ×
+charge to the energy. The Fermi level is then -dF/d(charge), at no charge too.
 """
 
 from collections.abc import Mapping
@@ -36,7 +36,9 @@ class LocalPseudopotential(Term):
         super().__init__(system)
         shells = {symbol: [kind.neutral_potential] for symbol, kind in system.species.items()}
         self._atoms = Superposition(system.grid, system.crystal, shells, _FAINT * system.rough)
-        shift = planewave_shift(system.crystal, system.species) if system.problem.box is None else 0.0
+        shift = (
+            planewave_shift(system.crystal, system.species) if system.problem.box is None else 0.0
+        )
         self._operator = Local(self._atoms.values() + shift)
         self._ion_energy, self._ion_derivatives = _ion_terms(system.crystal, system.species)
         self._ion_energy -= shift * (system.model.electrons + system.model.charge)
@@ -45,7 +47,9 @@ class LocalPseudopotential(Term):
     def evaluate(self, state: State) -> Contribution:
         return Contribution(self._ion_energy, operators=[self._operator])
 
-    def add_derivatives(self, derivatives: Derivatives, contribution: Contribution, orbitals: Orbitals) -> None:
+    def add_derivatives(
+        self, derivatives: Derivatives, contribution: Contribution, orbitals: Orbitals
+    ) -> None:
         self._atoms.add_derivatives(derivatives, orbitals.densities[:1])
         energy = self._operator.expectation(orbitals)
         if self.system.comm.rank == 0:
@@ -54,7 +58,8 @@ class LocalPseudopotential(Term):
 
 
 def planewave_shift(crystal: Crystal, species: Mapping[str, Species]) -> float:
-    """The constant that makes the Hartree and bare Coulomb potentials average to zero in a periodic cell.
+    """The constant that makes the Hartree and bare Coulomb potentials average to zero in a periodic
+    cell.
 
     Without it they average to Σ_a ∫ (V_H[n_a] - Z / r) / volume = -(2π/3) Σ_a ∫ r² n_a / volume.
     """
@@ -64,18 +69,24 @@ def planewave_shift(crystal: Crystal, species: Mapping[str, Species]) -> float:
 
 
 def _ion_terms(crystal: Crystal, species: Mapping[str, Species]) -> tuple[float, Derivatives]:
-    first, second, vectors = neighbour_pairs(crystal.cell, crystal.scaled_positions, 2 * NEUTRAL_RADIUS)
-    symbols, distances = np.array(crystal.symbols), np.linalg.norm(vectors, axis=1)
+    first, second, vectors = neighbour_pairs(
+        crystal.cell, crystal.scaled_positions, 2 * NEUTRAL_RADIUS
+    )
+    symbols = np.array(crystal.symbols)
+    distances = np.linalg.norm(vectors, axis=1)
     energies, slopes = np.zeros((2, len(distances)))
     for a, b in product(species, repeat=2):
         chosen = (symbols[first] == a) & (symbols[second] == b)
-        spline, r = _pair_potential(species[a], species[b]), distances[chosen]
+        spline = _pair_potential(species[a], species[b])
+        r = distances[chosen]
         energies[chosen] = spline(r) / r
         slopes[chosen] = (spline.slope(r) - energies[chosen]) / r
     pulls = vectors * (slopes / distances)[:, None]
     derivatives = Derivatives(np.zeros((len(symbols), 3)), pulls.T @ vectors / 2)
     np.add.at(derivatives.positions, second, pulls)
-    return energies.sum() / 2 - sum(species[symbol].self_energy for symbol in crystal.symbols), derivatives
+    return energies.sum() / 2 - sum(
+        species[symbol].self_energy for symbol in crystal.symbols
+    ), derivatives
 
 
 def _pair_potential(a: Species, b: Species) -> RadialSpline:
@@ -84,7 +95,8 @@ def _pair_potential(a: Species, b: Species) -> RadialSpline:
     size = 2 ** (2 * len(r)).bit_length()
     q = 2 * np.pi * np.fft.rfftfreq(size, STEP)[1:]
     first, second = (
-        -np.sqrt(4 * np.pi) * STEP * np.fft.rfft(r * kind.density(r), size).imag[1:] / q for kind in (a, b)
+        -np.sqrt(4 * np.pi) * STEP * np.fft.rfft(r * kind.density(r), size).imag[1:] / q
+        for kind in (a, b)
     )
     sines = np.fft.irfft(np.concatenate([[0], -1j * first * second / q]), size)[: len(r)]
     return RadialSpline(0, a.charge * b.charge * (1 - 2 * r / (size * STEP)) - 2 * sines / STEP)

@@ -19,7 +19,8 @@ class NonlocalPseudopotential(Term):
 
     @cached_property
     def _operators(self) -> list[LowRank]:
-        crystal, species = self.system.crystal, self.system.species
+        crystal = self.system.crystal
+        species = self.system.species
         strengths = {
             symbol: np.repeat(kind.strengths, [2 * p.l + 1 for p in kind.projectors] or 1)
             for symbol, kind in species.items()
@@ -41,5 +42,7 @@ class NonlocalPseudopotential(Term):
     def evaluate(self, state: State) -> Contribution:
         return Contribution(operators=self._operators)
 
-    def add_derivatives(self, derivatives: Derivatives, contribution: Contribution, orbitals: Orbitals) -> None:
+    def add_derivatives(
+        self, derivatives: Derivatives, contribution: Contribution, orbitals: Orbitals
+    ) -> None:
         """It changes only through the projectors, as any low-rank operator does."""

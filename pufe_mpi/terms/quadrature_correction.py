@@ -1,6 +1,8 @@
-"""A correction for the quadrature: the error that it makes in the free atoms' energy densities is taken off.
+"""A correction for the quadrature: the error that it makes in the free atoms' energy densities is
+taken off.
 
-That is most of its error in the crystal, and it would make the energy ripple as the atoms move through the mesh.
+That is most of its error in the crystal, and it would make the energy ripple as the atoms move
+through the mesh.
 """
 
 from collections.abc import Mapping
@@ -24,18 +26,31 @@ class QuadratureCorrection(Term):
         probes = {symbol: kind.probes for symbol, kind in system.species.items()}
         self._probes = Superposition(system.grid, system.crystal, probes)
         self._integrals = [system.grid.integrate(values) for values in self._probes.values()]
-        exact = {symbol: [volume_integral(probe.samples) for probe in own] for symbol, own in probes.items()}
+        exact = {
+            symbol: [volume_integral(probe.samples) for probe in own]
+            for symbol, own in probes.items()
+        }
         # Exact less numerical, for the atoms and for their confined states.
-        self._missed = np.sum([exact[s] for s in system.crystal.symbols], 0) / np.sqrt(4 * np.pi) - self._integrals
+        self._missed = (
+            np.sum([exact[s] for s in system.crystal.symbols], 0) / np.sqrt(4 * np.pi)
+            - self._integrals
+        )
 
     def evaluate(self, state: State) -> Contribution:
         return Contribution(float(self._missed[0]))
 
-    def add_derivatives(self, derivatives: Derivatives, contribution: Contribution, orbitals: Orbitals) -> None:
-        self._probes.add_derivatives(derivatives, np.outer([-1.0, 0.0], np.ones(self.system.grid.size)))
+    def add_derivatives(
+        self, derivatives: Derivatives, contribution: Contribution, orbitals: Orbitals
+    ) -> None:
+        self._probes.add_derivatives(
+            derivatives, np.outer([-1.0, 0.0], np.ones(self.system.grid.size))
+        )
         derivatives.strain -= self._integrals[0] * np.eye(3) / self.system.comm.size
 
     def errors(self, contribution: Contribution, richer: PoissonSpace) -> Mapping[str, float]:
         """What the correction leaves, as found by comparing with much finer quadratures."""
         tolerance = self.system.layout.recipe.quadrature_tolerance
-        return {"quadrature": float(np.abs(self._missed) @ [0.1, 0.3]) + tolerance * self.system.problem.atoms}
+        return {
+            "quadrature": float(np.abs(self._missed) @ [0.1, 0.3])
+            + tolerance * self.system.problem.atoms
+        }

@@ -1,8 +1,8 @@
 """Exchange and correlation, with core corrections.
 
-A GGA's ∇n is the exact gradient of the atoms' reference densities plus that of each element's interpolant of the
-rest. So the orbitals' gradients are never stored, and the potential is a plain field, the energy's exact derivative.
-A meta-GGA's τ is a part of the state, with the cores' added.
+A GGA's ∇n is the exact gradient of the atoms' reference densities plus that of each element's
+interpolant of the rest. So the orbitals' gradients are never stored, and the potential is a plain
+field, the energy's exact derivative. A meta-GGA's τ is a part of the state, with the cores' added.
 """
 
 from dataclasses import dataclass
@@ -25,12 +25,15 @@ from pufe_mpi.xc.noncollinear import local_moment
 
 def _mixed_spins(values: Array) -> Array:
     """From (n, m) to (up, down), and from derivatives by those back to derivatives by (n, m)."""
-    return values if len(values) == 1 else np.array([values[0] + values[1], values[0] - values[1]]) / 2
+    return (
+        values if len(values) == 1 else np.array([values[0] + values[1], values[0] - values[1]]) / 2
+    )
 
 
 @dataclass(frozen=True, eq=False)
 class _Fields:
-    """By Pauli component: the valence `density`, δE/δn, its part ∂e/∂n, and ∂e/∂∇n (components, 3, points).
+    """By Pauli component: the valence `density`, δE/δn, its part ∂e/∂n, and ∂e/∂∇n (components, 3,
+    points).
 
     A vector m counts as the one component s of xc/noncollinear.py, and `direction` is ∂s/∂m.
     """
@@ -49,12 +52,17 @@ class ExchangeCorrelation(Term):
     def __init__(self, system: System) -> None:
         super().__init__(system)
         model = system.model
-        self._functional = get_functional(model.xc, model.temperature if model.smearing == "fermi-dirac" else 0.0)
+        self._functional = get_functional(
+            model.xc, model.temperature if model.smearing == "fermi-dirac" else 0.0
+        )
         self._atoms: Superposition | None = None
         self._core: Array | float = 0.0
         if self._functional.is_gga or any(kind.core for kind in system.species.values()):
             nothing = spherical(np.zeros(2))
-            shells = {symbol: (kind.core or nothing, kind.density) for symbol, kind in system.species.items()}
+            shells = {
+                symbol: (kind.core or nothing, kind.density)
+                for symbol, kind in system.species.items()
+            }
             self._atoms = Superposition(system.grid, system.crystal, shells)
             self._core = self._atoms.values()[0].copy()
             if self._functional.is_gga:
@@ -69,11 +77,15 @@ class ExchangeCorrelation(Term):
     def evaluate(self, state: State) -> Contribution:
         grid = self.system.grid
         density = (
-            np.vstack([state["density"], state["magnetisation"]]) if "magnetisation" in state else state["density"]
+            np.vstack([state["density"], state["magnetisation"]])
+            if "magnetisation" in state
+            else state["density"]
         )
         direction: Array | float = 1.0
         if len(density) == 4:
-            axis = common_axis(self.system.crystal.moment_vectors) if self._functional.is_gga else None
+            axis = (
+                common_axis(self.system.crystal.moment_vectors) if self._functional.is_gga else None
+            )
             size, direction = local_moment(density[1:], axis)
             density = np.stack([density[0], size])
         tau = None
@@ -81,7 +93,8 @@ class ExchangeCorrelation(Term):
             tau = _mixed_spins(np.vstack([state[part.name] for part in self.parts]))
             tau += self._core_tau / len(density)
         energy, direct, flux, by_tau = self._functional.evaluate(*self._with_core(density), tau)
-        direct, flux = _mixed_spins(direct), None if flux is None else _mixed_spins(flux)
+        direct = _mixed_spins(direct)
+        flux = None if flux is None else _mixed_spins(flux)
         potential = direct if flux is None else direct.copy()
         for own, part in zip(potential, () if flux is None else flux, strict=False):
             own += grid.gradient_adjoint(part)
@@ -89,7 +102,10 @@ class ExchangeCorrelation(Term):
         if len(density) > 1:
             potentials["magnetisation"] = direction * potential[1:]
         if by_tau is not None:
-            potentials |= {part.name: row[None] for part, row in zip(self.parts, _mixed_spins(by_tau), strict=True)}
+            potentials |= {
+                part.name: row[None]
+                for part, row in zip(self.parts, _mixed_spins(by_tau), strict=True)
+            }
         fields = _Fields(density, potential, direct, flux, direction, tau)
         return Contribution(grid.integrate(energy), potentials, details=fields)
 
@@ -104,14 +120,20 @@ class ExchangeCorrelation(Term):
         return _mixed_spins(total), _mixed_spins(gradient)
 
     def _rest_gradient(self, density: Array) -> Array:
-        first, *others = (self.system.grid.gradient(x) for x in (density[0] - self.system.reference, *density[1:]))
+        first, *others = (
+            self.system.grid.gradient(x) for x in (density[0] - self.system.reference, *density[1:])
+        )
         return np.array([first, *others]) if others else first[None]
 
-    def add_derivatives(self, derivatives: Derivatives, contribution: Contribution, orbitals: Orbitals) -> None:
+    def add_derivatives(
+        self, derivatives: Derivatives, contribution: Contribution, orbitals: Orbitals
+    ) -> None:
         fields: _Fields = contribution.details
         if self._atoms is not None:
             by_value = np.stack([fields.direct[0], fields.direct[0] - fields.potential[0]])
-            self._atoms.add_derivatives(derivatives, by_value, None if fields.flux is None else fields.flux[0])
+            self._atoms.add_derivatives(
+                derivatives, by_value, None if fields.flux is None else fields.flux[0]
+            )
         if self.parts:
             self._tau_cores.add_derivatives(derivatives, contribution.potentials[Tau.name])
         if fields.flux is not None:
@@ -124,12 +146,17 @@ class ExchangeCorrelation(Term):
         if not self._functional.is_thermal:
             return 0.0
         by_spin = self._with_core(contribution.details.density)
-        return self.system.grid.integrate(self._functional.entropy_density(*by_spin, contribution.details.tau))
+        return self.system.grid.integrate(
+            self._functional.entropy_density(*by_spin, contribution.details.tau)
+        )
 
     def face_terms(self, contribution: Contribution) -> Array | float:
-        fields, grid = contribution.details, self.system.grid
+        fields = contribution.details
+        grid = self.system.grid
         if fields.flux is None:
             return 0.0
-        divergence = [sum(grid.gradient(part)[axis] for axis, part in enumerate(flux)) for flux in fields.flux]
+        divergence = [
+            sum(grid.gradient(part)[axis] for axis, part in enumerate(flux)) for flux in fields.flux
+        ]
         faces = fields.potential - fields.direct + divergence
         return np.vstack([faces[:1], fields.direction * faces[1:]])

@@ -11,9 +11,13 @@ LADDER = (1e-2, 3e-3, 1e-3, 3e-4, 1e-4)  # Ha/atom
 
 
 def climb_ladder(
-    calculation: Calculation, accuracies: Iterable[float], points: Points, reference: float | None = None
+    calculation: Calculation,
+    accuracies: Iterable[float],
+    points: Points,
+    reference: float | None = None,
 ) -> Table:
-    """The content of converge.json. Differences are in Ha/atom, from the free energy `reference` or the last run's."""
+    """The content of converge.json. Differences are in Ha/atom, from the free energy `reference` or
+    the last run's."""
     ladder = sorted(set(accuracies), reverse=True)
     results = []
     for accuracy in ladder:
@@ -28,6 +32,8 @@ def climb_ladder(
         "accuracies": ladder,
         "dofs": [result["dofs"] for result in results],
         "free_energies": energies,
-        "differences": [(energy - zero) / len(calculation.model.crystal.symbols) for energy in energies],
+        "differences": [
+            (energy - zero) / len(calculation.model.crystal.symbols) for energy in energies
+        ],
         "error_estimates": [result["error_estimate"] for result in results],
     }

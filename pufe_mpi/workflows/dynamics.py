@@ -16,7 +16,8 @@ from pufe_mpi.workflows.ase_world import SERIAL
 
 @dataclass(frozen=True)
 class Motion:
-    """`timestep` in fs, `temperature` of the ions in K, and `friction` in 1/fs: with none, the energy is conserved."""
+    """`timestep` in fs, `temperature` of the ions in K, and `friction` in 1/fs: with none, the
+    energy is conserved."""
 
     timestep: float
     temperature: float
@@ -29,25 +30,38 @@ class Motion:
 
 
 def set_in_motion(atoms: Atoms, motion: Motion) -> None:
-    """Draw Maxwell-Boltzmann momenta, scaled to the temperature. The centre of mass is held unless some atom is."""
-    atoms.set_constraint([_orthogonal(constraint, atoms) for constraint in atoms.constraints] or FixCom())
+    """Draw Maxwell-Boltzmann momenta, scaled to the temperature. The centre of mass is held unless
+    some atom is."""
+    atoms.set_constraint(
+        [_orthogonal(constraint, atoms) for constraint in atoms.constraints] or FixCom()
+    )
     if atoms.get_number_of_degrees_of_freedom() < 1:
-        raise InputError("no atom can move; give a cell of two atoms or more (structure.repeat), not all of them fixed")
-    atoms.set_momenta(motion.generator(0).standard_normal((len(atoms), 3)) * np.sqrt(atoms.get_masses())[:, None])
+        raise InputError(
+            "no atom can move; give a cell of two atoms or more (structure.repeat), not all of them fixed"
+        )
+    atoms.set_momenta(
+        motion.generator(0).standard_normal((len(atoms), 3)) * np.sqrt(atoms.get_masses())[:, None]
+    )
     atoms.set_momenta(atoms.get_momenta() * np.sqrt(motion.temperature / atoms.get_temperature()))
     atoms.info.update(step=0, time=0.0)
 
 
 def _orthogonal(constraint: Any, atoms: Atoms) -> Any:
-    """FixScaled as a line or a plane: in an oblique cell it projects momenta wrongly, and the energy drifts."""
+    """FixScaled as a line or a plane: in an oblique cell it projects momenta wrongly, and the
+    energy drifts."""
     if not isinstance(constraint, FixScaled):
         return constraint
     free = atoms.cell.array[~constraint.mask]
-    return FixedLine(constraint.index, free[0]) if len(free) == 1 else FixedPlane(constraint.index, np.cross(*free))
+    return (
+        FixedLine(constraint.index, free[0])
+        if len(free) == 1
+        else FixedPlane(constraint.index, np.cross(*free))
+    )
 
 
 def dynamics_steps(atoms: Atoms, motion: Motion) -> Iterator[int]:
-    """Move `atoms` without end, and yield each step's number, starting with the one that they are at.
+    """Move `atoms` without end, and yield each step's number, starting with the one that they are
+    at.
 
     `atoms.info` holds the step, and the time in fs.
     """
@@ -58,7 +72,12 @@ def dynamics_steps(atoms: Atoms, motion: Motion) -> Iterator[int]:
     else:
         friction = motion.friction / units.fs
         integrator = Langevin(
-            atoms, timestep, temperature_K=motion.temperature, friction=friction, fixcm=False, comm=SERIAL
+            atoms,
+            timestep,
+            temperature_K=motion.temperature,
+            friction=friction,
+            fixcm=False,
+            comm=SERIAL,
         )
     atoms.get_forces()
     for step in count(atoms.info["step"]):

@@ -13,16 +13,24 @@ from pufe_mpi.workflows.geometry import with_geometry
 from pufe_mpi.workflows.points import Points, shared_basis, with_kpoints_of
 
 
-def solve_volumes(calculation: Calculation, volumes: Array, points: Points, only: int | None = None) -> list[Table]:
+def solve_volumes(
+    calculation: Calculation, volumes: Array, points: Points, only: int | None = None
+) -> list[Table]:
     """The results at the ascending `volumes`, or at the one numbered `only` and the largest.
 
-    For a smooth curve, all have the k-points and the basis chosen at the largest, whose elements are coarsest.
+    For a smooth curve, all have the k-points and the basis chosen at the largest, whose elements
+    are coarsest.
     """
 
     def result(index: int, settings: Calculation) -> Table:
-        crystal, output = calculation.model.crystal, replace(calculation.output, stress=True)
-        scaled = with_geometry(settings, np.round(crystal.cell * np.cbrt(volumes[index] / crystal.volume), 10))
-        return points.result(f"point {index}, {volumes[index]:.3f} bohr³", replace(scaled, output=output))
+        crystal = calculation.model.crystal
+        output = replace(calculation.output, stress=True)
+        scaled = with_geometry(
+            settings, np.round(crystal.cell * np.cbrt(volumes[index] / crystal.volume), 10)
+        )
+        return points.result(
+            f"point {index}, {volumes[index]:.3f} bohr³", replace(scaled, output=output)
+        )
 
     last = len(volumes) - 1
     largest = result(last, calculation)
@@ -31,7 +39,9 @@ def solve_volumes(calculation: Calculation, volumes: Array, points: Points, only
     return [*reversed(others), largest]
 
 
-def fit_volumes(volumes: Array, results: list[Table], order: int | None = None) -> tuple[Table, BirchMurnaghan]:
+def fit_volumes(
+    volumes: Array, results: list[Table], order: int | None = None
+) -> tuple[Table, BirchMurnaghan]:
     """The content of eos.json, and the fit to the free energies, whose slope the stress is."""
     energies = np.array([result["free_energy"] for result in results])
     pressures = np.array([-np.mean(result["stress"][:3]) for result in results])
@@ -44,7 +54,9 @@ def fit_volumes(volumes: Array, results: list[Table], order: int | None = None) 
         "bulk_modulus_derivative": found and found.bulk_modulus_derivative,
         "order": fit.polynomial.degree(),
         "energy_misfit": float(np.abs(fit.energy(volumes) - energies).max()),
-        "pressure_misfit_gpa": float(np.abs(fit.pressure(volumes) - pressures).max() * GPA_PER_ATOMIC_UNIT),
+        "pressure_misfit_gpa": float(
+            np.abs(fit.pressure(volumes) - pressures).max() * GPA_PER_ATOMIC_UNIT
+        ),
         "volumes": volumes.tolist(),
         "free_energies": energies.tolist(),
         "pressures_gpa": (pressures * GPA_PER_ATOMIC_UNIT).tolist(),

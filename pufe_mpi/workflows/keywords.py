@@ -47,7 +47,9 @@ def input_tables(keywords: Mapping[str, Any], atoms: Atoms) -> dict[str, Table]:
     tables: dict[str, Table] = {"model": {}}
     for section in _SECTIONS:
         if not isinstance(given.get(section, {}), Mapping):
-            raise refusal(section, given[section], f"give a dict with keys of the input's [{section}]")
+            raise refusal(
+                section, given[section], f"give a dict with keys of the input's [{section}]"
+            )
         tables[section] = dict(given.get(section, {}))
     entries = [(name, *_PLACES[name], value) for name, value in given.items() if name in _PLACES]
     if "kpts" in given:
@@ -80,9 +82,19 @@ def _kpoints(kpts: Any, atoms: Atoms) -> Table:
     if isinstance(kpts, dict) and kpts.keys() == {"kpts"}:
         return {"points": kpts["kpts"]}
     if not isinstance(kpts, dict) or kpts.keys() - _GRID_KEYS or kpts.keys() >= {"size", "density"}:
-        raise refusal("kpts", kpts, "give three counts, a list of points, or a dict of size or density, gamma and even")
-    readers = {"size": KEYS["kpoints"]["grid"], "density": number(1e-2, 1e3, "Å"), "gamma": flag, "even": flag}
+        raise refusal(
+            "kpts",
+            kpts,
+            "give three counts, a list of points, or a dict of size or density, gamma and even",
+        )
+    readers = {
+        "size": KEYS["kpoints"]["grid"],
+        "density": number(1e-2, 1e3, "Å"),
+        "gamma": flag,
+        "even": flag,
+    }
     checked = {key: readers[key](f"kpts.{key}", value) for key, value in kpts.items()}
     size, offsets = map(np.array, kpts2sizeandoffsets(atoms=atoms, **checked))
-    size = np.where(atoms.pbc, size, checked.get("size", 1))  # ASE rounds up to an even count across vacuum too
+    # ASE rounds up to an even count across vacuum too
+    size = np.where(atoms.pbc, size, checked.get("size", 1))
     return {"grid": size, "shift": np.round(monkhorst_pack_shift(size) + offsets * size, 12) % 1.0}

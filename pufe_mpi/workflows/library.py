@@ -19,7 +19,8 @@ from pufe_mpi.storage.result import result_table
 
 
 def solve(calculation: Calculation, comm: Comm | None = None) -> Table:
-    """The contents of result.json for what `read_input` has returned, on every rank of `comm` (default: all).
+    """The contents of result.json for what `read_input` has returned, on every rank of `comm`
+    (default: all).
 
     Raises ConvergenceError if the SCF loop does not converge. Nothing is printed or written.
     """
@@ -51,7 +52,8 @@ def communicator(comm: Comm | None) -> Comm:
 
 @contextmanager
 def one_thread_a_rank(comm: Comm) -> Iterator[None]:
-    """In a job of several ranks, limit every BLAS, also one that loads meanwhile, unless the user has set a count."""
+    """In a job of several ranks, limit every BLAS, also one that loads meanwhile, unless the user
+    has set a count."""
     if max(comm.size, MPI.COMM_WORLD.size) == 1:
         yield
         return

@@ -1,4 +1,5 @@
-"""Results that are saved as they end, so that a series of runs can be resumed, or shared among jobs."""
+"""Results that are saved as they end, so that a series of runs can be resumed, or shared among
+jobs."""
 
 import hashlib
 import json
@@ -22,21 +23,28 @@ from pufe_mpi.storage.result import result_table, write_json
 
 
 class Points:
-    """A folder of results, each named by a digest of what was asked, so that none is ever taken for another.
+    """A folder of results, each named by a digest of what was asked, so that none is ever taken for
+    another.
 
     `report` hears of each point's label and result, and of whether it was found in the folder.
     """
 
-    def __init__(self, folder: Path, solver: GroundStateSolver, report: Callable[[str, Table, bool], None]) -> None:
-        self.folder, self.solver, self.report = folder, solver, report
+    def __init__(
+        self, folder: Path, solver: GroundStateSolver, report: Callable[[str, Table, bool], None]
+    ) -> None:
+        self.folder = folder
+        self.solver = solver
+        self.report = report
         self._last: Snapshot | None = None
 
     def result(self, label: str, calculation: Calculation) -> Table:
-        """The saved result, computed first if need be. Of jobs that compute it at once, all get the first one's."""
+        """The saved result, computed first if need be. Of jobs that compute it at once, all get the
+        first one's."""
         result = self.saved(calculation)
         saved = result is not None
         if result is None:
-            # Only the density carries over, so that a point is the same in whatever order the series is computed.
+            # Only the density carries over, so that a point is the same in whatever order the
+            # series is computed.
             solver = GroundStateSolver(self.solver.comm, self.solver.observer)
             solution = converged(label, solver.solve(calculation, self._last))
             self._last = Snapshot(solution.snapshot.matrix, solution.snapshot.state)
@@ -64,13 +72,17 @@ class Points:
 
 def converged(label: str, solution: Solution) -> Solution:
     if not solution.converged:
-        raise ConvergenceError(f"{label}: the SCF loop had not converged after {solution.iterations} steps")
+        raise ConvergenceError(
+            f"{label}: the SCF loop had not converged after {solution.iterations} steps"
+        )
     return solution
 
 
 def shared_basis(result: Table) -> BasisSettings:
     """The basis that gave `result`, for other points to keep."""
-    return BasisSettings(**read_tables({"basis": result["input"]["basis"] | {"refine": False}})["basis"])
+    return BasisSettings(
+        **read_tables({"basis": result["input"]["basis"] | {"refine": False}})["basis"]
+    )
 
 
 def with_kpoints_of(result: Table, calculation: Calculation) -> Calculation:
@@ -85,9 +97,13 @@ def _digest(calculation: Calculation) -> str:
     """Of all that the result depends on; the choice of solver and the ranks are not among it."""
     solver = SolverSettings(bands=calculation.solver.bands, tolerance=calculation.solver.tolerance)
     tables = resolved_tables(replace(calculation, solver=solver, masses=None))
-    tables["model"]["pseudopotentials"] = {key: item.fingerprint for key, item in calculation.model.potentials.items()}
+    tables["model"]["pseudopotentials"] = {
+        key: item.fingerprint for key, item in calculation.model.potentials.items()
+    }
     del tables["output"]["checkpoint_seconds"], tables["phonons"]
-    return hashlib.sha256(json.dumps([__version__, tables], sort_keys=True).encode()).hexdigest()[:16]
+    return hashlib.sha256(json.dumps([__version__, tables], sort_keys=True).encode()).hexdigest()[
+        :16
+    ]
 
 
 def _publish(path: Path, table: Table) -> Table:

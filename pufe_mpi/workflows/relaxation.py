@@ -20,17 +20,24 @@ def relaxation_steps(
     earlier: Sequence[Atoms] = (),
     review: Callable[[float], None] = lambda force: None,
 ) -> Iterator[float]:
-    """Move `atoms` without end, and yield the largest force in eV/Å at each geometry, starting with the first.
+    """Move `atoms` without end, and yield the largest force in eV/Å at each geometry, starting with
+    the first.
 
-    With a `pressure`, in GPa, the cell moves too, and the rows of (stress + pressure) × volume / atoms count as
-    forces. The optimiser learns from the `earlier` frames, with their results, and starts at the last of them.
-    `review` sees each force first, and may have the calculator improve its results.
+    With a `pressure`, in GPa, the cell moves too, and the rows of (stress + pressure) × volume /
+    atoms count as forces. The optimiser learns from the `earlier` frames, with their results, and
+    starts at the last of them. `review` sees each force first, and may have the calculator improve
+    its results.
     """
-    system = atoms if pressure is None else FrechetCellFilter(atoms, scalar_pressure=pressure * units.GPa)
+    system = (
+        atoms
+        if pressure is None
+        else FrechetCellFilter(atoms, scalar_pressure=pressure * units.GPa)
+    )
     stepper = OPTIMIZERS[optimizer](system, logfile=None, comm=SERIAL)
     calculator = atoms.calc
     for index, frame in enumerate(earlier):
-        atoms.cell, atoms.positions = frame.cell.array, frame.positions
+        atoms.cell = frame.cell.array
+        atoms.positions = frame.positions
         if index < len(earlier) - 1:
             atoms.calc = SinglePointCalculator(atoms, **frame.calc.results)
             stepper.step()

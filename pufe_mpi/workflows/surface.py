@@ -1,4 +1,5 @@
-"""The free energy as a function of the geometry, in the form that ASE's optimisers and integrators use."""
+"""The free energy as a function of the geometry, in the form that ASE's optimisers and integrators
+use."""
 
 from abc import abstractmethod
 from collections.abc import Sequence
@@ -26,15 +27,28 @@ class UnconvergedError(ConvergenceError, SCFError):
 
 
 class SolverCalculator(GetOutputsMixin, Calculator):
-    """Solves what `calculation_for` makes of the atoms. `solution`, converged or not, answers `request`.
+    """Solves what `calculation_for` makes of the atoms. `solution`, converged or not, answers
+    `request`.
 
     `grid` is what kpoints.accuracy chose at the first geometry, and the others keep.
     """
 
-    implemented_properties = ["energy", "free_energy", "forces", "stress", "magmom", "magmoms", "charges", "dipole"]
+    implemented_properties = [
+        "energy",
+        "free_energy",
+        "forces",
+        "stress",
+        "magmom",
+        "magmoms",
+        "charges",
+        "dipole",
+    ]
 
-    def __init__(self, solver: GroundStateSolver, start: Snapshot | None = None, /, **keywords: Any) -> None:
-        self.solver, self.start = solver, start
+    def __init__(
+        self, solver: GroundStateSolver, start: Snapshot | None = None, /, **keywords: Any
+    ) -> None:
+        self.solver = solver
+        self.start = start
         self.request: Calculation | None = None
         self.solution: Solution | None = None
         self.grid: GridChoice | None = None
@@ -45,23 +59,30 @@ class SolverCalculator(GetOutputsMixin, Calculator):
         """The same on every rank."""
 
     def calculate(
-        self, atoms: Atoms | None = None, properties: Sequence[str] | None = None, system_changes: Sequence[str] = ()
+        self,
+        atoms: Atoms | None = None,
+        properties: Sequence[str] | None = None,
+        system_changes: Sequence[str] = (),
     ) -> None:
-        self.atoms, self.results = (self.get_atoms() if atoms is None else atoms).copy(), {}
+        self.atoms = (self.get_atoms() if atoms is None else atoms).copy()
+        self.results = {}
         calculation = self.calculation_for(self.atoms)
         output = replace(calculation.output, forces=True, stress=True)
-        start, self.start = self.start, None
+        start = self.start
+        self.start = None
         self.request = replace(calculation, output=output)
         self._accept(self.solver.solve(self.request, start, grid=self.grid))
 
     def renew_estimate(self) -> None:
-        """Make the error estimate that of the last geometry. If it misses the accuracy, the basis is refined."""
+        """Make the error estimate that of the last geometry. If it misses the accuracy, the basis
+        is refined."""
         if self.request and self.solution and not self.solution.error_is_current:
             self.results = {}
             self._accept(self.solver.solve(self.request, estimate=True, grid=self.grid))
 
     def _accept(self, solution: Solution) -> None:
-        self.solution, self.grid = solution, solution.snapshot.grid
+        self.solution = solution
+        self.grid = solution.snapshot.grid
         insist(solution, UnconvergedError)
         self.results = _results(solution)
 
@@ -75,12 +96,16 @@ class SolverCalculator(GetOutputsMixin, Calculator):
 class Surface(SolverCalculator):
     """`calculation` at other geometries, on the same k-points."""
 
-    def __init__(self, calculation: Calculation, solver: GroundStateSolver, start: Snapshot | None = None) -> None:
+    def __init__(
+        self, calculation: Calculation, solver: GroundStateSolver, start: Snapshot | None = None
+    ) -> None:
         super().__init__(solver, start)
         self.calculation = calculation
 
     def calculation_for(self, atoms: Atoms) -> Calculation:
-        cell, scaled = self.solver.comm.bcast((atoms.cell.array, atoms.get_scaled_positions(wrap=False)))
+        cell, scaled = self.solver.comm.bcast(
+            (atoms.cell.array, atoms.get_scaled_positions(wrap=False))
+        )
         moved = with_geometry(self.calculation, cell / ANGSTROM_PER_BOHR, scaled)
         check_distances(moved.model.crystal)
         return moved
@@ -88,9 +113,11 @@ class Surface(SolverCalculator):
 
 def _results(solution: Solution) -> dict[str, Any]:
     assert solution.forces is not None and solution.stress is not None
-    filling, sampling = solution.filling, solution.plan.problem.sampling
+    filling = solution.filling
+    sampling = solution.plan.problem.sampling
     fermi_level = filling.fermi_level
-    if solution.calculation.model.smearing == "none":  # ASE takes a level at the Fermi level to be empty
+    # ASE takes a level at the Fermi level to be empty
+    if solution.calculation.model.smearing == "none":
         fermi_level += filling.gap / 2 if filling.gap else 1e-9
     dipole = solution.electrostatics.dipole
     return ({} if dipole is None else {"dipole": dipole * ANGSTROM_PER_BOHR}) | {

@@ -18,7 +18,9 @@ _GRID = "pufe_kpoints"
 _SAME_MASS = 1e-3  # tables of atomic weights differ by less, and isotopes by more
 
 
-def append_frame(path: Path, atoms: Atoms, first: bool, comm: Comm, grid: GridChoice | None = None) -> None:
+def append_frame(
+    path: Path, atoms: Atoms, first: bool, comm: Comm, grid: GridChoice | None = None
+) -> None:
     """Add `atoms` with their results. The `first` frame moves an older file to NAME.previous.traj.
 
     A `grid` that was chosen goes with them, so that a run that is killed goes on with the same.
@@ -29,7 +31,10 @@ def append_frame(path: Path, atoms: Atoms, first: bool, comm: Comm, grid: GridCh
     def write() -> None:
         if first:
             set_aside(path)
-        with writing(path), TrajectoryWriter(path, "w" if first else "a", comm=SERIAL) as trajectory:
+        with (
+            writing(path),
+            TrajectoryWriter(path, "w" if first else "a", comm=SERIAL) as trajectory,
+        ):
             trajectory.write(atoms)
 
     on_root(comm, write)
@@ -43,13 +48,20 @@ def read_frames(path: Path, start: Atoms, comm: Comm, last_only: bool = False) -
             return []
         try:
             with TrajectoryReader(path) as trajectory:
-                first, frames = trajectory[0], [trajectory[-1]] if last_only else list(trajectory)
+                first = trajectory[0]
+                frames = [trajectory[-1]] if last_only else list(trajectory)
         except (OSError, ValueError, IndexError, KeyError, AssertionError):
-            raise InputError(f"{path}: this trajectory is damaged; leave --restart out, to start afresh") from None
+            raise InputError(
+                f"{path}: this trajectory is damaged; leave --restart out, to start afresh"
+            ) from None
         if not _same_structure(first, start):
-            raise InputError(f"{path}: this run began at another structure; give its input, or leave --restart out")
+            raise InputError(
+                f"{path}: this run began at another structure; give its input, or leave --restart out"
+            )
         if not np.allclose(first.get_masses(), start.get_masses(), rtol=_SAME_MASS):
-            raise InputError(f"{path}: this run has other masses; give its structure.masses, or leave --restart out")
+            raise InputError(
+                f"{path}: this run has other masses; give its structure.masses, or leave --restart out"
+            )
         return frames
 
     return on_root(comm, read)

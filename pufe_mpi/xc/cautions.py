@@ -20,30 +20,44 @@ _PARTS = {
     r"_b97_3c:": "is part of a composite method, whose basis set and short-range correction are missing",
 }
 _FITTED_WITH_DISPERSION = r".*(_d|_s12g|_dlb97|_b97_3c)"
-# Those whose energy differs by over 1e-6 n^(4/3) between Libxc 5.2.3 and 7.1.2; the last two only with spin.
+# Those whose energy differs by over 1e-6 n^(4/3) between Libxc 5.2.3 and 7.1.2; the last two only
+# with spin.
 _REVISED = """lda_c_gk72 lda_c_karasiev lda_c_karasiev_mod lda_c_rpa gga_c_sg4 gga_c_wi gga_c_zvpbeloc gga_x_fd_lb94
     gga_x_fd_revlb94 gga_x_hcth_a gga_x_lag gga_x_ssb_sw mgga_c_revscan mgga_c_rregtm mgga_xc_otpss_d
     lda_xc_ksdt lda_xc_corrksdt"""
 
 
-def cautions(name: str, dispersion: str | None = None, smearing: str = "fermi-dirac", spins: int = 1) -> list[str]:
-    """The warnings that a model with this functional, dispersion correction, smearing and spin deserves."""
+def cautions(
+    name: str, dispersion: str | None = None, smearing: str = "fermi-dirac", spins: int = 1
+) -> list[str]:
+    """The warnings that a model with this functional, dispersion correction, smearing and spin
+    deserves."""
     functional = get_functional(name)
     terms = [term for term in functional.terms if isinstance(term, LibxcTerm)]
     revised = _REVISED.split()[: -2 if spins == 1 else None]
     found = []
     for term in terms:
         text = f"{term.name}: {term.description}".lower()
-        found += [f"{term.name} {lack}" for pattern, lack in _PARTS.items() if re.search(pattern, text)]
+        found += [
+            f"{term.name} {lack}" for pattern, lack in _PARTS.items() if re.search(pattern, text)
+        ]
         if not dispersion and re.fullmatch(_FITTED_WITH_DISPERSION, term.name):
-            found.append(f"{term.name} was fitted with a dispersion correction, which is missing (model.dispersion)")
+            found.append(
+                f"{term.name} was fitted with a dispersion correction, which is missing (model.dispersion)"
+            )
         if term.name in revised and int((version := str(libxc_version())).split(".")[0]) < 7:
-            found.append(f"{term.name} has other values in Libxc 7 than in 5, and this is {version}; use Libxc 7")
+            found.append(
+                f"{term.name} has other values in Libxc 7 than in 5, and this is {version}; use Libxc 7"
+            )
         if term.is_unfinished:
             found.append(f"{term.name} is marked by Libxc as still in development")
     for piece in ("exchange", "correlation"):
         if terms and not any(piece in term.provides for term in terms):
-            found.append(f'{piece} is missing; add a functional for it with "+", unless this is intended')
+            found.append(
+                f'{piece} is missing; add a functional for it with "+", unless this is intended'
+            )
     if functional.is_thermal and smearing not in ("fermi-dirac", "none"):
-        found.append(f'it is taken at T = 0, for "{smearing}" smearing is no temperature; use "fermi-dirac"')
+        found.append(
+            f'it is taken at T = 0, for "{smearing}" smearing is no temperature; use "fermi-dirac"'
+        )
     return [f'model.xc = "{name}": {caution}' for caution in found]

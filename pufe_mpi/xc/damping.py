@@ -21,7 +21,9 @@ def library(method: str) -> Any:
 def damping(method: str, xc: str, three_body: bool = False) -> Any:
     """The library's own parameters for the functional whose `Functional.name` is `xc`."""
     if (parameters := _load(method, functional_of_input(xc), three_body)) is None:
-        known = ", ".join(name for name in SHORT_NAMES if _load(method, name, three_body) is not None)
+        known = ", ".join(
+            name for name in SHORT_NAMES if _load(method, name, three_body) is not None
+        )
         raise InputError(
             f'model.dispersion = "{method}" has no parameters for model.xc = "{xc}"; leave it out, or use {known}'
         )

@@ -35,8 +35,18 @@ def lda(density: Array, sigma: Array, tau: Array) -> tuple[Array, Array, float, 
 
 def pbe(density: Array, sigma: Array, tau: Array) -> tuple[Array, Array, Array, float]:
     """PBE exchange and correlation."""
-    e, v, v_sigma = np.empty(density.shape[1]), np.empty(density.shape), np.empty(sigma.shape)
-    call("pbe", *density.shape, np.ascontiguousarray(density), np.ascontiguousarray(sigma), e, v, v_sigma)
+    e = np.empty(density.shape[1])
+    v = np.empty(density.shape)
+    v_sigma = np.empty(sigma.shape)
+    call(
+        "pbe",
+        *density.shape,
+        np.ascontiguousarray(density),
+        np.ascontiguousarray(sigma),
+        e,
+        v,
+        v_sigma,
+    )
     return e, v, v_sigma, 0.0
 
 
@@ -63,7 +73,8 @@ def _spin_interpolation(roots: Array) -> tuple[Array, Array]:
 def _perdew_zunger(rs: Array, constants: tuple[float, ...]) -> Array:
     """The rows ε_c and r_s dε_c/dr_s."""
     gamma, beta1, beta2, a, b, c, d = constants
-    half, linear = beta1 * np.sqrt(rs), beta2 * rs
+    half = beta1 * np.sqrt(rs)
+    linear = beta2 * rs
     inverse = 1 / (1 + half + linear)
     energy = gamma * inverse
     gas = np.array([energy, energy * inverse * (-0.5 * half - linear)])

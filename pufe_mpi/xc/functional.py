@@ -14,18 +14,21 @@ from pufe_mpi.xc.libxc import CURE, LibxcTerm
 from pufe_mpi.xc.names import SHORT_NAMES, short_name
 
 # (n_s > 0 (spins, n), σ (2 spins - 1, n), τ_s ≥ τ_W (spins, n)) -> (e, de/dn_s, de/dσ, de/dτ_s),
-# with σ = |∇n|², or ∇n_s·∇n_t for ↑↑, ↑↓, ↓↓. A derivative by a variable that is not used is the number 0.
+# with σ = |∇n|², or ∇n_s·∇n_t for ↑↑, ↑↓, ↓↓. A derivative by a variable that is not used is the
+# number 0.
 Term = Callable[[Array, Array, Array], tuple[Array, Array, Array | float, Array | float]]
 
 _VACUUM = 1e-11  # electrons / bohr³; above the densities at which Libxc cuts its functionals off
 _MINORITY = 1e-6  # least share of one spin: the PBE potential of an empty spin channel is infinite
 _CHUNK = 8192  # points whose temporaries fit the cache
-_WARMING = 1e-4  # relative step in temperature: truncation and rounding both stay below 1e-8 of the derivative
+# relative step in temperature: truncation and rounding both stay below 1e-8 of the derivative
+_WARMING = 1e-4
 _UNUSED = np.empty(0)
 
 
 class XcValues(NamedTuple):
-    """The energy per volume e and its derivatives; None by a variable that the functional does not use."""
+    """The energy per volume e and its derivatives; None by a variable that the functional does not
+    use."""
 
     energy: Array  # (n,)
     by_density: Array  # (spins, n)
@@ -35,7 +38,8 @@ class XcValues(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Functional:
-    """E_xc = ∫ e(n_s, ∇n_s, τ_s), a sum of terms. For a thermal functional it is a free energy, at `temperature`."""
+    """E_xc = ∫ e(n_s, ∇n_s, τ_s), a sum of terms. For a thermal functional it is a free energy, at
+    `temperature`."""
 
     name: str
     terms: tuple[Term, ...]
@@ -44,46 +48,62 @@ class Functional:
     is_thermal: bool = False
     temperature: float = 0.0
 
-    def evaluate(self, density: Array, gradient: Array | None = None, tau: Array | None = None) -> XcValues:
-        """`density` and `tau` = ½ Σ f |∇ψ|² (spins, n) are totals, or up and down; `gradient` is (spins, 3, n).
+    def evaluate(
+        self, density: Array, gradient: Array | None = None, tau: Array | None = None
+    ) -> XcValues:
+        """`density` and `tau` = ½ Σ f |∇ψ|² (spins, n) are totals, or up and down; `gradient` is
+        (spins, 3, n).
 
-        Below a tiny floor e goes on linearly in n_s, and that spin's gradient and τ fade out by n_s = 0.
-        So e and de/dn are continuous through zero, and an empty spin channel keeps its correlation potential.
-        There the derivatives omit a term of the size of the floor times the second derivatives of e.
-        Any τ is allowed, even one below τ_W = |∇n|² / 8n: see `_mirrored`.
+        Below a tiny floor e goes on linearly in n_s, and that spin's gradient and τ fade out by n_s
+        = 0. So e and de/dn are continuous through zero, and an empty spin channel keeps its
+        correlation potential. There the derivatives omit a term of the size of the floor times the
+        second derivatives of e. Any τ is allowed, even one below τ_W = |∇n|² / 8n: see `_mirrored`.
         """
-        e, v = np.empty(density.shape[1]), np.empty(density.shape)
+        e = np.empty(density.shape[1])
+        v = np.empty(density.shape)
         chunks = [slice(start, start + _CHUNK) for start in range(0, len(e), _CHUNK)]
         if not self.is_gga:
             for at in chunks:
-                e[at], v[:, at], *_ = self._continued(density[:, at], _floor(density[:, at]), _UNUSED, _UNUSED)
+                e[at], v[:, at], *_ = self._continued(
+                    density[:, at], _floor(density[:, at]), _UNUSED, _UNUSED
+                )
             return XcValues(e, v)
         if gradient is None:
             raise ValueError(f"{self.name} needs the gradient of the density")
         h = np.empty(gradient.shape)
         if not self.needs_tau:
             for at in chunks:
-                e[at], v[:, at], h[..., at], _ = self._faded(density[:, at], gradient[..., at], _UNUSED)
+                e[at], v[:, at], h[..., at], _ = self._faded(
+                    density[:, at], gradient[..., at], _UNUSED
+                )
             return XcValues(e, v, h)
         if tau is None:
             raise ValueError(f"{self.name} needs the kinetic energy density")
         w = np.empty(density.shape)
         for at in chunks:
-            e[at], v[:, at], h[..., at], w[:, at] = self._faded(density[:, at], gradient[..., at], tau[:, at])
+            e[at], v[:, at], h[..., at], w[:, at] = self._faded(
+                density[:, at], gradient[..., at], tau[:, at]
+            )
         return XcValues(e, v, h, w)
 
-    def entropy_density(self, density: Array, gradient: Array | None = None, tau: Array | None = None) -> Array:
-        """T ∂e/∂T (n,), the integrand of -T S_xc; zero unless `is_thermal`. The internal energy is e less this."""
+    def entropy_density(
+        self, density: Array, gradient: Array | None = None, tau: Array | None = None
+    ) -> Array:
+        """T ∂e/∂T (n,), the integrand of -T S_xc; zero unless `is_thermal`. The internal energy is
+        e less this."""
         if not (self.is_thermal and self.temperature):
             return np.zeros(density.shape[1])
         warmer, cooler = (
-            get_functional(self.name, self.temperature * (1 + step)).evaluate(density, gradient, tau).energy
+            get_functional(self.name, self.temperature * (1 + step))
+            .evaluate(density, gradient, tau)
+            .energy
             for step in (_WARMING, -_WARMING)
         )
         return (warmer - cooler) / (2 * _WARMING)
 
     def _faded(self, density: Array, gradient: Array, tau: Array) -> tuple[Array, ...]:
-        """With the gradient and τ switched off smoothly between the floor and zero density, keeping τ / τ_W."""
+        """With the gradient and τ switched off smoothly between the floor and zero density, keeping
+        τ / τ_W."""
         floor = _floor(density)
         if (density >= floor).all():
             return self._with_gradient(density, floor, gradient, tau)
@@ -91,10 +111,14 @@ class Functional:
         switch = x**2 * (3 - 2 * x)
         faded_tau = switch**2 * tau if self.needs_tau else tau
         e, v, h, w = self._with_gradient(density, floor, switch[:, None] * gradient, faded_tau)
-        by_switch = np.einsum("sin,sin->sn", h, gradient) + (2 * switch * w * tau if self.needs_tau else 0)
+        by_switch = np.einsum("sin,sin->sn", h, gradient) + (
+            2 * switch * w * tau if self.needs_tau else 0
+        )
         return e, v + by_switch * (6 * x * (1 - x) / floor), switch[:, None] * h, switch**2 * w
 
-    def _with_gradient(self, density: Array, floor: Array | float, gradient: Array, tau: Array) -> tuple[Array, ...]:
+    def _with_gradient(
+        self, density: Array, floor: Array | float, gradient: Array, tau: Array
+    ) -> tuple[Array, ...]:
         pairs = [(0, 0)] if len(density) == 1 else [(0, 0), (0, 1), (1, 1)]
         sigma = np.array([np.einsum("in,in->n", gradient[s], gradient[t]) for s, t in pairs])
         e, v, v_sigma, w = self._continued(density, floor, sigma, tau)
@@ -103,17 +127,20 @@ class Functional:
             h += v_sigma[1] * gradient[::-1]
         return e, v, h, w
 
-    def _continued(self, density: Array, floor: Array | float, sigma: Array, tau: Array) -> tuple[Array, ...]:
+    def _continued(
+        self, density: Array, floor: Array | float, sigma: Array, tau: Array
+    ) -> tuple[Array, ...]:
         """Continued linearly below the floor."""
         raised = np.maximum(density, floor)
         e, v, v_sigma, w = self._mirrored(raised, sigma, tau, len(density) if self.needs_tau else 0)
         return e + np.einsum("sn,sn->n", v, density - raised), v, v_sigma, w
 
     def _mirrored(self, density: Array, sigma: Array, tau: Array, spins: int) -> list[Array]:
-        """The sum of the terms, with e(τ) = 2 e(τ_W) - e(2 τ_W - τ) below τ_W in each of the first `spins` spins.
+        """The sum of the terms, with e(τ) = 2 e(τ_W) - e(2 τ_W - τ) below τ_W in each of the first
+        `spins` spins.
 
-        Where one orbital rules, τ = τ_W but for discretisation errors of either sign. Libxc's own clamp would make
-        the potential jump there, and differ from the derivative of the energy.
+        Where one orbital rules, τ = τ_W but for discretisation errors of either sign. Libxc's own
+        clamp would make the potential jump there, and differ from the derivative of the energy.
         """
         if not spins:
             by_term = [term(density, sigma, tau) for term in self.terms]
@@ -139,15 +166,21 @@ class Functional:
 
 
 def _floor(density: Array) -> Array | float:
-    return _VACUUM if len(density) == 1 else np.maximum(_VACUUM / 2, _MINORITY * (density[0] + density[1]))
+    return (
+        _VACUUM
+        if len(density) == 1
+        else np.maximum(_VACUUM / 2, _MINORITY * (density[0] + density[1]))
+    )
 
 
 @cache
 def get_functional(name: str, temperature: float = 0.0) -> Functional:
-    """The functional "lda" (Slater and Perdew-Zunger 1981), a short name, or Libxc names joined by "+", in any case.
+    """The functional "lda" (Slater and Perdew-Zunger 1981), a short name, or Libxc names joined by
+    "+", in any case.
 
-    `temperature` is the electrons' kT, for the thermal functionals. Only Fermi-Dirac smearing has one: with any other
-    smearing give 0, which is the ground-state functional, as `cautions` then tells the user.
+    `temperature` is the electrons' kT, for the thermal functionals. Only Fermi-Dirac smearing has
+    one: with any other smearing give 0, which is the ground-state functional, as `cautions` then
+    tells the user.
     """
     name = name.strip().lower()
     short = short_name(name)
@@ -157,7 +190,9 @@ def get_functional(name: str, temperature: float = 0.0) -> Functional:
         return Functional("pbe", (electron_gas.pbe,), True)
     parts = [part.strip() for part in (SHORT_NAMES[short] if short else name).split("+")]
     if whole := next((part for part in parts if part == "lda" or short_name(part)), None):
-        raise InputError(f'model.xc: "{whole}" is a whole functional, to which "{name}" adds; give it alone')
+        raise InputError(
+            f'model.xc: "{whole}" is a whole functional, to which "{name}" adds; give it alone'
+        )
     terms = tuple(LibxcTerm(part, temperature) for part in parts)
     for piece in ("exchange", "correlation"):
         if len(givers := [term.name for term in terms if piece in term.provides]) > 1:

@@ -32,11 +32,20 @@ _SIGNATURES = {
 }
 # Constants of xc.h
 _FAMILY_LDA, _FAMILY_META = 1, 4
-_KINDS = {0: ("exchange",), 1: ("correlation",), 2: ("exchange", "correlation")}  # the fourth is kinetic
-_HAS_ENERGY, _HAS_POTENTIAL, _IS_3D, _IS_VV10, _IS_UNFINISHED, _NEEDS_LAPLACIAN = 1, 2, 128, 1024, 16384, 32768
+# the fourth is kinetic
+_KINDS = {0: ("exchange",), 1: ("correlation",), 2: ("exchange", "correlation")}
+_HAS_ENERGY, _HAS_POTENTIAL, _IS_3D, _IS_VV10, _IS_UNFINISHED, _NEEDS_LAPLACIAN = (
+    1,
+    2,
+    128,
+    1024,
+    16384,
+    32768,
+)
 
 _LEAST_GRADIENT = 1e-12  # of σ / n^(8/3); at zero several functionals are 0/0
-_MOST_COSINE = 1 - 1e-13  # between ∇n↑ and ∇n↓; else |∇n|² may round to below zero in an antiferromagnet
+# between ∇n↑ and ∇n↓; else |∇n|² may round to below zero in an antiferromagnet
+_MOST_COSINE = 1 - 1e-13
 _THIN = 1e-8  # electrons / bohr³; a thinner point at which a functional overflows counts as vacuum
 CURE = f'use one of lda, {", ".join(SHORT_NAMES)}, or Libxc names joined by "+", such as "gga_x_b86+gga_c_pbe"'
 
@@ -44,12 +53,15 @@ CURE = f'use one of lda, {", ".join(SHORT_NAMES)}, or Libxc names joined by "+",
 @cache
 def _library() -> ctypes.CDLL | None:
     # A conda environment's own library comes first, and is on no search path.
-    for path in [f"{folder}{name}" for folder in (f"{sys.base_prefix}/lib/", "") for name in _SONAMES]:
+    for path in [
+        f"{folder}{name}" for folder in (f"{sys.base_prefix}/lib/", "") for name in _SONAMES
+    ]:
         try:
             library = ctypes.CDLL(path)
             for name, (result, arguments) in _SIGNATURES.items():
                 function = getattr(library, name)
-                function.restype, function.argtypes = result, arguments
+                function.restype = result
+                function.argtypes = arguments
         except (OSError, AttributeError):
             continue
         if int(library.xc_version_string().split(b".")[0]) >= 5:
@@ -64,7 +76,8 @@ def libxc_version() -> str | None:
 
 
 class LibxcTerm:
-    """One Libxc functional, with the call signature of `functional.Term`. A thermal one is at kT = `temperature`."""
+    """One Libxc functional, with the call signature of `functional.Term`. A thermal one is at kT =
+    `temperature`."""
 
     def __init__(self, name: str, temperature: float = 0.0) -> None:
         library = _library()
@@ -76,11 +89,17 @@ class LibxcTerm:
         self._library = library
         self._handles = {spins: library.xc_func_alloc() for spins in (1, 2)}
         number = library.xc_functional_get_number(name.encode()) if name.isidentifier() else -1
-        if number < 0 or any(library.xc_func_init(handle, number, spins) for spins, handle in self._handles.items()):
-            raise InputError(f'model.xc: "{name}" is not a functional of Libxc {libxc_version()}; {CURE}')
+        if number < 0 or any(
+            library.xc_func_init(handle, number, spins) for spins, handle in self._handles.items()
+        ):
+            raise InputError(
+                f'model.xc: "{name}" is not a functional of Libxc {libxc_version()}; {CURE}'
+            )
         info = library.xc_func_get_info(self._handles[1])
-        family, flags = library.xc_func_info_get_family(info), library.xc_func_info_get_flags(info)
-        self.name: str = library.xc_functional_get_name(number).decode()  # with no "xc_" prefix, and no alias
+        family = library.xc_func_info_get_family(info)
+        flags = library.xc_func_info_get_flags(info)
+        # with no "xc_" prefix, and no alias
+        self.name: str = library.xc_functional_get_name(number).decode()
         self.description: str = library.xc_func_info_get_name(info).decode()
         self.provides = _KINDS.get(library.xc_func_info_get_kind(info), ())
         self.is_gga: bool = family != _FAMILY_LDA
@@ -99,28 +118,42 @@ class LibxcTerm:
             if applies:
                 raise InputError(f'model.xc: "{name}" {fault}, which is not supported; {CURE}')
         count = library.xc_func_info_get_n_ext_params(info)
-        self.is_thermal = b"T" in [library.xc_func_info_get_ext_params_name(info, i) for i in range(count)]
+        self.is_thermal = b"T" in [
+            library.xc_func_info_get_ext_params_name(info, i) for i in range(count)
+        ]
         if self.is_thermal:
             for handle in self._handles.values():
                 library.xc_func_set_ext_params_name(handle, b"T", temperature)
 
-    def __call__(self, density: Array, sigma: Array, tau: Array) -> tuple[Array, Array, Array | float, Array | float]:
-        evaluate, variables = self._library.xc_lda_exc_vxc, [density]
+    def __call__(
+        self, density: Array, sigma: Array, tau: Array
+    ) -> tuple[Array, Array, Array | float, Array | float]:
+        evaluate = self._library.xc_lda_exc_vxc
+        variables = [density]
         if self.is_gga:
             sigma = sigma.copy()
             sigma[::2] += _LEAST_GRADIENT * (density * np.cbrt(density)) ** 2
             sigma[1::2] *= _MOST_COSINE
-            evaluate, variables = self._library.xc_gga_exc_vxc, [density, sigma]
+            evaluate = self._library.xc_gga_exc_vxc
+            variables = [density, sigma]
         if self.needs_tau:
-            evaluate, variables = self._library.xc_mgga_exc_vxc, [density, sigma, np.zeros_like(tau), tau]
+            evaluate = self._library.xc_mgga_exc_vxc
+            variables = [density, sigma, np.zeros_like(tau), tau]
         inputs = [np.ascontiguousarray(variable.T, dtype=float) for variable in variables]
         n = density.sum(axis=0)
         outputs = [np.zeros((len(n), 1)), *map(np.zeros_like, inputs)]
-        evaluate(self._handles[len(density)], len(n), *(array.ctypes.data for array in inputs + outputs))
+        evaluate(
+            self._handles[len(density)], len(n), *(array.ctypes.data for array in inputs + outputs)
+        )
         if not all(np.isfinite(array).all() for array in outputs):
             self._drop_overflow(n, outputs)
         per_electron, v, *rest = (array.T for array in outputs)
-        return per_electron[0] * n, v, rest[0] if self.is_gga else 0.0, rest[2] if self.needs_tau else 0.0
+        return (
+            per_electron[0] * n,
+            v,
+            rest[0] if self.is_gga else 0.0,
+            rest[2] if self.needs_tau else 0.0,
+        )
 
     def _drop_overflow(self, density: Array, outputs: list[Array]) -> None:
         failed = ~np.isfinite(np.hstack(outputs)).all(axis=1)

@@ -18,10 +18,15 @@ def test_the_fit_recovers_the_constants(count, order):
     fit = BirchMurnaghan.fit(volumes, energy(volumes))
     found = fit.equilibrium()
     assert fit.polynomial.degree() == order
-    assert [found.volume, found.energy, found.bulk_modulus, found.bulk_modulus_derivative] == pytest.approx(
-        [V0, E0, B0, SLOPE], rel=1e-8
+    assert [
+        found.volume,
+        found.energy,
+        found.bulk_modulus,
+        found.bulk_modulus_derivative,
+    ] == pytest.approx([V0, E0, B0, SLOPE], rel=1e-8)
+    assert fit.pressure(volumes) == pytest.approx(
+        (energy(volumes - 1e-3) - energy(volumes + 1e-3)) / 2e-3, abs=1e-10
     )
-    assert fit.pressure(volumes) == pytest.approx((energy(volumes - 1e-3) - energy(volumes + 1e-3)) / 2e-3, abs=1e-10)
 
 
 @pytest.mark.parametrize("ends", [(60, 91), (93, 120)])

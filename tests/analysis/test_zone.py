@@ -25,13 +25,21 @@ SKEW = np.array([[1, 0, 0], [2, 1, 0], [-1, 1, 1]])
 def star_band(cell, kpoints):
     """A function of k with all the symmetry of the lattice."""
     vectors = (integer_box(np.full(3, 15)) - 7) @ reduction(cell)
-    return np.cos(2 * np.pi * kpoints @ vectors.T) @ np.exp(-np.sum((vectors @ cell) ** 2, axis=1) / 30)
+    return np.cos(2 * np.pi * kpoints @ vectors.T) @ np.exp(
+        -np.sum((vectors @ cell) ** 2, axis=1) / 30
+    )
 
 
 @pytest.mark.parametrize("skew", [np.eye(3), SKEW])
 @pytest.mark.parametrize(
     "kpts",
-    [(4, 4, 4), (3, 4, 5), {"size": (4, 4, 4), "gamma": True}, {"size": (3, 3, 2), "gamma": False}, {"density": 1.5}],
+    [
+        (4, 4, 4),
+        (3, 4, 5),
+        {"size": (4, 4, 4), "gamma": True},
+        {"size": (3, 3, 2), "gamma": False},
+        {"density": 1.5},
+    ],
 )
 def test_the_zone_is_ases_and_each_point_maps_to_an_equivalent_one(kpts, skew):
     atoms = bulk("Si")
@@ -43,7 +51,9 @@ def test_the_zone_is_ases_and_each_point_maps_to_an_equivalent_one(kpts, skew):
     points, irreducible = unfold(model.kpoints, sampling, matrix)
     assert points == pytest.approx(kpts2ndarray(kpts, atoms))
     assert np.bincount(irreducible) / len(points) == pytest.approx(sampling.weights)
-    assert star_band(cell, points) == pytest.approx(star_band(cell, sampling.points)[irreducible], abs=1e-6)
+    assert star_band(cell, points) == pytest.approx(
+        star_band(cell, sampling.points)[irreducible], abs=1e-6
+    )
 
 
 def test_tetrahedra_are_exact_for_a_band_that_is_linear_in_each_box():
@@ -53,7 +63,9 @@ def test_tetrahedra_are_exact_for_a_band_that_is_linear_in_each_box():
     corners, shares = tetrahedra(np.arange(grid.prod()).reshape(grid), np.diag([3.0, 4.0, 5.0]))
     energies = np.linspace(0, 0.5, 41)
     assert states_below(band, corners, shares, energies) == pytest.approx(4 * energies**3 / 3)
-    assert states_below(band, corners, shares, 1.5 - energies[::-1]) == pytest.approx(1 - 4 * energies[::-1] ** 3 / 3)
+    assert states_below(band, corners, shares, 1.5 - energies[::-1]) == pytest.approx(
+        1 - 4 * energies[::-1] ** 3 / 3
+    )
     assert states_below(0 * band, corners, shares, np.array([-0.1, 0.1])) == pytest.approx([0, 1])
 
 
@@ -73,7 +85,8 @@ def test_the_standard_path_is_the_same_however_the_cell_is_written(atoms, change
     path, expected = standard_path(turned / 0.529177210903), atoms.cell.bandpath()
     assert path.path == expected.path
     found, wanted = (
-        np.array([each.special_points[name] for name in expected.special_points]) @ Cell(cell).reciprocal()
+        np.array([each.special_points[name] for name in expected.special_points])
+        @ Cell(cell).reciprocal()
         for each, cell in ((path, turned), (expected, atoms.cell.array))
     )
     assert found @ found.T == pytest.approx(wanted @ wanted.T, abs=1e-9)
@@ -94,7 +107,10 @@ def test_a_bad_path_names_the_points(labels):
 
 
 def test_the_gap_of_unequal_spins():
-    kpoints, levels = np.eye(3)[:2], np.array([[[-3, -1, 4], [-2.5, 0, 5]], [[-2, 2, 6], [-1.5, 3, 7]]])
+    kpoints, levels = (
+        np.eye(3)[:2],
+        np.array([[[-3, -1, 4], [-2.5, 0, 5]], [[-2, 2, 6], [-1.5, 3, 7]]]),
+    )
     gap = find_gap(kpoints, levels, 3)
     assert (gap.valence_top, gap.conduction_bottom, gap.direct) == (0, 2, 4)
     assert (gap.valence_kpoint.argmax(), gap.conduction_kpoint.argmax()) == (1, 0)

@@ -24,7 +24,8 @@ def builtin_atom(symbol, name, **options):
 
 
 @pytest.mark.parametrize(
-    ("symbol", "charge", "energy"), [("He", 2, -2.834836), ("Be", 4, -14.447209), ("Ne", 10, -128.233481)]
+    ("symbol", "charge", "energy"),
+    [("He", 2, -2.834836), ("Be", 4, -14.447209), ("Ne", 10, -128.233481)],
 )
 def test_all_electron_lda_energies_match_the_nist_tables(symbol, charge, energy):
     atom = solve_atom(nucleus(symbol, charge), "lda_x+lda_c_vwn", confined=False)
@@ -35,7 +36,9 @@ def test_all_electron_pbe_beryllium_matches_ld1():
     # Quantum ESPRESSO's ld1.x, rel=0; its energies at dx = 0.008 and 0.005 extrapolated in dx²
     atom = solve_atom(nucleus("Be", 4), "pbe", confined=False)
     assert atom.energy == pytest.approx(-14.629948, abs=1e-5)
-    assert [orbital.energy for orbital in atom.orbitals] == pytest.approx([-3.9026, -0.2061], abs=1e-4)
+    assert [orbital.energy for orbital in atom.orbitals] == pytest.approx(
+        [-3.9026, -0.2061], abs=1e-4
+    )
 
 
 @pytest.mark.skipif(not ESPRESSO.is_dir(), reason="needs quantum-espresso-data")
@@ -49,7 +52,9 @@ def test_all_electron_pbe_beryllium_matches_ld1():
 def test_pseudo_atoms_match_ld1(file, xc, energy, rydberg_levels):
     atom = solve_atom(load_potential(file[:2], file, xc, ESPRESSO), xc, confined=False)
     assert atom.energy == pytest.approx(energy, abs=2e-5)
-    assert [2 * orbital.energy for orbital in atom.orbitals] == pytest.approx(rydberg_levels, abs=4e-5)
+    assert [2 * orbital.energy for orbital in atom.orbitals] == pytest.approx(
+        rydberg_levels, abs=4e-5
+    )
 
 
 def test_levels_are_derivatives_of_the_energy_with_a_gga_and_a_core():
@@ -57,19 +62,30 @@ def test_levels_are_derivatives_of_the_energy_with_a_gga_and_a_core():
 
     def ion(extra):
         valence = ((3, 0, 1.5 - extra), (3, 1, 2.5 + extra))
-        return solve_atom(replace(silicon, valence=valence, core_density=lambda r: np.exp(-2 * r**2)), "pbe")
+        return solve_atom(
+            replace(silicon, valence=valence, core_density=lambda r: np.exp(-2 * r**2)), "pbe"
+        )
 
     s, p = ion(0.0).orbitals
-    assert (ion(1e-3).energy - ion(-1e-3).energy) / 2e-3 == pytest.approx(p.energy - s.energy, abs=1e-6)
+    assert (ion(1e-3).energy - ion(-1e-3).energy) / 2e-3 == pytest.approx(
+        p.energy - s.energy, abs=1e-6
+    )
 
 
-@pytest.mark.parametrize(("symbol", "name"), [*builtin_names()[::16], ("Gd", "hgh-lda-q18"), ("Pr", "gth-pbe-q13")])
+@pytest.mark.parametrize(
+    ("symbol", "name"), [*builtin_names()[::16], ("Gd", "hgh-lda-q18"), ("Pr", "gth-pbe-q13")]
+)
 def test_built_in_atoms_are_neutral_bound_and_self_consistent(symbol, name):
     atom = builtin_atom(symbol, name)
-    assert atom.space.weights @ (4 * np.pi * atom.space.r**2 * atom.density) == pytest.approx(atom.potential.charge)
+    assert atom.space.weights @ (4 * np.pi * atom.space.r**2 * atom.density) == pytest.approx(
+        atom.potential.charge
+    )
     for orbital in atom.orbitals:
         assert orbital.energy < 0
-        residual = atom.hamiltonian(orbital.l) @ orbital.coefficients - orbital.energy * orbital.coefficients
+        residual = (
+            atom.hamiltonian(orbital.l) @ orbital.coefficients
+            - orbital.energy * orbital.coefficients
+        )
         assert np.abs(residual).max() < 1e-7
 
 
@@ -77,7 +93,9 @@ def test_channels_without_projectors_or_electrons_have_a_hamiltonian():
     atom = builtin_atom("Fe", "gth-pbe-q16")
     assert [orbital.label for orbital in atom.orbitals] == ["3s", "3p", "3d", "4s"]
     assert atom.nonlocal_matrix(2).any() and not atom.nonlocal_matrix(4).any()
-    assert 0 < np.linalg.eigvalsh(atom.hamiltonian(4))[0] < np.linalg.eigvalsh(atom.hamiltonian(5))[0]
+    assert (
+        0 < np.linalg.eigvalsh(atom.hamiltonian(4))[0] < np.linalg.eigvalsh(atom.hamiltonian(5))[0]
+    )
 
 
 def test_default_space_resolves_a_hard_potential():
@@ -88,7 +106,12 @@ def test_default_space_resolves_a_hard_potential():
 
 
 def test_confinement_raises_a_diffuse_atom_only_slightly():
-    assert 0 < builtin_atom("Na", "hgh-lda-q1").energy - builtin_atom("Na", "hgh-lda-q1", confined=False).energy < 1e-4
+    assert (
+        0
+        < builtin_atom("Na", "hgh-lda-q1").energy
+        - builtin_atom("Na", "hgh-lda-q1", confined=False).energy
+        < 1e-4
+    )
 
 
 def test_failure_to_converge_is_an_error(monkeypatch):
@@ -103,7 +126,11 @@ def test_a_meta_ggas_levels_are_nearly_the_derivatives_of_its_energy():
 
     def ion(extra):
         valence = ((3, 0, 1.5 - extra), (3, 1, 2.5 + extra))
-        return solve_atom(replace(silicon, valence=valence, core_density=lambda r: np.exp(-2 * r**2)), "r2scan")
+        return solve_atom(
+            replace(silicon, valence=valence, core_density=lambda r: np.exp(-2 * r**2)), "r2scan"
+        )
 
     s, p = ion(0.0).orbitals
-    assert (ion(1e-3).energy - ion(-1e-3).energy) / 2e-3 == pytest.approx(p.energy - s.energy, abs=2e-4)
+    assert (ion(1e-3).energy - ion(-1e-3).energy) / 2e-3 == pytest.approx(
+        p.energy - s.energy, abs=2e-4
+    )

@@ -19,7 +19,8 @@ def parts(kind, order, mesh=2, quadrature=1e-3):
 def free_electron_errors(parts, count):
     """The lowest levels of the kinetic energy alone, less ½|k + G|²."""
     kinetic, overlap = (
-        parts.matrix(m, parts.plan.problem.kpoints[0]) for m in (parts.basis.kinetic, parts.basis.overlap)
+        parts.matrix(m, parts.plan.problem.kpoints[0])
+        for m in (parts.basis.kinetic, parts.basis.overlap)
     )
     waves = 2 * np.pi * (integer_box(np.full(3, 5)) - 2 + GENERAL_K) @ np.linalg.inv(TRICLINIC).T
     return eigvalsh(kinetic, overlap)[:count] - np.sort((waves**2).sum(1) / 2)[:count]
@@ -42,7 +43,9 @@ def test_h_and_s_are_hermitian_and_time_reversal_conjugates_them(kind):
     found = parts(kind, 2)
     matrices = found.matrices()
     projectors = matrices.low_rank[0].projectors
-    np.testing.assert_allclose(projectors.matrix(-GENERAL_K), projectors.matrix(GENERAL_K).conj(), atol=1e-13)
+    np.testing.assert_allclose(
+        projectors.matrix(-GENERAL_K), projectors.matrix(GENERAL_K).conj(), atol=1e-13
+    )
     for values in (matrices.local[0], found.basis.overlap):
         matrix = found.matrix(values, GENERAL_K)
         assert np.abs(matrix.imag).max() > 1e-3
@@ -55,19 +58,29 @@ def test_h_and_s_are_hermitian_and_time_reversal_conjugates_them(kind):
 def test_the_solvers_levels_are_those_of_the_plain_matrices(kind):
     found = parts(kind, 2)
     kpoint, matrices = found.plan.problem.kpoints[0], found.matrices()
-    local, overlap = (found.matrix(values, kpoint) for values in (matrices.local[0], found.basis.overlap))
-    projectors, strengths = matrices.low_rank[0].projectors.matrix(kpoint), matrices.low_rank[0].coupling.diagonal
+    local, overlap = (
+        found.matrix(values, kpoint) for values in (matrices.local[0], found.basis.overlap)
+    )
+    projectors, strengths = (
+        matrices.low_rank[0].projectors.matrix(kpoint),
+        matrices.low_rank[0].coupling.diagonal,
+    )
     expected = eigvalsh(local + projectors * strengths @ projectors.conj().T, overlap)
     assert found.levels()[0, 0] == pytest.approx(expected[:6], abs=1e-8)
 
 
 @pytest.mark.parametrize("eigensolver", ["dense", "lobpcg", "shift-invert"])
 def test_dependent_functions_do_not_break_a_run(eigensolver):
-    """Small elements of high order all but hold the wide 2s orbital. A larger space can only lower the energy."""
+    """Small elements of high order all but hold the wide 2s orbital. A larger space can only lower
+    the energy."""
 
     def lithium(**basis):
         return alloy(
-            structure={"cell": 0.5 * TRICLINIC, "symbols": ["Li"], "scaled_positions": [[0.1, 0.2, 0.3]]},
+            structure={
+                "cell": 0.5 * TRICLINIC,
+                "symbols": ["Li"],
+                "scaled_positions": [[0.1, 0.2, 0.3]],
+            },
             basis={"order": 8, "quadrature_tolerance": 1e-5, "orbital_tolerance": None} | basis,
             solver={"eigensolver": eigensolver, "bands": 3, "tolerance": 1e-8},
         )

@@ -15,7 +15,9 @@ def test_faint_tails_keep_the_values_and_their_derivatives():
     weights, found = np.random.default_rng(0).random((1, grid.size)), []
     for samples, faint in ((core + tail, 2e-6), (core + tail, 0.0), (core, 0.0)):
         atoms = Superposition(grid, crystal, {"A": [spherical(samples)]}, faint)
-        atoms.add_derivatives(derivatives := Derivatives(np.zeros((2, 3)), np.zeros((3, 3))), weights)
+        atoms.add_derivatives(
+            derivatives := Derivatives(np.zeros((2, 3)), np.zeros((3, 3))), weights
+        )
         found.append((atoms.values(), derivatives.positions, derivatives.strain))
     for interpolated, exact, without in zip(*found, strict=True):
         assert 0 < np.abs(interpolated - exact).max() < 1e-2 * np.abs(without - exact).max()

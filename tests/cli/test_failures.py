@@ -20,9 +20,7 @@ if startup.launcher_rank() in {ranks}:
     solver.iterate = fail
 sys.exit(main(["scf", "--set", "basis.accuracy=1e-2"]))
 """
-WITHOUT = (
-    "import sys; sys.modules[sys.argv[1]] = None; from pufe_mpi.cli.main import main; sys.exit(main(sys.argv[2:]))"
-)
+WITHOUT = "import sys; sys.modules[sys.argv[1]] = None; from pufe_mpi.cli.main import main; sys.exit(main(sys.argv[2:]))"
 
 
 def only_message(run, status):
@@ -49,7 +47,9 @@ def test_bad_input_is_refused_once_before_the_solve(words, ranks, named, tmp_pat
 
 def test_a_run_beyond_the_machines_memory_is_refused_before_it_allocates(tmp_path):
     huge = ("--set", "basis.mesh=[150,150,150]", "--set", "basis.order=12")
-    assert "GB on a node" in only_message(launch.pufe("scf", *huge, ranks=2, cwd=tmp_path, timeout=60), 2)
+    assert "GB on a node" in only_message(
+        launch.pufe("scf", *huge, ranks=2, cwd=tmp_path, timeout=60), 2
+    )
 
 
 @pytest.mark.parametrize(
@@ -62,7 +62,9 @@ def test_a_run_beyond_the_machines_memory_is_refused_before_it_allocates(tmp_pat
     ],
 )
 def test_a_failure_on_any_ranks_ends_the_job(error, failing, ranks, status, tmp_path):
-    run = launch.python("-c", SABOTAGE.format(error=error, ranks=failing), ranks=ranks, cwd=tmp_path, timeout=120)
+    run = launch.python(
+        "-c", SABOTAGE.format(error=error, ranks=failing), ranks=ranks, cwd=tmp_path, timeout=120
+    )
     assert "sabotaged" in only_message(run, status)
 
 
@@ -76,7 +78,10 @@ def test_a_missing_library_is_named_before_the_solve(package, ranks, tmp_path):
 def test_the_doctor_reports_once():
     run = launch.pufe("doctor", ranks=2)
     assert run.returncode == 0, run.stderr
-    assert all(run.stdout.count(part) == 1 for part in ("ranks: 2", "complex128", "h5py", "\nLibxc", "\nthreads"))
+    assert all(
+        run.stdout.count(part) == 1
+        for part in ("ranks: 2", "complex128", "h5py", "\nLibxc", "\nthreads")
+    )
 
 
 def test_the_doctor_works_without_mpi4py():

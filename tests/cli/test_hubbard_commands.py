@@ -24,7 +24,9 @@ def test_an_antiferromagnet_restarts_and_is_projected_on_other_ranks(tmp_path):
     def run(*words, ranks=1):
         done = pufe(*words, cwd=tmp_path, ranks=ranks)
         assert done.returncode == 0, done.stderr
-        return json.loads((tmp_path / "h" / f"{words[0].replace('scf', 'result')}.json").read_text())
+        return json.loads(
+            (tmp_path / "h" / f"{words[0].replace('scf', 'result')}.json").read_text()
+        )
 
     (tmp_path / "h.toml").write_text(CHAIN)
     first, again = run("scf", "h.toml"), run("scf", "h.toml", "--restart")
@@ -36,8 +38,16 @@ def test_an_antiferromagnet_restarts_and_is_projected_on_other_ranks(tmp_path):
 
     dos = run("dos", "h", "--grid", 1, 1, 2, "--window", 5, "--project", "atoms", ranks=2)
     parts = {name: np.array(part) for name, part in dos["projected_dos"].items()}
-    assert parts["H1-1s"] + parts["H2"] + dos["unprojected_dos"] == pytest.approx(np.array(dos["dos"]), abs=1e-5)
+    assert parts["H1-1s"] + parts["H2"] + dos["unprojected_dos"] == pytest.approx(
+        np.array(dos["dos"]), abs=1e-5
+    )
     assert np.min(dos["unprojected_dos"]) >= 0 and 0 < dos["spilling"] < 0.03
-    assert np.array([dos["projected_electrons"][name] for name in ("H1", "H2")]) == pytest.approx(by_spin, abs=5e-3)
-    weights = run("bands", "h", "--path", "GZ", "--points", 2, "--window", 5, "--project", "H1,H2")["weights"]
-    assert np.array([weights["H1"], weights["H2"]])[..., 0].mean(2) == pytest.approx(by_spin, abs=5e-3)
+    assert np.array([dos["projected_electrons"][name] for name in ("H1", "H2")]) == pytest.approx(
+        by_spin, abs=5e-3
+    )
+    weights = run("bands", "h", "--path", "GZ", "--points", 2, "--window", 5, "--project", "H1,H2")[
+        "weights"
+    ]
+    assert np.array([weights["H1"], weights["H2"]])[..., 0].mean(2) == pytest.approx(
+        by_spin, abs=5e-3
+    )

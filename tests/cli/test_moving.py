@@ -23,7 +23,10 @@ def assert_the_estimate_is_the_last_geometrys(folder, start):
     """Against runs of their own, at the first geometry and at the last."""
     reported = json.loads((folder / "result.json").read_text())["error_estimate"]
     settings = [*SETTINGS, "output.forces=true"]
-    first, last = (solve(read_input(path, settings))["error_estimate"] for path in (start, folder / "result.json"))
+    first, last = (
+        solve(read_input(path, settings))["error_estimate"]
+        for path in (start, folder / "result.json")
+    )
     assert reported != pytest.approx(first, rel=1e-4)
     assert reported == pytest.approx(last, rel=0.05)
 
@@ -36,7 +39,9 @@ def test_dynamics_has_the_isotopes_mass_and_the_last_estimate(tmp_path):
     before, after = read(tmp_path / "lid" / "md.traj", ":", parallel=False)
     step = 4 * units.fs
     expected = step * (before.get_momenta() + step * before.get_forces() / 2) / [[6.94], [2.014102]]
-    np.testing.assert_allclose(np.diff(after.positions - before.positions - expected, axis=0), 0, atol=1e-6)
+    np.testing.assert_allclose(
+        np.diff(after.positions - before.positions - expected, axis=0), 0, atol=1e-6
+    )
     assert_the_estimate_is_the_last_geometrys(tmp_path / "lid", tmp_path / "lid.xyz")
     run = pufe(*words, "--restart", "--set", "structure.masses={D=3}", cwd=tmp_path)
     assert run.returncode == 2 and "other masses" in run.stderr
@@ -44,7 +49,9 @@ def test_dynamics_has_the_isotopes_mass_and_the_last_estimate(tmp_path):
 
 def test_a_relaxation_has_the_last_estimate_and_its_structure_keeps_the_charge(tmp_path):
     (tmp_path / "ion.xyz").write_text(LID.replace('2.5"', '2.5" charge=2').replace("1.15", "1.2"))
-    first = np.linalg.norm(solve(read_input(tmp_path / "ion.xyz", [*SETTINGS, "output.forces=true"]))["forces"], axis=1)
+    first = np.linalg.norm(
+        solve(read_input(tmp_path / "ion.xyz", [*SETTINGS, "output.forces=true"]))["forces"], axis=1
+    )
     fmax = 0.99 * first.max() * units.Hartree / units.Bohr
     run = pufe(
         "relax",
@@ -73,7 +80,10 @@ def test_a_constraint_that_cannot_be_held_stops_a_relaxation(tmp_path):
 
 
 def test_a_run_stored_without_open_boundaries_stays_periodic(tmp_path, every_feature):
-    atoms, stored = read(ROOT / "examples" / "si.cif", parallel=False), ROOT / "tests" / "data" / "format-1"
+    atoms, stored = (
+        read(ROOT / "examples" / "si.cif", parallel=False),
+        ROOT / "tests" / "data" / "format-1",
+    )
     atoms.pbc = False
     write(tmp_path / "a.xyz", atoms, parallel=False)
     with pytest.warns(UserWarning, match="vacuum"):

@@ -1,4 +1,5 @@
-"""A polar sheet through the commands, in an oblique cell that is much taller than the box it is solved in."""
+"""A polar sheet through the commands, in an oblique cell that is much taller than the box it is
+solved in."""
 
 import json
 

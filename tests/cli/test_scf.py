@@ -20,7 +20,15 @@ def result_in(folder, name="result.json"):
 def first(tmp_path_factory):
     """The driver with no input, no launcher, and nothing to restart from."""
     place = tmp_path_factory.mktemp("first")
-    words = ("-X", "importtime", launch.ROOT / "drivers/scf.py", *CHEAP, "--set", "output.stress=true", "--restart")
+    words = (
+        "-X",
+        "importtime",
+        launch.ROOT / "drivers/scf.py",
+        *CHEAP,
+        "--set",
+        "output.stress=true",
+        "--restart",
+    )
     run = launch.python(*words, cwd=place)
     assert run.returncode == 0, run.stderr
     return run, place / "lih"
@@ -46,10 +54,17 @@ def test_the_example_agrees_with_planewaves(first):
 
 def test_the_log_has_a_line_a_step(first):
     run, result = first[0], result_in(first[1])
-    steps = [words for words in map(str.split, run.stdout.splitlines()) if len(words) > 4 and words[0].isdecimal()]
+    steps = [
+        words
+        for words in map(str.split, run.stdout.splitlines())
+        if len(words) > 4 and words[0].isdecimal()
+    ]
     assert [int(words[0]) for words in steps] == list(range(1, result["iterations"] + 1))
     assert float(steps[-1][1]) == pytest.approx(result["free_energy"], abs=1e-9)
-    assert all(part in run.stdout for part in ("afresh", "kinetic", "gap", "estimated error", "stress", "total"))
+    assert all(
+        part in run.stdout
+        for part in ("afresh", "kinetic", "gap", "estimated error", "stress", "total")
+    )
 
 
 def test_a_plain_run_imports_nothing_slow(first):
@@ -59,7 +74,15 @@ def test_a_plain_run_imports_nothing_slow(first):
 
 def test_an_unconverged_run_keeps_the_earlier_files_and_can_be_resumed(folder):
     earlier = [(folder / name).read_bytes() for name in ("result.json", "state.h5")]
-    warm = (*CHEAP, "--set", "model.smearing=fermi-dirac", "--set", "model.temperature=0.02", "--output", folder)
+    warm = (
+        *CHEAP,
+        "--set",
+        "model.smearing=fermi-dirac",
+        "--set",
+        "model.temperature=0.02",
+        "--output",
+        folder,
+    )
     run = launch.pufe("scf", *warm, "--set", "solver.max_iterations=2", "--quiet", ranks=2)
     assert (run.returncode, run.stdout) == (3, "")
     assert "result.previous.json" in run.stderr and run.stderr.count("max_iterations") == 1
@@ -67,7 +90,9 @@ def test_an_unconverged_run_keeps_the_earlier_files_and_can_be_resumed(folder):
 
     run = launch.pufe("scf", *warm, "--set", "solver.max_iterations=1", "--restart")
     assert run.returncode == 3 and "restart" in run.stdout and "guess" not in run.stdout
-    assert [(folder / name).read_bytes() for name in ("result.previous.json", "state.previous.h5")] == earlier
+    assert [
+        (folder / name).read_bytes() for name in ("result.previous.json", "state.previous.h5")
+    ] == earlier
 
 
 def test_a_result_repeats_its_run_and_warnings_are_shown_once_and_stored(first, folder):
@@ -82,12 +107,16 @@ def test_a_result_repeats_its_run_and_warnings_are_shown_once_and_stored(first, 
     assert run.returncode == 0 and result["ranks"] == 3 and not result["accuracy_reached"]
     assert result["free_energy"] == pytest.approx(result_in(first[1])["free_energy"], abs=2e-7)
     assert launch.messages(run) == [f"pufe: warning: {message}" for message in result["warnings"]]
-    assert ["is ignored" in result["warnings"][0], "not reached" in result["warnings"][1]] == [True, True]
+    assert ["is ignored" in result["warnings"][0], "not reached" in result["warnings"][1]] == [
+        True,
+        True,
+    ]
 
 
 def test_a_damaged_state_is_refused_and_kept(folder):
     state = folder / "state.h5"
-    state.write_bytes(state.read_bytes()[:-8] + b"damaged!")  # in the last element, which only the last rank reads
+    # in the last element, which only the last rank reads
+    state.write_bytes(state.read_bytes()[:-8] + b"damaged!")
     before = {path.name: path.read_bytes() for path in folder.iterdir()}
     run = launch.pufe("scf", *CHEAP, "--output", folder, "--restart", ranks=2)
     (message,) = launch.messages(run)
@@ -98,5 +127,7 @@ def test_a_damaged_state_is_refused_and_kept(folder):
 def test_a_dry_run_plans_and_writes_nothing(first, tmp_path):
     run = launch.pufe("scf", *CHEAP, "--dry-run", cwd=tmp_path)
     assert run.returncode == 0 and not list(tmp_path.iterdir())
-    assert all(part in run.stdout for part in ("functions", "k-points", "k-point group", "MB a rank"))
+    assert all(
+        part in run.stdout for part in ("functions", "k-points", "k-point group", "MB a rank")
+    )
     assert "free energy" not in run.stdout

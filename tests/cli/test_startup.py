@@ -11,7 +11,8 @@ from pufe_mpi.cli.common import output_folder
 
 
 @pytest.mark.parametrize(
-    ("given", "threads"), [({}, "1"), ({"OMP_NUM_THREADS": "4"}, "4"), ({"MKL_NUM_THREADS": "2"}, "2")]
+    ("given", "threads"),
+    [({}, "1"), ({"OMP_NUM_THREADS": "4"}, "4"), ({"MKL_NUM_THREADS": "2"}, "2")],
 )
 def test_blas_gets_one_thread_unless_the_user_says_otherwise(given, threads, monkeypatch):
     monkeypatch.setattr(os, "environ", dict(given))
@@ -24,18 +25,36 @@ def test_blas_gets_one_thread_unless_the_user_says_otherwise(given, threads, mon
     [
         ({}, "ob1"),
         ({"OMPI_MCA_pml": "ucx"}, "ucx"),
-        ({"OMPI_COMM_WORLD_RANK": "0", "OMPI_COMM_WORLD_SIZE": "4", "OMPI_COMM_WORLD_LOCAL_SIZE": "4"}, "ob1"),
-        ({"OMPI_COMM_WORLD_RANK": "0", "OMPI_COMM_WORLD_SIZE": "8", "OMPI_COMM_WORLD_LOCAL_SIZE": "4"}, None),
+        (
+            {
+                "OMPI_COMM_WORLD_RANK": "0",
+                "OMPI_COMM_WORLD_SIZE": "4",
+                "OMPI_COMM_WORLD_LOCAL_SIZE": "4",
+            },
+            "ob1",
+        ),
+        (
+            {
+                "OMPI_COMM_WORLD_RANK": "0",
+                "OMPI_COMM_WORLD_SIZE": "8",
+                "OMPI_COMM_WORLD_LOCAL_SIZE": "4",
+            },
+            None,
+        ),
         ({"SLURM_PROCID": "0"}, None),
     ],
 )
-def test_the_network_is_left_alone_unless_the_job_is_known_to_be_on_one_node(given, layer, monkeypatch):
+def test_the_network_is_left_alone_unless_the_job_is_known_to_be_on_one_node(
+    given, layer, monkeypatch
+):
     monkeypatch.setattr(os, "environ", dict(given))
     startup.shorten_mpi_start()
     assert dict(os.environ).get("OMPI_MCA_pml") == layer
 
 
-@pytest.mark.parametrize(("name", "folder"), [("cases/ceal.toml", "ceal"), ("POSCAR", "POSCAR-output")])
+@pytest.mark.parametrize(
+    ("name", "folder"), [("cases/ceal.toml", "ceal"), ("POSCAR", "POSCAR-output")]
+)
 def test_the_folder_is_named_after_the_input(name, folder, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     Path("POSCAR").touch()

@@ -47,7 +47,10 @@ def result_in(folder):
 
 
 def untouched(folder):
-    return all((folder / name).read_bytes() == (EARLIER / name).read_bytes() for name in ("result.json", "state.h5"))
+    return all(
+        (folder / name).read_bytes() == (EARLIER / name).read_bytes()
+        for name in ("result.json", "state.h5")
+    )
 
 
 @pytest.fixture
@@ -58,17 +61,27 @@ def used(tmp_path):
 @pytest.fixture(scope="module")
 def unbroken(tmp_path_factory):
     folder = tmp_path_factory.mktemp("unbroken")
-    assert launch.pufe("scf", *CHEAP, "--set", "solver.tolerance=1e-9", "--output", folder).returncode == 0
+    assert (
+        launch.pufe("scf", *CHEAP, "--set", "solver.tolerance=1e-9", "--output", folder).returncode
+        == 0
+    )
     return result_in(folder)
 
 
 @pytest.mark.parametrize(
-    ("name", "solver", "before", "after"), [("SIGTERM", "lobpcg", 2, 3), ("SIGUSR1", "dense", 3, None)]
+    ("name", "solver", "before", "after"),
+    [("SIGTERM", "lobpcg", 2, 3), ("SIGUSR1", "dense", 3, None)],
 )
-def test_a_signal_to_one_rank_stops_all_and_other_ranks_resume(name, solver, before, after, unbroken, tmp_path):
+def test_a_signal_to_one_rank_stops_all_and_other_ranks_resume(
+    name, solver, before, after, unbroken, tmp_path
+):
     words = ("--set", "solver.tolerance=1e-9", "--output", tmp_path)
     action = f"os.kill(os.getpid(), signal.{name})"
-    run = launch.finish(start("scf.loop.fill", action, *words, "--set", f"solver.eigensolver={solver}", ranks=before))
+    run = launch.finish(
+        start(
+            "scf.loop.fill", action, *words, "--set", f"solver.eigensolver={solver}", ranks=before
+        )
+    )
     assert run.returncode == 3 and "signal" in launch.messages(run)[0], run.stderr
     assert (result_in(tmp_path)["converged"], result_in(tmp_path)["iterations"]) == (False, 1)
 
@@ -80,11 +93,24 @@ def test_a_signal_to_one_rank_stops_all_and_other_ranks_resume(name, solver, bef
 def test_a_kill_while_saving_leaves_the_last_state_and_frees_the_lock(used):
     kill = "os.kill(os.getpid(), signal.SIGKILL)"
     run = launch.finish(
-        start("storage.hdf5._fill", kill, "--output", used, "--set", "output.checkpoint_seconds=0", victim=0, ranks=2)
+        start(
+            "storage.hdf5._fill",
+            kill,
+            "--output",
+            used,
+            "--set",
+            "output.checkpoint_seconds=0",
+            victim=0,
+            ranks=2,
+        )
     )
     assert run.returncode not in (0, 2, 3) and untouched(used)
 
-    run = launch.finish(start("cli.commands.scf._save", kill, "--output", used, "--set", "output.checkpoint_seconds=0"))
+    run = launch.finish(
+        start(
+            "cli.commands.scf._save", kill, "--output", used, "--set", "output.checkpoint_seconds=0"
+        )
+    )
     assert run.returncode == -signal.SIGKILL
     checkpoint = read_state(used / "state.h5", MPI.COMM_SELF)
     assert not checkpoint.converged and checkpoint.iterations > 1
@@ -98,13 +124,21 @@ def test_a_disk_with_no_room_for_the_state_keeps_the_old_one_and_gets_the_result
     words = ("--output", used, "--set", "output.checkpoint_seconds=0")
     run = launch.finish(start("storage.hdf5._reserve", limit, *words, ranks=2, victim=0))
     warning, error = launch.messages(run)
-    assert run.returncode == 2 and "checkpoint" in warning and "state.h5: cannot be written" in error
+    assert (
+        run.returncode == 2 and "checkpoint" in warning and "state.h5: cannot be written" in error
+    )
     assert (used / "state.h5").read_bytes() == (EARLIER / "state.h5").read_bytes()
-    assert result_in(used)["converged"] and result_in(used)["warnings"] and not list(used.glob(".*.partial"))
+    assert (
+        result_in(used)["converged"]
+        and result_in(used)["warnings"]
+        and not list(used.glob(".*.partial"))
+    )
 
 
 def test_a_second_run_is_kept_out_of_the_folder(used):
-    holder = start("scf.loop.fill", "print('holding', flush=True); signal.pause()", "--output", used, "--quiet")
+    holder = start(
+        "scf.loop.fill", "print('holding', flush=True); signal.pause()", "--output", used, "--quiet"
+    )
     try:
         assert holder.stdout.readline() == "holding\n"
         run = launch.pufe("scf", *CHEAP, "--output", used)

@@ -16,8 +16,19 @@ from launch import PUFE, ROOT, finish, messages, pufe, start_python
 from pufe_mpi.units import ANGSTROM_PER_BOHR
 
 GRID = ("--set", "kpoints.grid=[3,3,3]")
-ROCK_SALT = ("--set", "structure.cell=[[0,3.7,3.7],[3.7,0,3.7],[3.7,3.7,0]]", "--set", "kpoints.grid=[4,4,4]")
-RATTLED = (*ROCK_SALT, "--set", "structure.scaled_positions=[[0,0,0],[0.5,0.5,0.54]]", "--set", "basis.accuracy=3e-3")
+ROCK_SALT = (
+    "--set",
+    "structure.cell=[[0,3.7,3.7],[3.7,0,3.7],[3.7,3.7,0]]",
+    "--set",
+    "kpoints.grid=[4,4,4]",
+)
+RATTLED = (
+    *ROCK_SALT,
+    "--set",
+    "structure.scaled_positions=[[0,0,0],[0.5,0.5,0.54]]",
+    "--set",
+    "basis.accuracy=3e-3",
+)
 HELD = ("--set", "structure.fixed=[[true,true,true],[false,false,false]]")
 
 
@@ -43,27 +54,45 @@ def cube_integral(path):
 
 def test_the_tutorial(tmp_path):
     (tmp_path / "examples").symlink_to(ROOT / "examples")
-    commands = re.findall(r"^ {4}pufe (.*)$", (ROOT / "docs" / "tutorial.md").read_text(), re.MULTILINE)
-    assert [command.split()[0] for command in commands] == ["relax", "bands", "dos", "cube", "phonons"]
+    commands = re.findall(
+        r"^ {4}pufe (.*)$", (ROOT / "docs" / "tutorial.md").read_text(), re.MULTILINE
+    )
+    assert [command.split()[0] for command in commands] == [
+        "relax",
+        "bands",
+        "dos",
+        "cube",
+        "phonons",
+    ]
     for command in commands:
         assert not messages(succeed(*shlex.split(command), cwd=tmp_path))
     folder = tmp_path / "si"
-    atoms, bands, dos = frames(folder / "relaxed.xyz")[0], load(folder / "bands.json"), load(folder / "dos.json")
+    atoms, bands, dos = (
+        frames(folder / "relaxed.xyz")[0],
+        load(folder / "bands.json"),
+        load(folder / "dos.json"),
+    )
     # Diamond's geometry; LDA gives silicon a = 5.38 to 5.41 Å and an indirect gap of about 0.45 eV.
-    assert np.diff(atoms.get_scaled_positions(wrap=False), axis=0) == pytest.approx(np.full((1, 3), 0.25), abs=1e-3)
+    assert np.diff(atoms.get_scaled_positions(wrap=False), axis=0) == pytest.approx(
+        np.full((1, 3), 0.25), abs=1e-3
+    )
     assert (4 * atoms.cell.volume) ** (1 / 3) == pytest.approx(5.39, abs=0.05)
     assert bands["path"] == "GXWKGLUWLK,UX"
     assert bands["gap"] * 27.211 == pytest.approx(0.45, abs=0.2)
     assert bands["valence_kpoint"] == pytest.approx([0, 0, 0])
     assert np.min(np.array(bands["eigenvalues"])[..., -1]) > bands["fermi_level"] + 10 / 27.211
     energies = np.array(dos["energies"])
-    assert np.sum(np.array(dos["dos"])[:, energies < dos["reference"]]) * np.diff(energies)[0] == pytest.approx(8)
+    assert np.sum(np.array(dos["dos"])[:, energies < dos["reference"]]) * np.diff(energies)[
+        0
+    ] == pytest.approx(8)
     assert cube_integral(folder / "density.cube") == pytest.approx(8, abs=1e-3)
     # Neutron scattering gives 517 cm⁻¹ at Γ, and at X 150, 411 and 463, each twice.
     dispersion = load(folder / "phonons.json")["dispersion"]
     at_x = np.abs(np.subtract(dispersion["distances"], dispersion["label_distances"][1])).argmin()
     assert dispersion["frequencies_cm1"][0] == pytest.approx(np.repeat([0, 517], 3), abs=20)
-    assert dispersion["frequencies_cm1"][at_x] == pytest.approx(np.repeat([150, 411, 463], 2), abs=30)
+    assert dispersion["frequencies_cm1"][at_x] == pytest.approx(
+        np.repeat([150, 411, 463], 2), abs=30
+    )
     for name in ("bands", "dos", "phonons", "thermal"):
         assert (folder / f"{name}.png").read_bytes().startswith(b"\x89PNG")
 
@@ -83,15 +112,25 @@ def test_a_relaxation_holds_fixed_atoms_and_resumes_on_other_ranks(tmp_path):
     words = ("relax", *RATTLED, *HELD, "--output", tmp_path)
     run = pufe(*words, "--steps", 1)
     assert run.returncode == 3 and "--restart" in run.stderr
-    assert not load(tmp_path / "result.json")["converged"] and not (tmp_path / "relaxed.xyz").exists()
+    assert (
+        not load(tmp_path / "result.json")["converged"] and not (tmp_path / "relaxed.xyz").exists()
+    )
     succeed(*words, "--restart", ranks=2)
     result, atoms = load(tmp_path / "result.json"), frames(tmp_path / "relaxed.xyz")[0]
-    assert result["converged"] and len(frames(tmp_path / "relax.traj")) == result["relaxation"]["steps"] + 1
-    assert atoms.get_scaled_positions(wrap=False) == pytest.approx(np.array([[0] * 3, [0.5] * 3]), abs=5e-3)
+    assert (
+        result["converged"]
+        and len(frames(tmp_path / "relax.traj")) == result["relaxation"]["steps"] + 1
+    )
+    assert atoms.get_scaled_positions(wrap=False) == pytest.approx(
+        np.array([[0] * 3, [0.5] * 3]), abs=5e-3
+    )
     assert not atoms.positions[0].any()
 
     assert pufe(*words, "--steps", 0).returncode == 3
-    assert frames(tmp_path / "relaxed.previous.xyz") == [atoms] and not (tmp_path / "relaxed.xyz").exists()
+    assert (
+        frames(tmp_path / "relaxed.previous.xyz") == [atoms]
+        and not (tmp_path / "relaxed.xyz").exists()
+    )
     assert len(frames(tmp_path / "relax.previous.traj")) == result["relaxation"]["steps"] + 1
 
 
@@ -105,7 +144,11 @@ def test_dynamics_stop_on_a_signal_resume_and_conserve_the_energy(tmp_path):
     steps = len(frames(tmp_path / "md.traj")) + 1
     succeed(*words, "--steps", steps, "--restart", ranks=2)
     log = np.loadtxt(tmp_path / "md.log")
-    assert log[:, 0].tolist() == [frame.info["step"] for frame in frames(tmp_path / "md.traj")] == [*range(steps + 1)]
+    assert (
+        log[:, 0].tolist()
+        == [frame.info["step"] for frame in frames(tmp_path / "md.traj")]
+        == [*range(steps + 1)]
+    )
     assert np.ptp(log[:, 2]) < 2 * 3e-4 * 27.211  # a tenth of the accuracy
 
 
@@ -127,7 +170,10 @@ def test_spin_in_a_skewed_cell_on_two_ranks(tmp_path):
     succeed("bands", "h", "--path", "GX", "--points", 3, cwd=tmp_path, ranks=2)
     values, atoms = read_cube_data(tmp_path / "h" / "spin-density.cube")
     assert cube_integral(tmp_path / "h" / "spin-density.cube") == pytest.approx(1, abs=1e-3)
-    peak = np.unravel_index(values.argmax(), values.shape) / np.array(values.shape) - atoms.get_scaled_positions()[0]
+    peak = (
+        np.unravel_index(values.argmax(), values.shape) / np.array(values.shape)
+        - atoms.get_scaled_positions()[0]
+    )
     assert np.linalg.norm((peak - np.round(peak)) @ atoms.cell) < 0.1
     bands = load(tmp_path / "h" / "bands.json")
     assert np.shape(bands["eigenvalues"])[:2] == (2, 3) and bands["gap"] > 0
@@ -176,7 +222,9 @@ def test_points_of_an_equation_of_state_from_several_jobs_at_once(tmp_path):
     assert len(set(report["dofs"])) == 1
 
     run = succeed("eos", *GRID, "--output", tmp_path, "--volumes", 50, 55, 60, 65)
-    assert "outside the range" in run.stderr and "larger" in run.stderr and "(saved)" not in run.stdout
+    assert (
+        "outside the range" in run.stderr and "larger" in run.stderr and "(saved)" not in run.stdout
+    )
     assert load(tmp_path / "eos.json")["volume"] is None
 
 

@@ -38,13 +38,16 @@ def test_the_cubic_crystal_has_threefold_levels():
 @pytest.mark.parametrize("eigensolver", ["auto", "lobpcg", "shift-invert"])
 @pytest.mark.parametrize("crystal", CRYSTALS)
 def test_each_finds_lapacks_levels(crystal, eigensolver):
-    np.testing.assert_allclose(levels(crystal, eigensolver=eigensolver), lapack_levels(crystal), atol=1e-8)
+    np.testing.assert_allclose(
+        levels(crystal, eigensolver=eigensolver), lapack_levels(crystal), atol=1e-8
+    )
 
 
 @pytest.mark.parametrize("eigensolver", ["lobpcg", "shift-invert"])
 @pytest.mark.parametrize("bands", [7, 19])
 def test_no_copy_of_a_free_electron_level_is_missed(eigensolver, bands):
-    """In a cube, G = 0 is followed by six waves of one energy and then twelve. Helium has no projectors."""
+    """In a cube, G = 0 is followed by six waves of one energy and then twelve. Helium has no
+    projectors."""
     helium = {"cell": 2 * np.pi * np.eye(3), "symbols": ["He"], "scaled_positions": [[0, 0, 0]]}
     parts = Parts(
         alloy(
@@ -56,7 +59,9 @@ def test_no_copy_of_a_free_electron_level_is_missed(eigensolver, bands):
         )
     )
     expected = np.repeat([0, 0.5, 1], [1, 6, 12])[:bands]
-    np.testing.assert_allclose(parts.levels(Matrices(parts.basis.kinetic[None]))[0, 0], expected, atol=0.01)
+    np.testing.assert_allclose(
+        parts.levels(Matrices(parts.basis.kinetic[None]))[0, 0], expected, atol=0.01
+    )
 
 
 @pytest.mark.mpi
@@ -68,7 +73,10 @@ def test_and_so_it_does_in_distributed_matrices(crystal, eigensolver):
 
 
 def test_the_ground_state_does_not_depend_on_the_eigensolver():
-    dense, *others = (ground_state(alloy(solver={"eigensolver": name})) for name in ("dense", "lobpcg", "shift-invert"))
+    dense, *others = (
+        ground_state(alloy(solver={"eigensolver": name}))
+        for name in ("dense", "lobpcg", "shift-invert")
+    )
     for other in others:
         assert other.free_energy == pytest.approx(dense.free_energy, abs=1e-9)
         np.testing.assert_allclose(other.forces, dense.forces, atol=1e-5)

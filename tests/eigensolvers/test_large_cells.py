@@ -16,14 +16,20 @@ CHAIN = {
 }
 pytestmark = pytest.mark.filterwarnings("ignore:spin is off")
 ON_ANY_RANKS = pytest.mark.parametrize(
-    "comm", [MPI.COMM_SELF, pytest.param(MPI.COMM_WORLD, marks=pytest.mark.mpi)], ids=["alone", "together"]
+    "comm",
+    [MPI.COMM_SELF, pytest.param(MPI.COMM_WORLD, marks=pytest.mark.mpi)],
+    ids=["alone", "together"],
 )
 
 
 def chain(eigensolver, **model):
     solver = {"eigensolver": eigensolver, "kpoint_groups": 1, "bands": 6}
     return alloy(
-        structure=CHAIN, basis={"mesh": [7, 2, 2]}, kpoints={"points": KPOINTS[::2]}, solver=solver, model=model
+        structure=CHAIN,
+        basis={"mesh": [7, 2, 2]},
+        kpoints={"points": KPOINTS[::2]},
+        solver=solver,
+        model=model,
     )
 
 
@@ -52,7 +58,13 @@ def test_a_start_from_the_atoms_misses_no_level(monkeypatch):
     cube = {"cell": 5.5 * np.eye(3), "scaled_positions": [[0, 0, 0], [0.5, 0.5, 0.5]]}
     pretend_large(monkeypatch)
     found, expected = (
-        Parts(alloy(structure=cube, kpoints={"points": [[0.5] * 3]}, solver={"eigensolver": name, "bands": 5})).levels()
+        Parts(
+            alloy(
+                structure=cube,
+                kpoints={"points": [[0.5] * 3]},
+                solver={"eigensolver": name, "bands": 5},
+            )
+        ).levels()
         for name in ("auto", "dense")
     )
     np.testing.assert_allclose(found, expected, atol=1e-8)
@@ -61,12 +73,22 @@ def test_a_start_from_the_atoms_misses_no_level(monkeypatch):
 @pytest.mark.mpi
 def test_a_rank_holds_only_the_projectors_that_reach_it(monkeypatch):
     places = [[0.05, 0.1, 0.2], [0.25, 0.6, 0.6], [0.55, 0.3, 0.2], [0.75, 0.8, 0.5]]
-    long = {"cell": TRICLINIC * [[12], [1], [1]], "symbols": ["Al", "Li"] * 2, "scaled_positions": places}
+    long = {
+        "cell": TRICLINIC * [[12], [1], [1]],
+        "symbols": ["Al", "Li"] * 2,
+        "scaled_positions": places,
+    }
 
     def parts(eigensolver, comm):
         solver = {"eigensolver": eigensolver, "kpoint_groups": 1, "bands": 9}
         return Parts(
-            alloy(structure=long, basis={"mesh": [20, 2, 2]}, kpoints={"points": KPOINTS[:1]}, solver=solver), comm
+            alloy(
+                structure=long,
+                basis={"mesh": [20, 2, 2]},
+                kpoints={"points": KPOINTS[:1]},
+                solver=solver,
+            ),
+            comm,
         )
 
     monkeypatch.setattr(projectors, "_FULLEST_SPARSE", 0.0)
@@ -85,7 +107,9 @@ def test_scalapack_takes_rows_that_do_not_go_round(size):
     own = small.Spread(comm).own(size)
     values, rows = slepc.eigh_by_rows(comm, matrix[own])
     np.testing.assert_allclose(values, 2 - 2 * np.cos(np.pi * np.arange(1, size + 1) / (size + 1)))
-    np.testing.assert_allclose(matrix[own] @ np.vstack(comm.allgather(rows)), rows * values, atol=1e-12)
+    np.testing.assert_allclose(
+        matrix[own] @ np.vstack(comm.allgather(rows)), rows * values, atol=1e-12
+    )
 
 
 @pytest.mark.mpi
@@ -93,7 +117,9 @@ def test_scalapack_takes_rows_that_do_not_go_round(size):
 def test_spread_steps_are_those_of_one_rank(monkeypatch, scalar):
     """The same iterations lead to LAPACK's levels, of which some are degenerate."""
     comm, rng, size, count = MPI.COMM_WORLD, np.random.default_rng(0), 90, 11
-    noise = rng.normal(size=(2, size, size)) + (1j * rng.normal(size=(2, size, size)) if scalar is complex else 0)
+    noise = rng.normal(size=(2, size, size)) + (
+        1j * rng.normal(size=(2, size, size)) if scalar is complex else 0
+    )
     factor, levels = np.eye(size) + 0.03 * noise[0], np.arange(size) // 2 * 0.1
     h, s = factor * levels @ factor.conj().T, factor @ factor.conj().T
     own, inverse = np.array_split(np.arange(size), comm.size)[comm.rank], np.linalg.inv(h + s)
@@ -122,7 +148,10 @@ def test_the_preconditioner_of_one_atom_is_the_inverse(monkeypatch, kpoint, most
     monkeypatch.setattr(preconditioner, "MOST_REMAINDERS", most)
     one = {"symbols": ["Al"], "scaled_positions": [[0.07, 0.13, 0.21]]}
     basis = {"mesh": [4, 3, 2], "quadrature_tolerance": 1e-6}
-    parts, kpoint = Parts(alloy(structure=one, model={"pseudopotentials": None}, basis=basis)), np.array(kpoint)
+    parts, kpoint = (
+        Parts(alloy(structure=one, model={"pseudopotentials": None}, basis=basis)),
+        np.array(kpoint),
+    )
     matrix = parts.matrix(parts.basis.kinetic + preconditioner.SHIFT * parts.basis.overlap, kpoint)
     matrix = matrix if abs(matrix.imag).max() > 1e-12 else matrix.real.copy()
     inverse = preconditioner.Preconditioners(parts.basis, None).at(kpoint)

@@ -32,19 +32,38 @@ def test_the_example_is_the_lithium_hydride_of_the_paper():
 
 def test_toml_imports_nothing_heavy():
     script = "import sys, pufe_mpi.inputs.input as i; i.read_input(None); print(*sys.modules)"
-    run = subprocess.run([sys.executable, "-c", script], cwd=ROOT, capture_output=True, text=True, check=True)
+    run = subprocess.run(
+        [sys.executable, "-c", script], cwd=ROOT, capture_output=True, text=True, check=True
+    )
     assert not {"ase", "spglib", "scipy.optimize", "matplotlib"} & set(run.stdout.split())
 
 
 def test_defaults_and_numpy_values():
-    structure = {"units": "Angstrom", "cell": 3 * np.eye(3), "symbols": np.array(["li", "H"]), "repeat": np.ones(3)}
-    tables = {"structure": structure | {"positions": ((0, 0, 0), np.full(3, 1.5))}, "solver": {"bands": np.int64(5)}}
+    structure = {
+        "units": "Angstrom",
+        "cell": 3 * np.eye(3),
+        "symbols": np.array(["li", "H"]),
+        "repeat": np.ones(3),
+    }
+    tables = {
+        "structure": structure | {"positions": ((0, 0, 0), np.full(3, 1.5))},
+        "solver": {"bands": np.int64(5)},
+    }
     calculation = build_calculation(tables, Path(), "test")
     model = calculation.model
-    assert (model.xc, model.smearing, model.temperature, model.kpoints.grid) == ("lda", "fermi-dirac", 1e-3, None)
+    assert (model.xc, model.smearing, model.temperature, model.kpoints.grid) == (
+        "lda",
+        "fermi-dirac",
+        1e-3,
+        None,
+    )
     assert model.kpoints.accuracy == calculation.basis.accuracy
     np.testing.assert_allclose(model.crystal.positions[1], 1.5 * 1.8897261246)
-    assert (model.crystal.symbols, calculation.solver.bands, calculation.basis.refine) == (("Li", "H"), 5, True)
+    assert (model.crystal.symbols, calculation.solver.bands, calculation.basis.refine) == (
+        ("Li", "H"),
+        5,
+        True,
+    )
 
 
 @pytest.mark.parametrize(
@@ -52,14 +71,21 @@ def test_defaults_and_numpy_values():
     [
         [],
         ["kpoints.weights=[1, 6]", "structure.fixed=[[true, false, true], [false, false, false]]"],
-        ["kpoints.spacing=0.3", "structure.repeat=[3, 1, 2]", "structure.magmoms={Li=0.5}", "model.temperature=300 K"],
+        [
+            "kpoints.spacing=0.3",
+            "structure.repeat=[3, 1, 2]",
+            "structure.magmoms={Li=0.5}",
+            "model.temperature=300 K",
+        ],
         ["kpoints.spacing=0.3", "structure.cell=[[4, 0, 0], [16, 6, 0], [0, 30, 9]]"],
         ["basis.support_radius={Li={2s=2.5}, H=3}", "basis.mesh=[3, 3, 4]", "output.forces=true"],
     ],
 )
 def test_a_result_repeats_its_input(tmp_path, overrides):
     first = lih(*overrides)
-    (tmp_path / "result.json").write_text(json.dumps({"energy": -1, "input": resolved_tables(first)}))
+    (tmp_path / "result.json").write_text(
+        json.dumps({"energy": -1, "input": resolved_tables(first)})
+    )
     second = read_input(tmp_path / "result.json")
     assert resolved_tables(second) == resolved_tables(first)
     assert (second.basis, second.solver, second.output) == (first.basis, first.solver, first.output)
@@ -75,13 +101,23 @@ def test_encodings_line_ends_and_paths(tmp_path, encoding):
 
 
 def test_values_in_any_letter_case():
-    changes = ["structure.symbols=['LI', 'h']", "structure.units=BOHR", "model.xc=LDA", "model.smearing=None"]
-    changes += ["model.pseudopotentials.li=HGH-LDA-Q3", "solver.eigensolver=Auto", "output.forces=False"]
+    changes = [
+        "structure.symbols=['LI', 'h']",
+        "structure.units=BOHR",
+        "model.xc=LDA",
+        "model.smearing=None",
+    ]
+    changes += [
+        "model.pseudopotentials.li=HGH-LDA-Q3",
+        "solver.eigensolver=Auto",
+        "output.forces=False",
+    ]
     assert resolved_tables(lih(*changes)) == resolved_tables(lih())
 
 
 @pytest.mark.parametrize(
-    ("text", "hartree"), [("300 K", 9.50043e-4), ("10eV", 0.367493), ("0.02 Ry", 0.01), ("0.01", 0.01)]
+    ("text", "hartree"),
+    [("300 K", 9.50043e-4), ("10eV", 0.367493), ("0.02 Ry", 0.01), ("0.01", 0.01)],
 )
 def test_a_temperature_turns_smearing_on(text, hartree):
     model = lih(f"model.temperature={text}").model
@@ -99,30 +135,59 @@ def test_an_override_replaces_the_keys_that_it_excludes():
     kpoints = lih("kpoints.shift=[0.5, 0, 0]", "kpoints.grid=[2, 3, 4]").model.kpoints
     assert (kpoints.grid, kpoints.shift, kpoints.points) == ((2, 3, 4), (0.5, 0, 0), None)
     assert lih("kpoints.points=[[0, 0, 0]]").model.kpoints.weights.tolist() == [1]
-    assert lih("structure.positions=[[0, 0, 0], [2.315, 0, 0]]").model.crystal.scaled_positions[1, 0] == pytest.approx(
-        0.5
-    )
+    assert lih("structure.positions=[[0, 0, 0], [2.315, 0, 0]]").model.crystal.scaled_positions[
+        1, 0
+    ] == pytest.approx(0.5)
 
 
 def test_every_model_key_is_stored_and_counts_as_physics(every_feature):
-    changes = ["model.hubbard.li_2S=6.0 eV", "model.hubbard_projectors=atomic", "model.spin_orbit=true"]
-    changes += ["model.dispersion=D3BJ", "model.charge=2", "model.coulomb=isolated", "model.temperature=0.01"]
+    changes = [
+        "model.hubbard.li_2S=6.0 eV",
+        "model.hubbard_projectors=atomic",
+        "model.spin_orbit=true",
+    ]
+    changes += [
+        "model.dispersion=D3BJ",
+        "model.charge=2",
+        "model.coulomb=isolated",
+        "model.temperature=0.01",
+    ]
     box = "structure.cell=[[30, 0, 0], [0, 30, 0], [0, 0, 30]]"
-    changes += ["structure.magmoms={Li=[0, 0.6, 0.8]}", "model.xc=lda_x", "model.pseudopotentials.Li=hgh-lda-q1"]
+    changes += [
+        "structure.magmoms={Li=[0, 0.6, 0.8]}",
+        "model.xc=lda_x",
+        "model.pseudopotentials.Li=hgh-lda-q1",
+    ]
     plain = lih().model.physics()
     assert [change for change in changes if lih(box, change).model.physics() == plain] == []
-    assert lih("kpoints.accuracy=1e-4", "structure.positions=[[0, 0, 0], [2, 0, 0]]").model.physics() == plain
-    first = lih(box, *changes[:-1], "kpoints.accuracy=1e-4", "phonons.qpoints=[[0, 0, 0.5]]", "structure.masses={H=2}")
+    assert (
+        lih("kpoints.accuracy=1e-4", "structure.positions=[[0, 0, 0], [2, 0, 0]]").model.physics()
+        == plain
+    )
+    first = lih(
+        box,
+        *changes[:-1],
+        "kpoints.accuracy=1e-4",
+        "phonons.qpoints=[[0, 0, 0.5]]",
+        "structure.masses={H=2}",
+    )
     second = build_calculation(json.loads(json.dumps(resolved_tables(first))), Path(), "test")
     model = second.model
     assert model.physics() == first.model.physics()
     assert model.hubbard == {"Li-2s": pytest.approx(0.220496, abs=1e-6)}
-    assert (model.electrons, model.spinors, model.dispersion, model.kpoints.accuracy) == (2, True, "d3-bj", 1e-4)
+    assert (model.electrons, model.spinors, model.dispersion, model.kpoints.accuracy) == (
+        2,
+        True,
+        "d3-bj",
+        1e-4,
+    )
     assert (second.phonons.qpoints, second.masses.tolist()) == (((0, 0, 0.5),), [6.94, 2])
 
 
 def test_one_element_is_overridden_within_a_family():
-    potentials = lih("model.pseudopotentials=hgh-lda", "model.pseudopotentials.Li=hgh-lda-q1").model.potentials
+    potentials = lih(
+        "model.pseudopotentials=hgh-lda", "model.pseudopotentials.Li=hgh-lda-q1"
+    ).model.potentials
     assert [potential.name for potential in potentials.values()] == ["hgh-lda-q1", "hgh-lda-q1"]
 
 
@@ -148,7 +213,12 @@ def test_a_supercell_repeats_atoms_and_moments():
         (["basis.enrichment=tied"], "tied", None, True),
         (["basis.support_radius=3"], "local", 3, False),
         (["basis.support_radius=3", "basis.enrichment=none"], "none", None, False),
-        (["basis.support_radius.LI.1S=0", "basis.enrichment=Lattice_Sum"], "lattice-sum", {"Li": {"1s": 0}}, False),
+        (
+            ["basis.support_radius.LI.1S=0", "basis.enrichment=Lattice_Sum"],
+            "lattice-sum",
+            {"Li": {"1s": 0}},
+            False,
+        ),
         (["basis.order=4", "basis.refine=true"], None, None, False),
     ],
 )
@@ -160,7 +230,10 @@ def test_basis_keys_imply_one_another(overrides, enrichment, radius, refine):
 @pytest.mark.parametrize(
     ("overrides", "message"),
     [
-        ("structure.scaled_positions=[[0, 0, 0], [0, 0, 0]]", r"atoms 1 \(Li\) and 2 \(H\) coincide"),
+        (
+            "structure.scaled_positions=[[0, 0, 0], [0, 0, 0]]",
+            r"atoms 1 \(Li\) and 2 \(H\) coincide",
+        ),
         ("structure.scaled_positions=[[0, 0, 0], [7, -1, 0.9999]]", "coincide"),
         ("structure.cell=[[4, 0, 0], [0, 4, 0], [4, 4, 0]]", "flat"),
         ("structure.cell=[[4, 0, 0], [0, 4, 0], [4, 4, 1e-4]]", "flat"),

@@ -18,9 +18,12 @@ def test_adding_to_chosen_rows():
 def test_wanted_keys_are_numbered_in_rising_order(count):
     rng, span = np.random.default_rng(0), 200
     tables = [
-        (rng.integers(9, size=4) << 30, rng.integers(50, size=4), rng.integers(150, size=n)) for n in range(count)
+        (rng.integers(9, size=4) << 30, rng.integers(50, size=4), rng.integers(150, size=n))
+        for n in range(count)
     ]
-    keys = np.concatenate([np.zeros(0, int), *(np.add.outer(a * span + b, c) for a, b, c in tables)], None)
+    keys = np.concatenate(
+        [np.zeros(0, int), *(np.add.outer(a * span + b, c) for a, b, c in tables)], None
+    )
     wanted = rng.random(len(keys)) < 0.8
     distinct, places = number_keys(tables, wanted, span)
     assert np.array_equal(distinct, np.unique(keys[wanted]))

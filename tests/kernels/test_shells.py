@@ -15,17 +15,26 @@ RADIUS = 6.0
 RNG = np.random.default_rng(0)
 CENTRES = np.array([[0.3, -0.2, 0.1], [-0.6, 0.5, 0.9]])
 # An odd count of points, with one on an atom, one on its z axis and one out of range.
-POINTS = np.vstack([RNG.normal(size=(298, 3)), CENTRES[0], CENTRES[0] + [0, 0, 0.7], [9, 9, 9]]).T.copy()
+POINTS = np.vstack(
+    [RNG.normal(size=(298, 3)), CENTRES[0], CENTRES[0] + [0, 0, 0.7], [9, 9, 9]]
+).T.copy()
 SCALE = RNG.uniform(0.5, 1.5, POINTS.shape[1])
 STEPS = np.eye(3)[:, :, None]
 
 
 def gaussian(l, d):
-    """(2l + 1, n) at the offsets d (3, n): sines for m < 0, cosines for m > 0, with no Condon-Shortley sign."""
+    """(2l + 1, n) at the offsets d (3, n): sines for m < 0, cosines for m > 0, with no
+    Condon-Shortley sign."""
     r, azimuth = np.linalg.norm(d, axis=0), np.arctan2(d[1], d[0])
     rows = []
     for m in range(-l, l + 1):
-        norm = np.sqrt((2 * l + 1) / (4 * np.pi) * factorial(l - abs(m)) / factorial(l + abs(m)) * (2 if m else 1))
+        norm = np.sqrt(
+            (2 * l + 1)
+            / (4 * np.pi)
+            * factorial(l - abs(m))
+            / factorial(l + abs(m))
+            * (2 if m else 1)
+        )
         polar = (-1) ** m * lpmv(abs(m), l, d[2] / np.maximum(r, 1e-300))
         rows.append(norm * polar * (np.sin(-m * azimuth) if m < 0 else np.cos(m * azimuth)))
     return np.array(rows) * r**l * np.exp(-(r**2))
@@ -38,7 +47,9 @@ def plain(l, points=POINTS, centres=CENTRES):
 
 
 def compiled(l, centres=CENTRES):
-    table = ShellTable([RadialSpline.of(lambda r, n=n: r**n * np.exp(-(r**2)), RADIUS, n) for n in (0, l)])
+    table = ShellTable(
+        [RadialSpline.of(lambda r, n=n: r**n * np.exp(-(r**2)), RADIUS, n) for n in (0, l)]
+    )
     return PlacedShells(table, centres, np.array([[0, 0, 0], [0, 1, 1], [1, 1, 1]]), 2 * l + 2)
 
 
@@ -66,8 +77,17 @@ def test_derivatives_in_the_sites_and_in_a_strain(l, with_gradients):
 
     def functional(move, strain):
         stretch = np.eye(3) + strain
-        return np.vdot(loads, compiled(l, (CENTRES + move) @ stretch).values_and_gradients(stretch @ POINTS, SCALE))
+        return np.vdot(
+            loads,
+            compiled(l, (CENTRES + move) @ stretch).values_and_gradients(stretch @ POINTS, SCALE),
+        )
 
-    by_site, virial = compiled(l).differentiate(POINTS, SCALE, loads[0], loads[1:] if with_gradients else None)
-    assert -np.vdot(by_site, move) == pytest.approx(slope(lambda h: functional(h * move, 0), 1e-6), abs=1e-4)
-    assert np.vdot(virial, strain) == pytest.approx(slope(lambda h: functional(0, h * strain), 1e-6), abs=1e-4)
+    by_site, virial = compiled(l).differentiate(
+        POINTS, SCALE, loads[0], loads[1:] if with_gradients else None
+    )
+    assert -np.vdot(by_site, move) == pytest.approx(
+        slope(lambda h: functional(h * move, 0), 1e-6), abs=1e-4
+    )
+    assert np.vdot(virial, strain) == pytest.approx(
+        slope(lambda h: functional(0, h * strain), 1e-6), abs=1e-4
+    )

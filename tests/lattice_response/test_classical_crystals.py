@@ -1,4 +1,5 @@
-"""Both commands with classical forces in the place of the solver's, so that the answers are known."""
+"""Both commands with classical forces in the place of the solver's, so that the answers are
+known."""
 
 import argparse
 import json
@@ -47,7 +48,12 @@ class ClassicalRuns:
         return calculation
 
     def result(self, crystal):
-        atoms = Atoms(crystal.symbols, crystal.positions * units.Bohr, cell=crystal.cell * units.Bohr, pbc=True)
+        atoms = Atoms(
+            crystal.symbols,
+            crystal.positions * units.Bohr,
+            cell=crystal.cell * units.Bohr,
+            pbc=True,
+        )
         atoms.calc = self.calculator()
         return {
             "forces": atoms.get_forces() * units.Bohr / units.Hartree,
@@ -69,9 +75,19 @@ def run(tmp_path, monkeypatch):
     """Gives the command's JSON, with its warnings as one text and its `runs`."""
 
     def command(name, atoms, calculator, *words, **keys):
-        structure = {"cell": atoms.cell.tolist(), "symbols": list(atoms.symbols), "positions": atoms.positions.tolist()}
-        keys = {f"structure_{key}": value for key, value in structure.items()} | {"structure_units": "angstrom"} | keys
-        lines = [f"{key.replace('_', '.', 1)} = {json.dumps(value)}\n" for key, value in keys.items()]
+        structure = {
+            "cell": atoms.cell.tolist(),
+            "symbols": list(atoms.symbols),
+            "positions": atoms.positions.tolist(),
+        }
+        keys = (
+            {f"structure_{key}": value for key, value in structure.items()}
+            | {"structure_units": "angstrom"}
+            | keys
+        )
+        lines = [
+            f"{key.replace('_', '.', 1)} = {json.dumps(value)}\n" for key, value in keys.items()
+        ]
         (tmp_path / "in.toml").write_text("".join(lines) + "kpoints.grid = [6, 6, 5]")
         runs, parser = ClassicalRuns(calculator), argparse.ArgumentParser()
         monkeypatch.setattr("pufe_mpi.cli.response.Runs", lambda *_: runs)
@@ -79,25 +95,35 @@ def run(tmp_path, monkeypatch):
         module = import_module(f"pufe_mpi.cli.commands.{name}")
         module.add_arguments(parser)
         coarse = ["--grid", "4", "4", "4"] if name == "phonons" else []
-        arguments = parser.parse_args([str(tmp_path / "in.toml"), "--output", str(tmp_path), *coarse, *map(str, words)])
+        arguments = parser.parse_args(
+            [str(tmp_path / "in.toml"), "--output", str(tmp_path), *coarse, *map(str, words)]
+        )
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", PufeWarning)
             assert module.run(arguments, Comm(MPI.COMM_SELF)) == 0
         said = "\n".join(str(warning.message) for warning in caught)
-        return json.loads((tmp_path / f"{name}.json").read_text()) | {"warnings": said, "runs": runs}
+        return json.loads((tmp_path / f"{name}.json").read_text()) | {
+            "warnings": said,
+            "runs": runs,
+        }
 
     return command
 
 
 def test_frequencies_and_thermal_properties_of_springs(run, tmp_path):
-    keys = {"phonons_supercell": [3, 3, 3], "phonons_qpoints": [[0, 0, 0], X, L], "structure_masses": [50]}
+    keys = {
+        "phonons_supercell": [3, 3, 3],
+        "phonons_qpoints": [[0, 0, 0], X, L],
+        "structure_masses": [50],
+    }
     report = run("phonons", bulk("Ca", a=EDGE), springs, "--tmax", 5000, **keys)
     expected = CM1 * np.sqrt(SPRING / 50 * np.array([[0, 0, 0], [4, 4, 8], [2, 2, 8]]))
     assert report["frequencies_cm1"] == pytest.approx(expected, rel=1e-3, abs=0.01)
     assert report["interpolated"] == [False, True, True] and not report["warnings"]
     assert report["supercell_kpoint_grid"] == [2, 2, 2] and len(report["runs"].moved) == 2
     move = report["runs"].moved[0].positions - report["runs"].solved[0].model.crystal.positions
-    assert np.sort(np.abs(move).ravel())[-2:] == pytest.approx([0, 0.0189], abs=1e-9)  # along a fourfold axis
+    # along a fourfold axis
+    assert np.sort(np.abs(move).ravel())[-2:] == pytest.approx([0, 0.0189], abs=1e-9)
 
     loaded = phonopy.load(tmp_path / "phonopy_params.yaml")
     assert loaded.run_qpoints([X]).frequencies[0] * 33.35641 == pytest.approx(expected[1], rel=1e-3)
@@ -106,24 +132,36 @@ def test_frequencies_and_thermal_properties_of_springs(run, tmp_path):
     frequencies = np.array(dos["frequencies_cm1"])
     states = np.array(dos["states_per_cm1"]) * np.diff(frequencies)[0]
     assert states.sum() == pytest.approx(3, rel=1e-3)
-    assert states @ frequencies**2 == pytest.approx(12 * SPRING / 50 * CM1**2, rel=3e-3)  # the dynamical matrix's trace
-    assert thermal["free_energies"][0] == pytest.approx(states @ frequencies / 2 * units.invcm / units.Hartree, 1e-3)
+    # the dynamical matrix's trace
+    assert states @ frequencies**2 == pytest.approx(12 * SPRING / 50 * CM1**2, rel=3e-3)
+    assert thermal["free_energies"][0] == pytest.approx(
+        states @ frequencies / 2 * units.invcm / units.Hartree, 1e-3
+    )
     assert thermal["heat_capacities_kb"][-1] == pytest.approx(3, rel=1e-3)
-    slopes = np.gradient(thermal["free_energies"], thermal["temperatures_k"]) * units.Hartree / units.kB
+    slopes = (
+        np.gradient(thermal["free_energies"], thermal["temperatures_k"]) * units.Hartree / units.kB
+    )
     assert thermal["entropies_kb"][20:-1] == pytest.approx(-slopes[20:-1], rel=1e-3)
 
 
 def test_a_conventional_cell_has_the_primitive_cells_dispersion_unless_its_atoms_differ(run):
-    atoms, keys = bulk("Ca", a=EDGE, cubic=True), {"phonons_supercell": [2, 2, 2], "phonons_qpoints": [[0, 0, 0]]}
+    atoms, keys = (
+        bulk("Ca", a=EDGE, cubic=True),
+        {"phonons_supercell": [2, 2, 2], "phonons_qpoints": [[0, 0, 0]]},
+    )
     report = run("phonons", atoms, springs, "--path", "GX", structure_masses=[50] * 4, **keys)
     at_x = CM1 * np.sqrt(SPRING / 50 * np.array([4, 4, 8]))
     assert report["dispersion"]["frequencies_cm1"][-1] == pytest.approx(at_x, rel=1e-3)
     assert sorted(np.abs(report["dispersion"]["qpoints"][-1])) == pytest.approx([0, 0, 1])
     assert report["frequencies_cm1"][0][3:] == pytest.approx(np.repeat(at_x, 3), rel=1e-3)
 
-    report = run("phonons", atoms, springs, "--path", "GX", structure_masses=[50, 50, 50, 100], **keys)
+    report = run(
+        "phonons", atoms, springs, "--path", "GX", structure_masses=[50, 50, 50, 100], **keys
+    )
     squares = np.square(report["dispersion"]["frequencies_cm1"][-1])
-    assert len(squares) == 12 and squares.sum() == pytest.approx(12 * SPRING * (3 / 50 + 1 / 100) * CM1**2, rel=1e-3)
+    assert len(squares) == 12 and squares.sum() == pytest.approx(
+        12 * SPRING * (3 / 50 + 1 / 100) * CM1**2, rel=1e-3
+    )
 
     keys |= {"structure_magmoms": [1, -1, -1, 1]}
     report = run("phonons", atoms, springs, structure_masses=[50] * 4, **keys)
@@ -142,8 +180,12 @@ def test_born_charges_split_the_optical_modes(run, tmp_path):
     born.write_text("2\n3 0 0 0 3 0 0 0 3\n2 0 0 0 2 0 0 0 2\n-2 0 0 0 -2 0 0 0 -2\n")
     split = run("phonons", atoms, EMT, "--path", "GX", "--born", born, **keys)
     assert "LO-TO" not in split["warnings"]
-    before, after = (np.square(report["dispersion"]["frequencies_cm1"]) for report in (plain, split))
-    gain = 4 * np.pi * units.Hartree * units.Bohr * 2**2 / (3 * 3.05**3) * (1 / 60 + 1 / 200) * CM1**2
+    before, after = (
+        np.square(report["dispersion"]["frequencies_cm1"]) for report in (plain, split)
+    )
+    gain = (
+        4 * np.pi * units.Hartree * units.Bohr * 2**2 / (3 * 3.05**3) * (1 / 60 + 1 / 200) * CM1**2
+    )
     assert after[0] - before[0] == pytest.approx([0, 0, 0, 0, 0, gain], abs=1e-3 * gain)
     assert after[-1] == pytest.approx(before[-1], rel=1e-3)  # the supercell holds X
 
@@ -159,15 +201,26 @@ def test_born_charges_split_the_optical_modes(run, tmp_path):
 
 def test_warnings_of_unstable_and_unrelaxed_structures(run):
     simple_cubic = bulk("Cu", "sc", a=2.41)
-    report = run("phonons", simple_cubic, EMT, phonons_supercell=[2, 2, 2], phonons_qpoints=[[0.5, 0, 0]])
+    report = run(
+        "phonons", simple_cubic, EMT, phonons_supercell=[2, 2, 2], phonons_qpoints=[[0.5, 0, 0]]
+    )
     assert "unstable" in report["warnings"] and report["frequencies_cm1"][0][0] < -5
     report = run("elastic", simple_cubic, EMT)
     assert "unstable" in report["warnings"] and not report["stable"] and report["moduli"] is None
 
     pushed = bulk("Cu", "hcp", a=2.4)
     pushed.positions[0, 2] += 0.05
-    said = run("phonons", pushed, EMT, phonons_supercell=[1, 1, 1], structure_fixed=[[True] * 3, [False] * 3])
-    assert all(part in said["warnings"] for part in ("has a force of", "under a stress of", "structure.fixed"))
+    said = run(
+        "phonons",
+        pushed,
+        EMT,
+        phonons_supercell=[1, 1, 1],
+        structure_fixed=[[True] * 3, [False] * 3],
+    )
+    assert all(
+        part in said["warnings"]
+        for part in ("has a force of", "under a stress of", "structure.fixed")
+    )
 
 
 def test_a_layer_is_repeated_and_drawn_only_in_its_plane(run):
@@ -179,7 +232,9 @@ def test_an_open_axis_has_no_symmetry_through_its_ends():
     dimer = Crystal(3 * np.eye(3), ("H", "H"), np.array([[0, 0, 0], [0, 0, 0.5]]), pbc=(False,) * 3)
     ideal, group = symmetrised(spacious(dimer), 1e-3)
     pull = np.array([[0, 0, 1], [0, 0, -1]])
-    assert ideal.positions == pytest.approx(dimer.positions) and group.driving(pull) == pytest.approx(pull)
+    assert ideal.positions == pytest.approx(dimer.positions) and group.driving(
+        pull
+    ) == pytest.approx(pull)
 
 
 def test_the_manual_has_every_option():
@@ -187,7 +242,9 @@ def test_the_manual_has_every_option():
     for name in ("phonons", "elastic"):
         parser = argparse.ArgumentParser(add_help=False)
         import_module(f"pufe_mpi.cli.commands.{name}").add_arguments(parser)
-        options = vars(parser.parse_args(shlex.split(re.search(f"    pufe {name} (.*)", page)[1]))).keys() - {"input"}
+        options = vars(
+            parser.parse_args(shlex.split(re.search(f"    pufe {name} (.*)", page)[1]))
+        ).keys() - {"input"}
         assert [option for option in options if f"`--{option}" not in page] == []
 
 
@@ -202,7 +259,8 @@ def test_elastic_constants_and_moduli_of_springs(run):
         assert [moduli["bulk_modulus_gpa"], moduli["shear_modulus_gpa"]] == pytest.approx(
             [4 / 3 * unit, shear * unit], rel=5e-3
         )
-    assert report["moduli"]["voigt"]["poisson_ratio"] == pytest.approx(0.25, abs=1e-3)  # Cauchy's relation
+    # Cauchy's relation
+    assert report["moduli"]["voigt"]["poisson_ratio"] == pytest.approx(0.25, abs=1e-3)
     assert report["moduli"]["voigt"]["young_modulus_gpa"] == pytest.approx(2 * unit, rel=5e-3)
 
 

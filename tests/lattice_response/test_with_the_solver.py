@@ -41,7 +41,11 @@ def test_groups_of_ranks_stop_on_a_signal_and_one_rank_goes_on_to_the_same_tenso
     assert not (tmp_path / "h" / "elastic.json").exists()
     finished = len(list((tmp_path / "h" / "points").glob("*.json")))
     resumed = pufe("elastic", "h.toml", cwd=tmp_path)
-    assert resumed.returncode == 0 and resumed.stdout.count("(saved)") == finished and "runs to do" in resumed.stdout
+    assert (
+        resumed.returncode == 0
+        and resumed.stdout.count("(saved)") == finished
+        and "runs to do" in resumed.stdout
+    )
     first, second = (load(tmp_path / name / "elastic.json") for name in ("whole", "h"))
     assert np.abs(np.subtract(first["tensor_gpa"], second["tensor_gpa"])).max() < 0.1
     assert second["ions_moved"] > 0
@@ -51,7 +55,17 @@ def test_a_magnet_keeps_its_moments_and_new_masses_need_no_solve(tmp_path):
     (tmp_path / "h.toml").write_text(HYDROGEN + MAGNET)
     frequencies = []
     for mass in (1, 4):
-        run = pufe("phonons", "h.toml", "--set", f"structure.masses=[{mass}]", "--grid", 2, 2, 2, cwd=tmp_path)
+        run = pufe(
+            "phonons",
+            "h.toml",
+            "--set",
+            f"structure.masses=[{mass}]",
+            "--grid",
+            2,
+            2,
+            2,
+            cwd=tmp_path,
+        )
         assert run.returncode == 0, run.stderr
         frequencies += load(tmp_path / "h" / "phonons.json")["frequencies_cm1"]
     assert "runs to do" not in run.stdout and np.abs(frequencies).max() > 10

@@ -9,7 +9,9 @@ from crystals import GENERAL_K, Parts, alloy
 from pufe_mpi.matrices.pairs import PairList
 
 parts = cache(lambda: Parts(alloy(basis={"order": 3})))
-CASES = pytest.mark.parametrize(("kpoint", "scalar"), [(GENERAL_K, complex), (np.array([0.5, 0, 0.5]), float)])
+CASES = pytest.mark.parametrize(
+    ("kpoint", "scalar"), [(GENERAL_K, complex), (np.array([0.5, 0, 0.5]), float)]
+)
 
 
 def block(width, scalar, seed=0):
@@ -23,8 +25,12 @@ def test_products(kpoint, scalar, width):
     basis, x = parts().basis, block(width, scalar)
     both = basis.kinetic, basis.overlap
     for count in (1, 2):
-        found = basis.tiles.multiply([basis.tiles.matrix(values, kpoint) for values in both[:count]], x)
-        np.testing.assert_allclose(found, [parts().matrix(values, kpoint) @ x for values in both[:count]], atol=1e-11)
+        found = basis.tiles.multiply(
+            [basis.tiles.matrix(values, kpoint) for values in both[:count]], x
+        )
+        np.testing.assert_allclose(
+            found, [parts().matrix(values, kpoint) @ x for values in both[:count]], atol=1e-11
+        )
 
 
 @CASES

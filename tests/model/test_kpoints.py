@@ -37,7 +37,8 @@ def sample(crystal, **request):
 
 
 def bond_sums(crystal, points, weights):
-    """Σ_k w_k |H_ij(k)|² of a tight-binding H, each bond d weighted by 1, d and d⊗d: a density, force and stress."""
+    """Σ_k w_k |H_ij(k)|² of a tight-binding H, each bond d weighted by 1, d and d⊗d: a density,
+    force and stress."""
     first, second, bonds = neighbour_pairs(crystal.cell, crystal.scaled_positions, 19.0)
     kinds = np.unique(crystal.symbols, return_inverse=True)[1] + 1.0
     if crystal.magmoms is not None:
@@ -87,9 +88,13 @@ def test_symmetrised_sums_are_those_of_the_whole_grid(name, grid, shift):
 @pytest.mark.parametrize("size", [4, 7, 16])
 def test_weights_are_those_of_spglib(name, size):
     atoms = STRUCTURES[name]
-    mapping, _ = spglib.get_ir_reciprocal_mesh([size] * 3, (atoms.cell, atoms.get_scaled_positions(), atoms.numbers))
+    mapping, _ = spglib.get_ir_reciprocal_mesh(
+        [size] * 3, (atoms.cell, atoms.get_scaled_positions(), atoms.numbers)
+    )
     weights = sample(crystal_of(atoms), grid=(size,) * 3).weights
-    np.testing.assert_allclose(np.sort(weights) * size**3, np.sort(np.unique(mapping, return_counts=True)[1]))
+    np.testing.assert_allclose(
+        np.sort(weights) * size**3, np.sort(np.unique(mapping, return_counts=True)[1])
+    )
 
 
 @pytest.mark.parametrize("name", STRUCTURES)
@@ -97,7 +102,9 @@ def test_operations_take_atoms_to_atoms_in_the_reduced_cell(name):
     crystal = crystal_of(STRUCTURES[name])
     symmetry = sample(crystal, grid=(4, 4, 4)).symmetry
     positions = crystal.positions @ np.linalg.inv(reduction(crystal.cell) @ crystal.cell)
-    images = np.einsum("gij,aj->gai", symmetry.rotations, positions) + symmetry.translations[:, None]
+    images = (
+        np.einsum("gij,aj->gai", symmetry.rotations, positions) + symmetry.translations[:, None]
+    )
     offsets = images - positions[symmetry.permutations]
     np.testing.assert_allclose(offsets, np.rint(offsets), atol=1e-9)
     assert 1 < len(symmetry) <= 48
@@ -107,7 +114,8 @@ def test_operations_take_atoms_to_atoms_in_the_reduced_cell(name):
 def test_opposite_moments_make_atoms_different():
     layers = crystal_of(bulk("Ni", cubic=True), np.array([1.0, -1.0, -1.0, 1.0]))
     symmetry = sample(layers, grid=(3, 3, 3)).symmetry
-    assert np.bincount(symmetry.reverses_time).tolist() == [16, 16]  # 4/mmm, and as many that swap the spins
+    # 4/mmm, and as many that swap the spins
+    assert np.bincount(symmetry.reverses_time).tolist() == [16, 16]
     unequal = replace(layers, magmoms=np.array([1.0, -0.5, -0.5, 1.0]))
     assert len(assert_sums_are_those_of_the_grid(unequal, (3, 3, 3), (0, 0, 0)).symmetry) == 16
 
@@ -143,23 +151,34 @@ def test_spacing_counts_points_along_the_reciprocal_vectors():
     assert len(set(by_spacing(bulk("Bi").cell.array).grid)) == 1
 
 
-@pytest.mark.parametrize("cell", [3.8 * (1 - np.eye(3)), np.diag([5.0, 7.0, 11.0]), 1.9 * bulk("Mg").cell.array])
 @pytest.mark.parametrize(
-    "skew", [SKEW, np.array([[1, 0, 0], [1, 1, 0], [0, 0, 1]]), np.array([[1, 0, 4], [0, 1, 0], [0, 0, 1]])]
+    "cell", [3.8 * (1 - np.eye(3)), np.diag([5.0, 7.0, 11.0]), 1.9 * bulk("Mg").cell.array]
+)
+@pytest.mark.parametrize(
+    "skew",
+    [
+        SKEW,
+        np.array([[1, 0, 0], [1, 1, 0], [0, 0, 1]]),
+        np.array([[1, 0, 4], [0, 1, 0], [0, 0, 1]]),
+    ],
 )
 def test_spacing_gives_a_skewed_cell_the_same_points(cell, skew):
     def lattice_sum(vectors):
         crystal = Crystal(vectors, ("H",), np.zeros((1, 3)))
         sampling = sample_zone(Model(crystal, {}, by_spacing(vectors)), reduction(vectors))
         in_first_cell = sampling.points @ np.linalg.inv(vectors).T @ cell.T
-        return sampling.weights @ np.abs(np.sin(np.pi * in_first_cell)).sum(axis=1) ** 0.5, len(sampling.points)
+        return sampling.weights @ np.abs(np.sin(np.pi * in_first_cell)).sum(axis=1) ** 0.5, len(
+            sampling.points
+        )
 
     assert lattice_sum(skew @ cell) == pytest.approx(lattice_sum(cell), rel=1e-7)
 
 
 def triangles(moments):
     cell = 9.0 * np.array([[1, 0, 0], [-0.5, np.sqrt(0.75), 0], [0, 0, 0.8]])
-    return Crystal(cell, ("Cr",) * 3, np.array([[0, 0, 0], [1, 2, 0], [2, 1, 0]]) / 3, np.array(moments, float))
+    return Crystal(
+        cell, ("Cr",) * 3, np.array([[0, 0, 0], [1, 2, 0], [2, 1, 0]]) / 3, np.array(moments, float)
+    )
 
 
 STAR = np.array([[1, 0, 0], [-0.5, np.sqrt(0.75), 0], [-0.5, -np.sqrt(0.75), 0]])
@@ -169,7 +188,9 @@ MAGNETS = {
     "layers": crystal_of(bulk("Ni", cubic=True), np.outer([1, -1, -1, 1], [1.0, 0, 0])),
     "star": triangles(STAR),
     "umbrella": triangles(STAR + [0, 0, 0.3]),
-    "tetrahedron": crystal_of(bulk("Mn", "fcc", 3.7, cubic=True), 1.0 - 2 * np.vstack([np.zeros(3), 1 - np.eye(3)])),
+    "tetrahedron": crystal_of(
+        bulk("Mn", "fcc", 3.7, cubic=True), 1.0 - 2 * np.vstack([np.zeros(3), 1 - np.eye(3)])
+    ),
 }
 
 
@@ -181,15 +202,24 @@ def test_with_spin_orbit_coupling_the_group_is_spglibs_magnetic_one(name):
         (crystal.cell, crystal.scaled_positions, [1] * len(crystal.symbols), crystal.magmoms)
     )
     symmetry = find_symmetry(crystal, same, spin_orbit=True)
-    expected = {(*w.ravel(), flag) for w, flag in zip(found["rotations"], found["time_reversals"], strict=True)}
-    listed = [(*w.ravel(), flag) for w, flag in zip(symmetry.rotations, symmetry.reverses_time, strict=True)]
+    expected = {
+        (*w.ravel(), flag)
+        for w, flag in zip(found["rotations"], found["time_reversals"], strict=True)
+    }
+    listed = [
+        (*w.ravel(), flag)
+        for w, flag in zip(symmetry.rotations, symmetry.reverses_time, strict=True)
+    ]
     assert sorted(listed) == sorted(expected)
     assert not symmetry.time_reversal
 
 
-@pytest.mark.parametrize(("name", "count"), [("iron along 111", 2 * 48), ("star", 2 * 3 * 24), ("umbrella", 3 * 24)])
+@pytest.mark.parametrize(
+    ("name", "count"), [("iron along 111", 2 * 48), ("star", 2 * 3 * 24), ("umbrella", 3 * 24)]
+)
 def test_without_it_spins_turn_freely(name, count):
-    """Every operation of the lattice then has a partner in spin, and two if the moments lie in a plane."""
+    """Every operation of the lattice then has a partner in spin, and two if the moments lie in a
+    plane."""
     crystal, turn = MAGNETS[name], np.linalg.qr(SKEW)[0]
     crystal = replace(crystal, magmoms=crystal.magmoms @ turn)
     symmetry = find_symmetry(crystal, np.eye(3, dtype=int))
@@ -201,4 +231,7 @@ def test_without_it_spins_turn_freely(name, count):
 def test_a_magnet_keeps_both_k_and_minus_k():
     assert len(sample(MAGNETS["umbrella"], grid=(3, 3, 3), symmetry=False).points) == 27
     cell = SKEW @ np.diag([5.0, 7.0, 11.0])
-    assert len(request_from_spacing(cell, np.ones(3, bool), 0.15, (0, 0, 0), True, False).points) == 9 * 6 * 4
+    assert (
+        len(request_from_spacing(cell, np.ones(3, bool), 0.15, (0, 0, 0), True, False).points)
+        == 9 * 6 * 4
+    )

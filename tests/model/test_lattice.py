@@ -24,7 +24,9 @@ def shear(rng, steps=5):
 
 @pytest.mark.parametrize("name", CELLS)
 def test_ties_and_small_strains_leave_a_reduced_cell_alone(name):
-    for strain in np.random.default_rng(0).uniform(-1, 1, (20, 3, 3)) * (0.003 if "long" in name else 0.015):
+    for strain in np.random.default_rng(0).uniform(-1, 1, (20, 3, 3)) * (
+        0.003 if "long" in name else 0.015
+    ):
         assert np.array_equal(reduction(CELLS[name] @ (np.eye(3) + strain)), np.eye(3))
 
 
@@ -42,7 +44,9 @@ def test_reduction_reaches_the_minkowski_lengths(seed):
 def test_a_small_strain_does_not_change_the_reduction_of_a_skewed_cell(name):
     rng = np.random.default_rng(1)
     cell = shear(rng) @ CELLS[name]
-    assert np.array_equal(reduction(cell @ (np.eye(3) + 1e-5 * rng.normal(size=(3, 3)))), reduction(cell))
+    assert np.array_equal(
+        reduction(cell @ (np.eye(3) + 1e-5 * rng.normal(size=(3, 3)))), reduction(cell)
+    )
 
 
 @pytest.mark.parametrize(("atoms", "radius"), [(1, 9.0), (2, 14.0), (2, 0.1), (150, 1.3)])

@@ -27,14 +27,22 @@ def spelled(shells):
 
 
 def test_elements():
-    assert [atomic_number(symbol) for symbol in ("H", "fe", "CE", "Rn", "Og")] == [1, 26, 58, 86, 118]
+    assert [atomic_number(symbol) for symbol in ("H", "fe", "CE", "Rn", "Og")] == [
+        1,
+        26,
+        58,
+        86,
+        118,
+    ]
     with pytest.raises(InputError, match="not a chemical element"):
         atomic_number("X")
 
 
 @pytest.mark.parametrize("family", ["hgh-lda", "gth-pbe"])
 def test_family_covers_hydrogen_to_radon(family):
-    assert {symbol for symbol, name in builtin_names() if name.startswith(family)} >= set(SYMBOLS[1:87])
+    assert {symbol for symbol, name in builtin_names() if name.startswith(family)} >= set(
+        SYMBOLS[1:87]
+    )
 
 
 def test_every_potential_is_normalised_neutral_and_within_its_radii():
@@ -42,7 +50,11 @@ def test_every_potential_is_normalised_neutral_and_within_its_radii():
     potentials = [builtin(symbol, name) for symbol, name in builtin_names()]
     assert len({potential.fingerprint for potential in potentials}) == len(potentials)
     for potential in potentials:
-        assert sum(shell[2] for shell in potential.valence) == potential.charge == int(potential.name.split("q")[1])
+        assert (
+            sum(shell[2] for shell in potential.valence)
+            == potential.charge
+            == int(potential.name.split("q")[1])
+        )
         outside = potential.local_radius + r[:200]
         assert np.abs(outside * potential.local(outside) / potential.charge + 1).max() <= 1e-8
         for channel in potential.channels:
@@ -55,7 +67,9 @@ def test_every_potential_is_normalised_neutral_and_within_its_radii():
 def test_silicon_has_the_published_numbers():
     """Table I of Hartwigsen, Goedecker and Hutter."""
     silicon = builtin("si", "HGH-LDA-Q4")
-    assert silicon.local(np.zeros(1))[0] == pytest.approx(-4 * math.sqrt(2 / math.pi) / 0.44 - 7.336103)
+    assert silicon.local(np.zeros(1))[0] == pytest.approx(
+        -4 * math.sqrt(2 / math.pi) / 0.44 - 7.336103
+    )
     h12 = -math.sqrt(3 / 5) / 2 * 3.258196
     np.testing.assert_allclose(silicon.channels[0].coupling, [[5.906928, h12], [h12, 3.258196]])
     np.testing.assert_allclose(silicon.channels[1].coupling, [[2.727013]])
@@ -86,8 +100,16 @@ def test_another_functional_gets_a_warning():
 
 
 def test_spellings_of_functionals():
-    assert {functional_of_label("SLA  PZ NOGX NOGC"), functional_of_abinit(-1012), functional_of_abinit(2)} == {"lda"}
-    assert {functional_of_label("SLA PW PBX PBC"), functional_of_abinit(-101130), functional_of_abinit(11)} == {"pbe"}
+    assert {
+        functional_of_label("SLA  PZ NOGX NOGC"),
+        functional_of_abinit(-1012),
+        functional_of_abinit(2),
+    } == {"lda"}
+    assert {
+        functional_of_label("SLA PW PBX PBC"),
+        functional_of_abinit(-101130),
+        functional_of_abinit(11),
+    } == {"pbe"}
     assert functional_of_label("SLA LYP B88 BLYP") == functional_of_input("gga_x_b88+gga_c_lyp")
     assert functional_of_label("SLA PW PSX PSC") == functional_of_abinit(-116133) == "pbesol"
 
@@ -128,10 +150,17 @@ def test_builtin_potentials_need_no_scipy():
 def test_valence_from_the_ground_state(symbol, charge, binds_f, expected):
     channels = (Channel(3, (np.exp,), np.array([[-1.0]]), 1.0),) if binds_f else ()
     changes = {"symbol": symbol, "charge": charge, "channels": channels, "valence": None}
-    assert spelled(valence_shells(dataclasses.replace(builtin("H", "hgh-lda"), **changes))) == expected
+    assert (
+        spelled(valence_shells(dataclasses.replace(builtin("H", "hgh-lda"), **changes))) == expected
+    )
 
 
 def test_given_valence_is_kept_if_neutral():
     iron = builtin("Fe", "hgh-lda-q8")
-    assert spelled(valence_shells(dataclasses.replace(iron, valence=((4, 0, 1), (4, 1, 0), (3, 2, 7))))) == "3d7 4s1"
+    assert (
+        spelled(
+            valence_shells(dataclasses.replace(iron, valence=((4, 0, 1), (4, 1, 0), (3, 2, 7))))
+        )
+        == "3d7 4s1"
+    )
     assert spelled(valence_shells(dataclasses.replace(iron, valence=((3, 2, 6),)))) == "3d6 4s2"

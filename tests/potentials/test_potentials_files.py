@@ -1,4 +1,5 @@
-"""One analytic potential, written in every format, must read back as itself; a damaged copy must be refused."""
+"""One analytic potential, written in every format, must read back as itself; a damaged copy must be
+refused."""
 
 import re
 import warnings
@@ -31,7 +32,9 @@ def assert_is_the_model(potential, kind):
     for channel in potential.channels:
         found, exact = np.array([p(r) for p in channel.projectors]), projectors(channel.l, r)
         kernel = exact.T @ CHANNELS[channel.l][1] @ exact
-        np.testing.assert_allclose(found.T @ channel.coupling @ found, kernel, atol=2e-6 * np.abs(kernel).max())
+        np.testing.assert_allclose(
+            found.T @ channel.coupling @ found, kernel, atol=2e-6 * np.abs(kernel).max()
+        )
     if not kind.startswith("pspcod"):
         np.testing.assert_allclose(potential.core_density(r), core(r), atol=2e-7)
 
@@ -41,27 +44,44 @@ def test_every_format_gives_the_same_potential(tmp_path, kind):
     potential = load(tmp_path, FILES[kind])
     assert_is_the_model(potential, kind)
     assert (potential.functional, potential.name) == ("lda", str(tmp_path / "é x.dat"))
-    assert max(potential.local_radius, potential.core_radius, *(c.radius for c in potential.channels)) < 3.5
+    assert (
+        max(potential.local_radius, potential.core_radius, *(c.radius for c in potential.channels))
+        < 3.5
+    )
     small = potential.channels[-1].projectors[0](np.array([1e-4, 2e-4]))
     assert small[1] / small[0] == pytest.approx(8, rel=1e-5)
 
 
 def test_gth_1996_has_diagonal_couplings(tmp_path):
-    potential = load(tmp_path, "t\n14 4 0\n2 1 1 0 2001 0.\n0.44 -7.3 0 0 0\n.42 5.9 3.25\n.48 2.75\n")
-    assert [channel.coupling.tolist() for channel in potential.channels] == [[[5.9, 0], [0, 3.25]], [[2.75]]]
+    potential = load(
+        tmp_path, "t\n14 4 0\n2 1 1 0 2001 0.\n0.44 -7.3 0 0 0\n.42 5.9 3.25\n.48 2.75\n"
+    )
+    assert [channel.coupling.tolist() for channel in potential.channels] == [
+        [[5.9, 0], [0, 3.25]],
+        [[2.75]],
+    ]
 
 
-@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "utf-32-be", "cp1252"])
+@pytest.mark.parametrize(
+    "encoding", ["utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "utf-32-be", "cp1252"]
+)
 @pytest.mark.parametrize("line_end", ["\r\n", "\r"])
 def test_encodings_and_line_ends(tmp_path, encoding, line_end):
-    assert_is_the_model(load(tmp_path, f"{CP2K}# Å\n".replace("\n", line_end), encoding=encoding), "cp2k")
+    assert_is_the_model(
+        load(tmp_path, f"{CP2K}# Å\n".replace("\n", line_end), encoding=encoding), "cp2k"
+    )
 
 
 def test_files_that_cannot_be_text(tmp_path, monkeypatch):
     monkeypatch.setattr(text_module, "MAX_FILE_BYTES", 100)
     (tmp_path / "large").write_text("x" * 101)
     (tmp_path / "binary").write_bytes(bytes(range(50)))
-    for name, message in {"large": "limit", "binary": "not a text file", "absent": "no such", ".": "folder"}.items():
+    for name, message in {
+        "large": "limit",
+        "binary": "not a text file",
+        "absent": "no such",
+        ".": "folder",
+    }.items():
         with pytest.raises(InputError, match=message):
             text_module.read_text(tmp_path / name)
 
@@ -113,7 +133,12 @@ def test_refusals_name_the_cause(tmp_path, kind, old, new, message):
 
 def test_entries_of_a_cp2k_file(tmp_path):
     semicore = "Si GTH-PADE-q12\n4 8\n0.2 0\n0\n"
-    text = semicore + CP2K.replace("PADE", "PBE").replace("5.9", "6.9") + CP2K.replace("Si", "Ge") + CP2K
+    text = (
+        semicore
+        + CP2K.replace("PADE", "PBE").replace("5.9", "6.9")
+        + CP2K.replace("Si", "Ge")
+        + CP2K
+    )
     assert_is_the_model(load(tmp_path, text), "cp2k")
     assert load(tmp_path, text, xc="pbe").channels[0].coupling[0, 0] == 6.9
     assert load_potential("Si", "é x.dat:gth-pade-q12", "lda", tmp_path).charge == 12
@@ -146,10 +171,14 @@ def scratch(tmp_path_factory):
 @given(st.sampled_from(sorted(FILES)), st.data())
 def test_cut_or_spoilt_file_loads_correctly_or_is_refused(scratch, kind, data):
     text = FILES[kind]
-    start, end = data.draw(st.sampled_from([match.span() for match in re.finditer(r"-?[\d.]+(D[-+]\d+)?", text)]))
+    start, end = data.draw(
+        st.sampled_from([match.span() for match in re.finditer(r"-?[\d.]+(D[-+]\d+)?", text)])
+    )
     damaged = data.draw(
         st.sampled_from([text[: (start + end) // 2], text[:-2], text[:-4]])
-        | st.sampled_from(["NaN", "Inf", "*****"]).map(lambda word: text[:start] + word + text[end:])
+        | st.sampled_from(["NaN", "Inf", "*****"]).map(
+            lambda word: text[:start] + word + text[end:]
+        )
     )
     try:
         potential = load(scratch, damaged)
@@ -159,8 +188,15 @@ def test_cut_or_spoilt_file_loads_correctly_or_is_refused(scratch, kind, data):
 
 
 @settings(max_examples=300, derandomize=True, deadline=None)
-@given(st.sampled_from(sorted(FILES)), st.integers(0, 400), st.integers(0, 8), st.text('0129.-De \n"<>x', max_size=4))
-def test_any_edit_of_a_header_gives_a_finite_potential_or_is_refused(scratch, kind, start, length, inserted):
+@given(
+    st.sampled_from(sorted(FILES)),
+    st.integers(0, 400),
+    st.integers(0, 8),
+    st.text('0129.-De \n"<>x', max_size=4),
+)
+def test_any_edit_of_a_header_gives_a_finite_potential_or_is_refused(
+    scratch, kind, start, length, inserted
+):
     text = FILES[kind]
     start %= len(text)
     with warnings.catch_warnings():
@@ -169,15 +205,21 @@ def test_any_edit_of_a_header_gives_a_finite_potential_or_is_refused(scratch, ki
             potential = load(scratch, text[:start] + inserted + text[start + length :])
         except InputError:
             return
-    functions = [potential.local, *(p for channel in potential.channels for p in channel.projectors)]
+    functions = [
+        potential.local,
+        *(p for channel in potential.channels for p in channel.projectors),
+    ]
     assert all(np.isfinite(function(LINEAR)).all() for function in functions)
     assert sum(shell[2] for shell in valence_shells(potential)) == pytest.approx(potential.charge)
 
 
 def test_pseudodojo_silicon_has_the_levels_of_its_generator():
-    """The levels are those that ONCVPSP wrote at the end of the file; they test units and the core charge."""
+    """The levels are those that ONCVPSP wrote at the end of the file; they test units and the core
+    charge."""
     path = Path("/usr/share/abinit/psp/Pseudodojo_nc_sr_04_pbe_standard_psp8/Si.psp8")
     if not path.exists():
         pytest.skip("needs Debian's abinit-data")
     atom = solve_atom(load_potential("Si", str(path), "pbe", Path()), "pbe", confined=False)
-    assert [orbital.energy for orbital in atom.orbitals] == pytest.approx([-0.39736, -0.14998], abs=5e-5)
+    assert [orbital.energy for orbital in atom.orbitals] == pytest.approx(
+        [-0.39736, -0.14998], abs=5e-5
+    )

@@ -22,7 +22,9 @@ SOUND_TAILS = {
     "a plateau": lambda r: 0 * r,
     "a small step": lambda r: 1e-4 * (1 + np.tanh((r - 9.2) / 0.05)) / 2,
     "a broad hill": lambda r: 6e-4 * np.exp(-((r - 8) ** 2)),
-    "a wiggle that cancels": lambda r: 2e-3 * np.sin(23 * (r - 7.5)) * np.exp(-(((r - 7.5) / 0.17) ** 2)),
+    "a wiggle that cancels": lambda r: (
+        2e-3 * np.sin(23 * (r - 7.5)) * np.exp(-(((r - 7.5) / 0.17) ** 2))
+    ),
 }
 
 
@@ -35,15 +37,27 @@ def clean_local(r):
 
 
 def tabulated(tail, grid=GRID):
-    """A two-electron atom whose projector and core density are cut off while they are still sizeable."""
+    """A two-electron atom whose projector and core density are cut off while they are still
+    sizeable."""
     r = np.maximum(grid, 1e-9)
     local = clean_local(r) + tail(r) / r * (r > 1)
     projector, core = r * np.exp(-2 * r * r) * (r < 1.905), 0.1 * np.exp(-2 * r * r) * (r < 1.905)
-    tables = Tables("Mg", 2.0, grid, local, ProjectorTables([0], projector[None], np.array([[8.0]])), core, None, [2])
+    tables = Tables(
+        "Mg",
+        2.0,
+        grid,
+        local,
+        ProjectorTables([0], projector[None], np.array([[8.0]])),
+        core,
+        None,
+        [2],
+    )
     return tabulated_potential(tables, "own")
 
 
-@pytest.mark.parametrize("grid", [GRID, 1e-4 * np.exp(0.004 * np.arange(3000))], ids=["linear", "logarithmic"])
+@pytest.mark.parametrize(
+    "grid", [GRID, 1e-4 * np.exp(0.004 * np.arange(3000))], ids=["linear", "logarithmic"]
+)
 @pytest.mark.parametrize("kind", NOISES)
 def test_noise_is_dropped_and_reported(kind, grid):
     potential = tabulated(NOISES[kind], grid)
@@ -71,7 +85,11 @@ def test_edge_has_the_moments_of_a_sharp_step():
 
 def test_no_function_ends_in_a_jump():
     potential = tabulated(SOUND_TAILS["a small step"])
-    short_range = [lambda r: potential.local(r) + 2 / r, potential.core_density, *potential.channels[0].projectors]
+    short_range = [
+        lambda r: potential.local(r) + 2 / r,
+        potential.core_density,
+        *potential.channels[0].projectors,
+    ]
     for function, cut in zip(short_range, (10, 1.9, 1.9), strict=True):
         values = function(FINE[cut - 0.3 < FINE])
         assert values[-1] == 0
@@ -87,8 +105,13 @@ def test_a_kink_that_the_radial_solver_misjudges_is_softened_all_the_same():
     projector = r * (np.exp(-2 * r * r) + 2e-3)
     projector = (projector - 0.97 * projector[130] * (r / 1.3) ** 3) * (r < 1.305)
     scalar = ProjectorTables([0], projector[None], np.array([[8.0]]))
-    potential = tabulated_potential(Tables("Mg", 2.0, GRID, clean_local(r), scalar, None, None, [2]), "own")
+    potential = tabulated_potential(
+        Tables("Mg", 2.0, GRID, clean_local(r), scalar, None, None, [2]), "own"
+    )
     edges = [0, 0.3, 0.7, 1.1, 1.25, 1.3, 1.35, 1.6, 2.1, 2.9, 4.2, 6.4, 10, 17, 30]
-    exact, softened = solve_atom(potential, "lda", space=RadialSpace(edges)).energy, solved_atom(potential, "lda")
+    exact, softened = (
+        solve_atom(potential, "lda", space=RadialSpace(edges)).energy,
+        solved_atom(potential, "lda"),
+    )
     assert abs(solve_atom(potential, "lda").energy - exact) > 5e-6
     assert softened.potential is not potential and softened.energy == pytest.approx(exact, abs=5e-6)

@@ -45,7 +45,9 @@ def test_a_first_basis_that_misses_the_accuracy_is_refined():
     coarse, error = lih("basis.accuracy=3e-2")
     assert error > 3e-4
     refined, kept = (
-        GroundStateSolver(MPI.COMM_SELF).solve(read_input(CASE, ["basis.accuracy=3e-4", switch]), coarse.snapshot)
+        GroundStateSolver(MPI.COMM_SELF).solve(
+            read_input(CASE, ["basis.accuracy=3e-4", switch]), coarse.snapshot
+        )
         for switch in ("basis.refine=true", "basis.refine=false")
     )
     assert kept.plan.space.size == coarse.plan.space.size and "was not reached" in kept.warnings[0]
@@ -69,7 +71,13 @@ def test_the_estimate_holds_with_projectors():
     """LiH has none. A far richer basis stands in for the complete one."""
     basis = {"quadrature_tolerance": 1e-5, "poisson_order": 10}
     coarse, rich = (
-        ground_state(alloy(basis=basis | own, solver={"tolerance": 1e-7}, output={"forces": False, "stress": False}))
+        ground_state(
+            alloy(
+                basis=basis | own,
+                solver={"tolerance": 1e-7},
+                output={"forces": False, "stress": False},
+            )
+        )
         for own in ({"order": 3}, {"order": 6, "orbital_tolerance": 1e-5})
     )
     error = (coarse.free_energy - rich.free_energy) / 2
@@ -78,7 +86,13 @@ def test_the_estimate_holds_with_projectors():
 
 def test_the_bands_that_are_left_out_show_in_the_estimate():
     few, many = (
-        ground_state(alloy(model={"temperature": 0.2}, basis={"order": 3}, solver={"bands": bands, "tolerance": 1e-7}))
+        ground_state(
+            alloy(
+                model={"temperature": 0.2},
+                basis={"order": 3},
+                solver={"bands": bands, "tolerance": 1e-7},
+            )
+        )
         for bands in (12, 40)
     )
     missed = (few.free_energy - many.free_energy) / 2
@@ -91,6 +105,10 @@ def test_a_basis_that_is_too_small_gets_a_warning():
 
 
 def test_a_metal_with_no_smearing_gets_a_warning():
-    beryllium = ["structure.symbols=['Be', 'Be']", "model.pseudopotentials={Be='hgh-lda-q2'}", "basis.accuracy=1e-2"]
+    beryllium = [
+        "structure.symbols=['Be', 'Be']",
+        "model.pseudopotentials={Be='hgh-lda-q2'}",
+        "basis.accuracy=1e-2",
+    ]
     solution, _ = lih(*beryllium, "kpoints.grid=[3,3,3]")
     assert any("this is a metal" in message for message in solution.warnings)

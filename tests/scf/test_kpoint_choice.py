@@ -1,4 +1,5 @@
-"""kpoints.accuracy. The references are plain runs on far denser grids, which no part of the choice has a say in."""
+"""kpoints.accuracy. The references are plain runs on far denser grids, which no part of the choice
+has a say in."""
 
 import json
 from dataclasses import replace
@@ -14,7 +15,13 @@ from mpi4py import MPI
 from pufe_mpi import PUFE
 from pufe_mpi.ground_state.solver import GroundStateSolver, Observer
 from pufe_mpi.inputs.calculation import build_calculation
-from pufe_mpi.model.grid_ladder import first_kpoints, grid_error, is_witnessed, ladder, repeating_axes
+from pufe_mpi.model.grid_ladder import (
+    first_kpoints,
+    grid_error,
+    is_witnessed,
+    ladder,
+    repeating_axes,
+)
 from pufe_mpi.model.settings import KPointRequest
 from pufe_mpi.storage.restart import continued, read_start
 from pufe_mpi.storage.result import result_table
@@ -28,7 +35,13 @@ from pufe_mpi.workflows.trajectory import append_frame, grid_of, read_frames
 
 pytestmark = pytest.mark.filterwarnings("ignore:spin is off")
 SELF = MPI.COMM_SELF
-TINY = {"accuracy": 0.1, "mesh": [2, 2, 2], "order": 3, "orbital_tolerance": 1e-3, "quadrature_tolerance": 1e-4}
+TINY = {
+    "accuracy": 0.1,
+    "mesh": [2, 2, 2],
+    "order": 3,
+    "orbital_tolerance": 1e-3,
+    "quadrature_tolerance": 1e-4,
+}
 
 
 def case(atoms, accuracy=None, temperature=0.01, **tables):
@@ -56,10 +69,16 @@ def test_neither_two_grids_that_agree_nor_one_lucky_grid_pass():
     counts = [np.full(3, count) for count in (10, 11, 12, 14)]
     assert not is_witnessed(counts[:2], gapped=True) and not is_witnessed(counts[:3], gapped=False)
     assert is_witnessed(counts, gapped=False)
-    assert not is_witnessed([np.array([1, count, count]) for count in (10, 14, 18, 22)], gapped=False)
-    assert all(grid_error(counts, energies, 0, False) > 1 for energies in ([1, 1, 0, 0], [0, 1, 0, 0]))
+    assert not is_witnessed(
+        [np.array([1, count, count]) for count in (10, 14, 18, 22)], gapped=False
+    )
+    assert all(
+        grid_error(counts, energies, 0, False) > 1 for energies in ([1, 1, 0, 0], [0, 1, 0, 0])
+    )
     assert grid_error(counts, [1, 0, 0, 0], 1, False) > 0.5
-    assert grid_error(counts, [count[0] ** -3.0 for count in counts], 0, False) == pytest.approx(1e-3)
+    assert grid_error(counts, [count[0] ** -3.0 for count in counts], 0, False) == pytest.approx(
+        1e-3
+    )
 
 
 def test_only_axes_without_vacuum_are_sampled():
@@ -67,8 +86,12 @@ def test_only_axes_without_vacuum_are_sampled():
     for pbc in (True, (True, True, False)):
         slab.pbc = pbc
         model = case(slab, 1e-4, kpoints={"accuracy": 1e-4, "shift": [0.5] * 3}).model
-        rungs = list(islice(ladder(model.crystal, model.kpoints, repeating_axes(model.crystal)), 12))
-        assert {(rung.kpoints.grid[2], rung.kpoints.shift) for rung in rungs} == {(1, (0.5, 0.5, 0.0))}
+        rungs = list(
+            islice(ladder(model.crystal, model.kpoints, repeating_axes(model.crystal)), 12)
+        )
+        assert {(rung.kpoints.grid[2], rung.kpoints.shift) for rung in rungs} == {
+            (1, (0.5, 0.5, 0.0))
+        }
         assert (np.diff([rung.kpoints.grid[0] for rung in rungs]) > 0).all()
     for pbc in (True, False):
         model = case(molecule("H2", vacuum=4.0, pbc=pbc)).model
@@ -77,7 +100,9 @@ def test_only_axes_without_vacuum_are_sampled():
 
 
 def test_orbitals_that_cross_a_thin_vacuum_get_kpoints():
-    sodium = case(bulk("Na", "sc", a=5.5), 1e-3, model={"temperature": 0.01, "pseudopotentials": "hgh-lda-q1"})
+    sodium = case(
+        bulk("Na", "sc", a=5.5), 1e-3, model={"temperature": 0.01, "pseudopotentials": "hgh-lda-q1"}
+    )
     assert not repeating_axes(sodium.model.crystal).any()
     assert min(grid(ground_state(sodium))) > 1
 
@@ -100,17 +125,22 @@ def test_the_request_is_met_and_the_result_is_that_of_the_chosen_grid(symbol, ac
 @pytest.mark.mpi
 @pytest.mark.parametrize("groups", [{}, {"kpoint_groups": 1}])
 def test_ranks_choose_as_one_does(groups):
-    """The request is a tenth or more from the estimates of the nearest grids, which vary by less with the ranks."""
+    """The request is a tenth or more from the estimates of the nearest grids, which vary by less
+    with the ranks."""
     calculation = case(bulk("Al"), 1.2e-3, solver=groups | {"tolerance": 1e-8})
     alone, shared = ground_state(calculation), ground_state(calculation, MPI.COMM_WORLD)
-    assert grid(shared) == grid(alone) and shared.free_energy == pytest.approx(alone.free_energy, abs=1e-5)
+    assert grid(shared) == grid(alone) and shared.free_energy == pytest.approx(
+        alone.free_energy, abs=1e-5
+    )
 
 
 def test_a_request_out_of_reach_ends_with_its_cure(monkeypatch):
     monkeypatch.setattr("pufe_mpi.ground_state.kpoint_choice.MOST_WORK", 30)
     solution = ground_state(case(bulk("Al"), 1e-4, 0.001))
     assert solution.kpoint_error > 1e-4 and len(solution.plan.problem.kpoints) <= 30
-    assert any("kpoints.accuracy" in text and "model.temperature" in text for text in solution.warnings)
+    assert any(
+        "kpoints.accuracy" in text and "model.temperature" in text for text in solution.warnings
+    )
 
 
 def test_a_restart_keeps_the_grid_without_a_search(tmp_path):
@@ -118,7 +148,9 @@ def test_a_restart_keeps_the_grid_without_a_search(tmp_path):
     first = ground_state(calculation)
     write_state(path, calculation, first.snapshot, Summary.of(first), SELF)
     assert read_state(path, SELF).calculation.model.kpoints.grid == grid(first)
-    again = GroundStateSolver(SELF, observer).solve(calculation, read_start(path, calculation, SELF))
+    again = GroundStateSolver(SELF, observer).solve(
+        calculation, read_start(path, calculation, SELF)
+    )
     assert (grid(again), again.kpoint_error, observer.grids) == (grid(first), first.kpoint_error, 0)
     assert read_start(path, case(bulk("Al"), 1e-3), SELF).grid is None
 
@@ -127,7 +159,9 @@ def test_a_run_of_the_first_release_keeps_its_grid():
     folder = Path(__file__).parents[1] / "data" / "format-1"
     tables = json.loads((folder / "result.json").read_text())["input"]
     stored = tables.pop("kpoints")
-    kpoints = continued(folder / "state.h5", build_calculation(tables, folder, "old"), SELF).model.kpoints
+    kpoints = continued(
+        folder / "state.h5", build_calculation(tables, folder, "old"), SELF
+    ).model.kpoints
     assert kpoints.accuracy is None and kpoints.points.tolist() == stored["points"]
 
 
@@ -145,21 +179,30 @@ def test_a_trajectory_keeps_one_grid(tmp_path):
 
 def test_the_calculator_chooses_again_only_for_new_settings():
     atoms = bulk("Al")
-    atoms.calc = calculator = PUFE(comm=SELF, basis=TINY, temperature=0.3, kpoints={"accuracy": 1e-2})
+    atoms.calc = calculator = PUFE(
+        comm=SELF, basis=TINY, temperature=0.3, kpoints={"accuracy": 1e-2}
+    )
     atoms.get_potential_energy()
     first = calculator.grid
     atoms.set_cell(0.97 * atoms.cell, scale_atoms=True)
     atoms.get_potential_energy()
-    assert calculator.grid is first and len(calculator.get_bz_k_points()) == np.prod(first.kpoints.grid)
+    assert calculator.grid is first and len(calculator.get_bz_k_points()) == np.prod(
+        first.kpoints.grid
+    )
     calculator.set(kpoints={"accuracy": 1e-3})
     atoms.get_potential_energy()
-    assert calculator.grid.kpoints.grid > first.kpoints.grid and calculator.get_kpoint_error_estimate() < 1e-3
+    assert (
+        calculator.grid.kpoints.grid > first.kpoints.grid
+        and calculator.get_kpoint_error_estimate() < 1e-3
+    )
 
 
 @pytest.mark.filterwarnings("ignore:.*was not reached")
 def test_a_series_keeps_one_grid(tmp_path):
     calculation, results = case(bulk("Al"), 1e-2), []
-    points = Points(tmp_path, GroundStateSolver(SELF), lambda label, result, saved: results.append(result))
+    points = Points(
+        tmp_path, GroundStateSolver(SELF), lambda label, result, saved: results.append(result)
+    )
     for series in (
         lambda: solve_volumes(calculation, np.array([70.0, 130.0]), points),
         lambda: climb_ladder(calculation, [0.1, 0.05], points),

@@ -28,7 +28,9 @@ def test_every_electron_is_placed(seed, spins, electrons, smearing, log_temperat
     levels, weights = random_bands(seed, spins)
     filling = occupy(levels, weights, electrons, smearing, 10**log_temperature)
     assert (weights @ filling.occupations).sum() == pytest.approx(electrons, abs=1e-13)
-    expected = 2 / spins * occupation((levels - filling.fermi_level) / 10**log_temperature, smearing)
+    expected = (
+        2 / spins * occupation((levels - filling.fermi_level) / 10**log_temperature, smearing)
+    )
     np.testing.assert_allclose(filling.occupations, expected, atol=1e-7)
 
 
@@ -43,11 +45,15 @@ def test_occupations_are_the_derivative_of_the_free_energy(smearing, spins):
         filling = occupy(moved, weights, 7.0, smearing, 0.05)
         return (weights @ (filling.occupations * moved)).sum() + filling.entropy_term
 
-    expected = (weights @ (occupy(levels, weights, 7.0, smearing, 0.05).occupations * direction)).sum()
+    expected = (
+        weights @ (occupy(levels, weights, 7.0, smearing, 0.05).occupations * direction)
+    ).sum()
     assert (free_energy(1e-6) - free_energy(-1e-6)) / 2e-6 == pytest.approx(expected, abs=1e-8)
 
 
-@pytest.mark.parametrize(("smearing", "entropy"), [("fermi-dirac", 2 * np.log(2)), ("gaussian", np.pi**-0.5)])
+@pytest.mark.parametrize(
+    ("smearing", "entropy"), [("fermi-dirac", 2 * np.log(2)), ("gaussian", np.pi**-0.5)]
+)
 def test_half_filled_level(smearing, entropy):
     filling = occupy(np.array([[[0.3, 9.0]]]), np.ones(1), 1.0, smearing, 0.01)
     assert (filling.fermi_level, filling.entropy_term) == pytest.approx((0.3, -0.01 * entropy))
@@ -71,13 +77,20 @@ def test_fermi_level_of_an_insulator_is_mid_gap(smearing, temperature):
 
 
 def test_cold_smearing_stays_in_a_gap_of_few_widths():
-    assert occupy(INSULATOR, HALVES, 4.0, "cold", 0.033).fermi_level == pytest.approx(0.05, abs=0.033)
+    assert occupy(INSULATOR, HALVES, 4.0, "cold", 0.033).fermi_level == pytest.approx(
+        0.05, abs=0.033
+    )
 
 
 def test_no_smearing_fills_whole_bands_even_if_they_overlap():
     filling = occupy(np.array([[[0.0, 0.1], [0.2, 0.3]]]), HALVES, 2.0, "none", 0.0)
     assert filling.occupations.tolist() == [[[2, 0], [2, 0]]]
-    assert (filling.fermi_level, filling.entropy_term, filling.gap, filling.is_metal) == (0.2, 0, None, True)
+    assert (filling.fermi_level, filling.entropy_term, filling.gap, filling.is_metal) == (
+        0.2,
+        0,
+        None,
+        True,
+    )
 
 
 def test_no_smearing_chooses_the_moment_of_least_energy():
@@ -93,7 +106,12 @@ def test_no_gap_is_claimed_without_an_empty_band():
 
 @pytest.mark.parametrize(
     ("electrons", "smearing", "temperature", "key"),
-    [(9, "cold", 0.1, "bands"), (3, "none", 0, "smearing"), (3, "warm", 1, "smearing"), (3, "cold", 0, "temperature")],
+    [
+        (9, "cold", 0.1, "bands"),
+        (3, "none", 0, "smearing"),
+        (3, "warm", 1, "smearing"),
+        (3, "cold", 0, "temperature"),
+    ],
 )
 def test_impossible_requests_name_the_key(electrons, smearing, temperature, key):
     with pytest.raises(InputError, match=key):

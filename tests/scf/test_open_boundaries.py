@@ -1,4 +1,5 @@
-"""Molecules and slabs from input to result: the user's cell has no say, and the box follows atoms and density."""
+"""Molecules and slabs from input to result: the user's cell has no say, and the box follows atoms
+and density."""
 
 from dataclasses import replace
 from pathlib import Path
@@ -16,14 +17,25 @@ from pufe_mpi.model.crystal import Crystal
 
 PLANE = [[6.0, 0, 0], [2.0, 5.5, 0]]
 LIH = np.array([[0.3, 0.2, -1.1], [0.5, 0.9, 1.7]])
-COARSE = {"accuracy": 0.1, "order": 3, "orbital_tolerance": 1e-3, "quadrature_tolerance": 1e-4, "poisson_order": 6}
+COARSE = {
+    "accuracy": 0.1,
+    "order": 3,
+    "orbital_tolerance": 1e-3,
+    "quadrature_tolerance": 1e-4,
+    "poisson_order": 6,
+}
 
 
 def calculation(cell, positions=LIH, symbols=("Li", "H"), basis=COARSE, grid=(1, 1, 1), **model):
     """The atoms are wrapped into the cell."""
     scaled = (positions @ np.linalg.inv(cell) % 1).tolist()
     tables = {
-        "structure": {"units": "bohr", "cell": cell, "symbols": list(symbols), "scaled_positions": scaled},
+        "structure": {
+            "units": "bohr",
+            "cell": cell,
+            "symbols": list(symbols),
+            "scaled_positions": scaled,
+        },
         "model": {"pseudopotentials": {"Li": "hgh-lda-q1"}, "smearing": "none"} | model,
         "kpoints": {"grid": list(grid)},
         "basis": basis,
@@ -34,10 +46,17 @@ def calculation(cell, positions=LIH, symbols=("Li", "H"), basis=COARSE, grid=(1,
 
 
 def slab(third):
-    return calculation([*PLANE, third], basis=COARSE | {"mesh": [2, 2, 4], "vacuum": 6}, grid=(2, 2, 1), coulomb="slab")
+    return calculation(
+        [*PLANE, third],
+        basis=COARSE | {"mesh": [2, 2, 4], "vacuum": 6},
+        grid=(2, 2, 1),
+        coulomb="slab",
+    )
 
 
-@pytest.mark.parametrize("comm", [MPI.COMM_SELF, pytest.param(MPI.COMM_WORLD, marks=pytest.mark.mpi)], ids="1n")
+@pytest.mark.parametrize(
+    "comm", [MPI.COMM_SELF, pytest.param(MPI.COMM_WORLD, marks=pytest.mark.mpi)], ids="1n"
+)
 def test_a_slab_is_the_same_in_any_cell(comm):
     thin, tall = ground_state(slab([0, 0, 9.0])), ground_state(slab([8.0, 5.5, -80.0]), comm)
 
@@ -45,7 +64,9 @@ def test_a_slab_is_the_same_in_any_cell(comm):
     np.testing.assert_allclose(tall.forces, thin.forces, atol=1e-5)
     np.testing.assert_allclose(80 * tall.stress, 9 * thin.stress, atol=1e-5)
     np.testing.assert_allclose(tall.electrostatics.dipole, thin.electrostatics.dipole, atol=1e-4)
-    np.testing.assert_allclose(tall.electrostatics.work_functions[::-1], thin.electrostatics.work_functions, atol=1e-4)
+    np.testing.assert_allclose(
+        tall.electrostatics.work_functions[::-1], thin.electrostatics.work_functions, atol=1e-4
+    )
     lithium_side, hydrogen_side = thin.electrostatics.work_functions
     assert lithium_side < hydrogen_side
 
@@ -57,14 +78,20 @@ def test_the_stress_of_a_slab_is_the_derivative_along_any_strain():
     stress = solver.solve(with_crystal(first, crystal)).stress
 
     def energy(step):
-        return solver.solve(with_crystal(first, deformed(crystal, 0 * LIH, step * strain))).free_energy
+        return solver.solve(
+            with_crystal(first, deformed(crystal, 0 * LIH, step * strain))
+        ).free_energy
 
-    assert stress @ [0.3, -0.2, 0.9, 0, 0, 0.2] == pytest.approx(slope(energy, 2e-3) / crystal.volume, abs=2e-7)
+    assert stress @ [0.3, -0.2, 0.9, 0, 0, 0.2] == pytest.approx(
+        slope(energy, 2e-3) / crystal.volume, abs=2e-7
+    )
 
 
 def test_a_box_is_kept_then_moved_then_made_anew():
     def pair(first, second):
-        return Crystal(np.eye(3), ("H", "H"), np.array([[first, 0, 0], [second, 0, 0]]), pbc=(False,) * 3)
+        return Crystal(
+            np.eye(3), ("H", "H"), np.array([[first, 0, 0], [second, 0, 0]]), pbc=(False,) * 3
+        )
 
     box = Box.around(pair(0, 2), 6.0)
     assert box.holding(pair(0.4, 2.3), 6.0) is box
@@ -86,7 +113,9 @@ def lithium_sheet(basis):
 
 def test_a_tight_box_shows_in_the_estimate():
     tight, roomy = (
-        ground_state(lithium_sheet(COARSE | {"accuracy": 1e-4, "mesh": [1, 1, n], "vacuum": 1.7 * n - 1.4}))
+        ground_state(
+            lithium_sheet(COARSE | {"accuracy": 1e-4, "mesh": [1, 1, n], "vacuum": 1.7 * n - 1.4})
+        )
         for n in (4, 8)
     )
     assert tight.error.box == pytest.approx(abs(tight.free_energy - roomy.free_energy) / 2, rel=0.7)
@@ -103,10 +132,14 @@ def test_a_box_grows_until_the_density_fits(monkeypatch):
 
 def test_an_electron_that_is_not_bound_is_reported():
     basis = COARSE | {"mesh": [3, 3, 3], "vacuum": 7}
-    hydride = calculation((9 * np.eye(3)).tolist(), LIH[1:], ["H"], basis, coulomb="isolated", charge=-1)
+    hydride = calculation(
+        (9 * np.eye(3)).tolist(), LIH[1:], ["H"], basis, coulomb="isolated", charge=-1
+    )
     solution = ground_state(hydride)
     assert any("does not bind the last electron" in message for message in solution.warnings)
-    np.testing.assert_allclose(solution.electrostatics.dipole, -hydride.model.crystal.positions[0], atol=1e-4)
+    np.testing.assert_allclose(
+        solution.electrostatics.dipole, -hydride.model.crystal.positions[0], atol=1e-4
+    )
 
 
 def test_a_charged_slab_is_refused():

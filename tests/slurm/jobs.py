@@ -1,4 +1,5 @@
-"""The scripts in jobs/, on the SLURM that tests/slurm/run starts. The file's name keeps it out of scripts/test."""
+"""The scripts in jobs/, on the SLURM that tests/slurm/run starts. The file's name keeps it out of
+scripts/test."""
 
 import json
 import os
@@ -26,16 +27,29 @@ def own_folder_and_empty_queue(tmp_path, monkeypatch):
 
 
 def command(*words, **variables):
-    run = subprocess.run(words, env=os.environ | variables, stdout=subprocess.PIPE, text=True, check=True)
+    run = subprocess.run(
+        words, env=os.environ | variables, stdout=subprocess.PIPE, text=True, check=True
+    )
     return run.stdout.strip()
 
 
 def submit_scf(*arguments, options=(), **variables):
-    return command("sbatch", "--parsable", *TWO_RANKS, *options, ROOT / "jobs/scf.slurm", *arguments, **variables)
+    return command(
+        "sbatch",
+        "--parsable",
+        *TWO_RANKS,
+        *options,
+        ROOT / "jobs/scf.slurm",
+        *arguments,
+        **variables,
+    )
 
 
 def slow(runs):
-    return {"PATH": f"{Path(__file__).parent / 'slow'}:{os.environ['PATH']}", "SLOW_RUNS": str(runs)}
+    return {
+        "PATH": f"{Path(__file__).parent / 'slow'}:{os.environ['PATH']}",
+        "SLOW_RUNS": str(runs),
+    }
 
 
 def submit_eos(*arguments):
@@ -60,7 +74,10 @@ def wait_until(condition, job):
 
 
 def wait_for_run(job, number):
-    wait_until(lambda: len(STEP.findall(log(job))) >= number or record(job)["JobState"] not in UNDER_WAY, job)
+    wait_until(
+        lambda: len(STEP.findall(log(job))) >= number or record(job)["JobState"] not in UNDER_WAY,
+        job,
+    )
 
 
 def outcome(job):
@@ -83,7 +100,9 @@ def test_the_time_limit_brings_a_checkpoint_a_requeue_and_the_right_energy():
     assert "stopped by a signal after step 2" in log(job)
     assert re.search(r"^restart +from .*state\.h5", log(job), re.MULTILINE)
     first_run, second_run = map(float, re.findall(r"^ +1 +-\S+ +(\S+)", log(job), re.MULTILINE)[:2])
-    assert second_run < first_run / 10, "the first residual shows that the saved density was not used"
+    assert second_run < first_run / 10, (
+        "the first residual shows that the saved density was not used"
+    )
     result = read("my input/result.json")
     assert result["converged"]
     assert result["ranks"] == 2
@@ -121,12 +140,18 @@ def test_bad_input_ends_the_job():
 
 
 def test_debian_hdf5_is_parallel_under_srun():
-    assert re.search(r"^HDF5 .*, parallel$", command("srun", "--mpi=pmix", *TWO_RANKS, "pufe", "doctor"), re.MULTILINE)
+    assert re.search(
+        r"^HDF5 .*, parallel$",
+        command("srun", "--mpi=pmix", *TWO_RANKS, "pufe", "doctor"),
+        re.MULTILINE,
+    )
 
 
 def test_the_container_job_starts_its_ranks_through_a_stand_in_for_apptainer():
     Path("pufe.sif").touch()
-    Path("apptainer").write_text('#!/bin/bash\n[[ "${*:1:4}" == "exec --bind $PWD pufe.sif" ]] && exec "${@:5}"\n')
+    Path("apptainer").write_text(
+        '#!/bin/bash\n[[ "${*:1:4}" == "exec --bind $PWD pufe.sif" ]] && exec "${@:5}"\n'
+    )
     Path("apptainer").chmod(0o755)
     script, path = ROOT / "jobs/container.slurm", f"{Path.cwd()}:{os.environ['PATH']}"
     job = command("sbatch", "--parsable", *TWO_RANKS, script, LIH, PATH=path)
@@ -158,10 +183,17 @@ def test_a_failed_volume_leaves_no_job_in_the_queue():
 
 
 def test_the_scaling_job_runs_both_series_and_draws_them():
-    script, variables = ROOT / "jobs/scaling.slurm", {"PUFE_FEWEST_RANKS": "1", "PUFE_JOBS": str(ROOT / "jobs")}
-    job = command("sbatch", "--parsable", *TWO_RANKS, script, LIH, "--set", "basis.accuracy=1e-2", **variables)
+    script, variables = (
+        ROOT / "jobs/scaling.slurm",
+        {"PUFE_FEWEST_RANKS": "1", "PUFE_JOBS": str(ROOT / "jobs")},
+    )
+    job = command(
+        "sbatch", "--parsable", *TWO_RANKS, script, LIH, "--set", "basis.accuracy=1e-2", **variables
+    )
     assert outcome(job) == ("COMPLETED", 0, 0)
-    one, strong, weak = (read(f"scaling/{name}/result.json") for name in ("strong-1", "strong-2", "weak-2"))
+    one, strong, weak = (
+        read(f"scaling/{name}/result.json") for name in ("strong-1", "strong-2", "weak-2")
+    )
     assert (one["ranks"], strong["ranks"], weak["ranks"]) == (1, 2, 2)
     assert strong["dofs"] == one["dofs"] < weak["dofs"]
     assert Path("scaling/scaling.png").stat().st_size > 0

@@ -1,4 +1,5 @@
-"""result.json. tests/data/format-1 is from pufe scf --set basis.accuracy=1e-2, and is never made again."""
+"""result.json. tests/data/format-1 is from pufe scf --set basis.accuracy=1e-2, and is never made
+again."""
 
 import json
 
@@ -22,9 +23,17 @@ def test_format_1_is_read_and_serves_as_an_input():
 
 def test_json_keeps_every_digit_and_takes_numpy_values(tmp_path):
     array = np.random.default_rng(0).normal(size=(2, 3, 4))
-    table = {"a": array, "é": {"empty": {}, "none": [], "rows": [{"n": np.int64(3)}, None]}, "b": [np.bool_(True)]}
+    table = {
+        "a": array,
+        "é": {"empty": {}, "none": [], "rows": [{"n": np.int64(3)}, None]},
+        "b": [np.bool_(True)],
+    }
     write_json(tmp_path / "x.json", table)
-    expected = {"a": array.tolist(), "é": {"empty": {}, "none": [], "rows": [{"n": 3}, None]}, "b": [True]}
+    expected = {
+        "a": array.tolist(),
+        "é": {"empty": {}, "none": [], "rows": [{"n": 3}, None]},
+        "b": [True],
+    }
     assert json.loads((tmp_path / "x.json").read_text()) == expected
     assert [path.name for path in tmp_path.iterdir()] == ["x.json"]
 

@@ -1,6 +1,8 @@
-"""state.h5. The files in tests/data were written by the releases that had those formats, and are never made again.
+"""state.h5. The files in tests/data were written by the releases that had those formats, and are
+never made again.
 
-format-1 is the packaged LiH. format-1-spin is an aluminium atom with its one unpaired electron; format-2 adds a U.
+format-1 is the packaged LiH. format-1-spin is an aluminium atom with its one unpaired electron;
+format-2 adds a U.
 """
 
 import json
@@ -58,11 +60,19 @@ def contents(path):
 
 
 def test_format_1_holds_a_self_consistent_density():
-    saved, result = read_state(FORMAT_1, SELF), json.loads(FORMAT_1.with_name("result.json").read_text())
+    saved, result = (
+        read_state(FORMAT_1, SELF),
+        json.loads(FORMAT_1.with_name("result.json").read_text()),
+    )
     assert saved.converged and saved.requested.basis.mesh is None and saved.calculation.basis.mesh
-    assert (saved.fermi_level, saved.eigenvalues.tolist()) == (result["fermi_level"], result["eigenvalues"])
+    assert (saved.fermi_level, saved.eigenvalues.tolist()) == (
+        result["fermi_level"],
+        result["eigenvalues"],
+    )
     one_step = replace(saved.requested, solver=replace(saved.requested.solver, max_iterations=1))
-    resumed, fresh = (GroundStateSolver(SELF).solve(one_step, start) for start in (saved.snapshot, None))
+    resumed, fresh = (
+        GroundStateSolver(SELF).solve(one_step, start) for start in (saved.snapshot, None)
+    )
     planewaves = -8.09116035  # ABINIT at 400 Ha
     assert resumed.free_energy == pytest.approx(planewaves, abs=2e-2)
     assert abs(resumed.free_energy - planewaves) < abs(fresh.free_energy - planewaves)
@@ -76,16 +86,39 @@ def test_the_commands_put_format_1_on_one_zero(tmp_path):
 
     saved = read_state(FORMAT_1, SELF)
     shutil.copy(FORMAT_1, tmp_path)
-    bands = run("bands.json", "bands", tmp_path, "--points", 3, "--path", "GR", "--window", 0, "--project", "none")
-    planar = run("electrostatic-planar.json", "cube", tmp_path, "--quantity", "electrostatic", "--spacing", 1)
+    bands = run(
+        "bands.json",
+        "bands",
+        tmp_path,
+        "--points",
+        3,
+        "--path",
+        "GR",
+        "--window",
+        0,
+        "--project",
+        "none",
+    )
+    planar = run(
+        "electrostatic-planar.json", "cube", tmp_path, "--quantity", "electrostatic", "--spacing", 1
+    )
     again = run("result.json", "scf", "--restart", "--set", "basis.accuracy=1e-2")
 
     assert bands["fermi_level"] == pytest.approx(again["fermi_level"], abs=5e-3)
-    np.testing.assert_allclose(again["eigenvalues"], saved.eigenvalues + saved.level_shift, atol=5e-3)
+    np.testing.assert_allclose(
+        again["eigenvalues"], saved.eigenvalues + saved.level_shift, atol=5e-3
+    )
     model, r = saved.calculation.model, np.linspace(1e-9, 9, 9001)
-    levels = band_energies(saved.calculation, saved.snapshot, np.array(again["kpoints"]), -np.inf, SELF)[0]
-    np.testing.assert_allclose(levels[..., 1], saved.eigenvalues[..., 1] + saved.level_shift, atol=5e-3)
-    alpha = sum(np.trapz(4 * np.pi * r * (r * each.local(r) + each.charge), r) for each in model.potentials.values())
+    levels = band_energies(
+        saved.calculation, saved.snapshot, np.array(again["kpoints"]), -np.inf, SELF
+    )[0]
+    np.testing.assert_allclose(
+        levels[..., 1], saved.eigenvalues[..., 1] + saved.level_shift, atol=5e-3
+    )
+    alpha = sum(
+        np.trapz(4 * np.pi * r * (r * each.local(r) + each.charge), r)
+        for each in model.potentials.values()
+    )
     assert np.mean(planar["averages"][0]) == pytest.approx(alpha / model.crystal.volume, abs=1e-4)
 
 
@@ -95,22 +128,30 @@ def test_a_stored_magnet_opens_and_restarts(folder):
     saved, result = read_state(path, SELF), read_result(path.with_name("result.json"))
     assert read_input(path.with_name("result.json")).model.hubbard == saved.requested.model.hubbard
     functional, hamiltonian = restore(saved.calculation, saved.snapshot, SELF)
-    assert functional.system.grid.integrate(hamiltonian.state["magnetisation"]) == pytest.approx(1, abs=2e-3)
+    assert functional.system.grid.integrate(hamiltonian.state["magnetisation"]) == pytest.approx(
+        1, abs=2e-3
+    )
     if folder == "format-2":
         part = functional.parts["occupations Al-3p"]
-        (restored,), (shell,) = part.matrices(hamiltonian.state[part.name]), result["hubbard_shells"]
+        (restored,), (shell,) = (
+            part.matrices(hamiltonian.state[part.name]),
+            result["hubbard_shells"],
+        )
         np.testing.assert_allclose(spin_matrices(restored), shell["matrix"], atol=1e-6)
 
     # Only a self-consistent state gives the converged levels and energy in one step.
     one_step = replace(saved.requested, solver=replace(saved.requested.solver, max_iterations=1))
     resumed = GroundStateSolver(SELF).solve(one_step, read_start(path, one_step, SELF))
-    np.testing.assert_allclose(resumed.eigenvalues[..., :2], saved.eigenvalues[..., :2] + saved.level_shift, atol=5e-3)
+    np.testing.assert_allclose(
+        resumed.eigenvalues[..., :2], saved.eigenvalues[..., :2] + saved.level_shift, atol=5e-3
+    )
     assert resumed.free_energy == pytest.approx(result["free_energy"], abs=5e-3)
     assert resumed.populations.moments == pytest.approx([1], abs=5e-3)
 
 
 def test_the_file_does_not_depend_on_the_partition_or_the_writer(tmp_path):
-    parallel, from_root = tmp_path / "état 1.h5", tmp_path / "12:00.h5"  # MPI-IO is not trusted with a colon
+    # MPI-IO is not trusted with a colon
+    parallel, from_root = tmp_path / "état 1.h5", tmp_path / "12:00.h5"
     run = launch.python("-c", COPY, FORMAT_1, parallel, from_root, ranks=3)
     assert run.returncode == 0, run.stderr
     assert contents(parallel) == contents(from_root) == contents(FORMAT_1)
@@ -120,8 +161,11 @@ def test_the_file_does_not_depend_on_the_partition_or_the_writer(tmp_path):
 def test_damage_is_refused_or_harmless(tmp_path):
     good, expected, path = FORMAT_1.read_bytes(), contents(FORMAT_1), tmp_path / "state.h5"
     random = np.random.default_rng(1)
-    places = [*random.integers(0, 9000, 150), *random.integers(9000, len(good), 20)]  # metadata come first
-    flipped = [good[:at] + bytes([good[at] ^ 1 << at % 8]) + good[at + 1 :] for at in map(int, places)]
+    # metadata come first
+    places = [*random.integers(0, 9000, 150), *random.integers(9000, len(good), 20)]
+    flipped = [
+        good[:at] + bytes([good[at] ^ 1 << at % 8]) + good[at + 1 :] for at in map(int, places)
+    ]
     refused = 0
     for damaged in [b"", b"text", good[:100], good[:5000], good[:-1], *flipped]:
         path.write_bytes(damaged)
@@ -144,7 +188,10 @@ def test_a_newer_format_is_refused(tmp_path):
 def test_a_changed_potential_is_refused(tmp_path):
     saved = read_state(FORMAT_1, SELF)
     model = saved.requested.model
-    potentials = {**model.potentials, "H": replace(model.potentials["H"], fingerprint="of other numbers")}
+    potentials = {
+        **model.potentials,
+        "H": replace(model.potentials["H"], fingerprint="of other numbers"),
+    }
     requested = replace(saved.requested, model=replace(model, potentials=potentials))
     write_state(tmp_path / "state.h5", requested, saved.snapshot, saved, SELF)
     with pytest.raises(InputError, match="potential of H.*changed"):

@@ -16,7 +16,9 @@ def load(tmp_path, every_feature):
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", PufeWarning)
             calculation = read_input(tmp_path / name, overrides)
-        load.warned = "\n".join(str(each.message) for each in caught if each.category is PufeWarning)
+        load.warned = "\n".join(
+            str(each.message) for each in caught if each.category is PufeWarning
+        )
         return calculation
 
     return load

@@ -94,7 +94,12 @@ def assert_same_crystal(crystal, atoms):
 def named_cif(group, cell, site):
     tags = ["length_a", "length_b", "length_c", "angle_alpha", "angle_beta", "angle_gamma"]
     lines = [f"_cell_{tag} {value}" for tag, value in zip(tags, cell, strict=True)]
-    loop = ["loop_", "_atom_site_type_symbol", *(f"_atom_site_fract_{axis}" for axis in "xyz"), f"Si4+ {site}"]
+    loop = [
+        "loop_",
+        "_atom_site_type_symbol",
+        *(f"_atom_site_fract_{axis}" for axis in "xyz"),
+        f"Si4+ {site}",
+    ]
     return "\n".join(["data_x", group, *lines, *loop, ""])
 
 
@@ -107,7 +112,9 @@ def test_a_poscar_keeps_its_frame_and_its_held_directions(read):
 
 
 def test_an_old_cartesian_poscar_with_three_scales(read):
-    crystal = read("old", "Li H\n2 3 4\n2 0 0\n0 1 0\n0 0 1\n1 1\nCartesian\n0 0 0\n1 0.5 0.5\n").model.crystal
+    crystal = read(
+        "old", "Li H\n2 3 4\n2 0 0\n0 1 0\n0 0 1\n1 1\nCartesian\n0 0 0\n1 0.5 0.5\n"
+    ).model.crystal
     np.testing.assert_allclose(crystal.cell * ANGSTROM_PER_BOHR, np.diag([4, 3, 4]))
     np.testing.assert_allclose(crystal.scaled_positions[1], 0.5)
 
@@ -122,7 +129,9 @@ def test_atoms_carry_constraints_and_moments(read):
     assert "magmoms" not in contents_of(atoms).structure
 
     def moments(spin_orbit):
-        return np.array(fewest_components(contents_of(atoms).structure, spin_orbit)["magmoms"]).tolist()
+        return np.array(
+            fewest_components(contents_of(atoms).structure, spin_orbit)["magmoms"]
+        ).tolist()
 
     atoms.set_initial_magnetic_moments([[0, 0, -1], [0, 0, 0.5]])
     assert (moments(False), moments(True)) == ([-1, 0.5], [[0, 0, -1], [0, 0, 0.5]])
@@ -134,7 +143,8 @@ def test_rounded_special_positions_of_a_cif_become_exact(read):
     model = read("ZnO.cif", CIF).model
     sites = [(1 / 3, 2 / 3, 0), (1 / 3, 2 / 3, 0.3821)]
     assert_same_crystal(
-        model.crystal, ase_crystal("ZnO", sites, spacegroup=186, cellpar=[3.2495, 3.2495, 5.2069, 90, 90, 120])
+        model.crystal,
+        ase_crystal("ZnO", sites, spacegroup=186, cellpar=[3.2495, 3.2495, 5.2069, 90, 90, 120]),
     )
     assert len(find_symmetry(model.crystal, reduction(model.crystal.cell))) == 12
 
@@ -153,9 +163,14 @@ def test_rounded_special_positions_of_a_cif_become_exact(read):
 )
 @pytest.mark.filterwarnings("error::pufe_mpi.errors.PufeWarning")
 def test_a_cif_that_only_names_its_space_group(read, name, number, setting, cell, site):
-    crystal = read("a.cif", named_cif(f"_symmetry_space_group_name_H-M '{name}'", cell, site)).model.crystal
+    crystal = read(
+        "a.cif", named_cif(f"_symmetry_space_group_name_H-M '{name}'", cell, site)
+    ).model.crystal
     assert_same_crystal(
-        crystal, ase_crystal("Si", [np.array(site.split(), float)], spacegroup=number, cellpar=cell, setting=setting)
+        crystal,
+        ase_crystal(
+            "Si", [np.array(site.split(), float)], spacegroup=number, cellpar=cell, setting=setting
+        ),
     )
 
 
@@ -166,13 +181,20 @@ def test_a_cif_whose_sites_miss_its_formula_is_refused(read):
 
 @pytest.mark.filterwarnings("ignore:the structure has no cell")
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "latin-1"])
-@pytest.mark.parametrize(("name", "text"), [("a.cif", CIF), ("POSCAR", POSCAR), ("a.xyz", XYZ)], ids=range(3))
+@pytest.mark.parametrize(
+    ("name", "text"), [("a.cif", CIF), ("POSCAR", POSCAR), ("a.xyz", XYZ)], ids=range(3)
+)
 def test_encodings_line_ends_and_names(read, name, text, encoding):
     expected = resolved_tables(read(name, text))
-    assert resolved_tables(read("mön fichier@2.txt", text.replace("\n", " \r\n"), encoding)) == expected
+    assert (
+        resolved_tables(read("mön fichier@2.txt", text.replace("\n", " \r\n"), encoding))
+        == expected
+    )
 
 
-@pytest.mark.parametrize("name", ["a.cif", "a.vasp", "a.extxyz", "a.traj", "a.json", "a.xsf", "a.cif.gz", "a.gen"])
+@pytest.mark.parametrize(
+    "name", ["a.cif", "a.vasp", "a.extxyz", "a.traj", "a.json", "a.xsf", "a.cif.gz", "a.gen"]
+)
 def test_what_ase_writes(tmp_path, name):
     atoms = bulk("ZnO", "wurtzite", 3.25, c=5.2, u=0.38)
     ase.io.write(tmp_path / name, atoms, parallel=False)
@@ -186,7 +208,9 @@ def test_a_molecule_gets_a_box_and_one_k_point(read):
         model = read("water.xyz", XYZ).model
     assert model.kpoints.grid == (1, 1, 1) and model.coulomb == "isolated"
     np.testing.assert_allclose(np.diag(model.crystal.cell), [16, 18.88, 17.13], atol=0.01)
-    np.testing.assert_allclose(model.crystal.positions[1] * ANGSTROM_PER_BOHR, [0, 0.763, -0.477], atol=1e-12)
+    np.testing.assert_allclose(
+        model.crystal.positions[1] * ANGSTROM_PER_BOHR, [0, 0.763, -0.477], atol=1e-12
+    )
 
 
 def test_a_magnetic_slab_with_no_third_vector(tmp_path):
@@ -195,7 +219,10 @@ def test_a_magnetic_slab_with_no_third_vector(tmp_path):
     ase.io.write(tmp_path / "slab.xyz", slab, parallel=False)
     with pytest.warns(PufeWarning, match="no complete cell"):
         model = read_input(tmp_path / "slab.xyz").model
-    assert (repeating_axes(model.crystal).tolist(), model.crystal.magmoms.tolist()) == ([True, True, False], [0.6, 0.7])
+    assert (repeating_axes(model.crystal).tolist(), model.crystal.magmoms.tolist()) == (
+        [True, True, False],
+        [0.6, 0.7],
+    )
     np.testing.assert_allclose(np.abs(model.crystal.cell[2]), [0, 0, 16 + 1.76 / ANGSTROM_PER_BOHR])
 
 
@@ -209,7 +236,11 @@ REFUSED = [
     ("a.cif", CIF.replace("gamma 120", "gamma 180"), "flat"),
     ("a.cif", CIF.replace("ZN1", "Q1"), "names no element"),
     ("a.cif", CIF[:200], "cut short"),
-    ("a.cif", named_cif("_space_group_IT_number 227", [5.43] * 3 + [90] * 3, "0 0 0"), "two origins"),
+    (
+        "a.cif",
+        named_cif("_space_group_IT_number 227", [5.43] * 3 + [90] * 3, "0 0 0"),
+        "two origins",
+    ),
     ("POSCAR", POSCAR[: POSCAR.index("0.5")], "cut short"),
     ("POSCAR", POSCAR + "0.1 0.1 0.1 T T T\n", "more positions"),
     ("POSCAR", POSCAR.replace("1 1\n", "1 99999999999\n"), "limit"),
@@ -237,7 +268,25 @@ def test_a_file_that_unpacks_beyond_the_limit_is_refused(tmp_path):
         read_input(tmp_path / "a.cif.gz")
 
 
-WORDS = ["nan", "inf", "-", "0", "1e308", "1e-320", "9" * 400, "[", "]", "{}", '"', "\n", " ", "\0", "true", "?", "²"]
+WORDS = [
+    "nan",
+    "inf",
+    "-",
+    "0",
+    "1e308",
+    "1e-320",
+    "9" * 400,
+    "[",
+    "]",
+    "{}",
+    '"',
+    "\n",
+    " ",
+    "\0",
+    "true",
+    "?",
+    "²",
+]
 EDITS = st.tuples(
     st.integers(0, 1000),
     st.sampled_from([0, 1, 3, 20, 1000]),
@@ -248,7 +297,9 @@ EDITS = st.tuples(
 @pytest.mark.parametrize(
     ("name", "text"),
     [("a.toml", EXAMPLE.read_text()), ("a.cif", CIF), ("POSCAR", POSCAR), ("a.xyz", XYZ)]
-    + [(name, ORDINARY[name]) for name in ("ibrav.pwi", "repeat-count.abi", "placeholder-cell.pdb")],
+    + [
+        (name, ORDINARY[name]) for name in ("ibrav.pwi", "repeat-count.abi", "placeholder-cell.pdb")
+    ],
     ids=range(7),
 )
 def test_a_damaged_file_loads_or_is_refused(tmp_path, name, text):

@@ -65,7 +65,10 @@ def check(load, name, text, expected):
     if isinstance(expected, str):
         with pytest.raises(InputError, match=f"{re.escape(name)}: .*{expected}.*; ") as caught:
             load(name, text, *overrides)
-        assert "\n" not in str(caught.value) and "Error" not in str(caught.value).partition(f"{name}: ")[2]
+        assert (
+            "\n" not in str(caught.value)
+            and "Error" not in str(caught.value).partition(f"{name}: ")[2]
+        )
         return
     found = facts(load(name, text, *overrides), load.warned)
     for key, value in expected.items():
@@ -92,7 +95,11 @@ RIGHT = {
     "attached-hydrogens.cif": "attached hydrogens",
     "no-break-spaces.cif": {"symbols": "MgMgMgMgOOOO", "sides": [4.211] * 3},
     "placeholder-cell.pdb": {"sides": [VACUUM, VACUUM, VACUUM + 0.6], "coulomb": "isolated"},
-    "no-vacuum.xyz": {"sides": [2.8, 2.8, VACUUM], "coulomb": "slab", "warned": "too little vacuum"},
+    "no-vacuum.xyz": {
+        "sides": [2.8, 2.8, VACUUM],
+        "coulomb": "slab",
+        "warned": "too little vacuum",
+    },
     "XDATCAR": {"last": [0.4, 0.5, 0.5]},
     "title-conflict.vasp": {"symbols": "LiHH", "warned": "title"},
     "magmoms.xyz": {"moments": [1, 1]},
@@ -125,29 +132,56 @@ def test_ordinary_files_as_people_and_windows_save_them(load, name):
 
 CHARGES = [
     ("a.pwi; structure.repeat=[2,1,1]", ORDINARY["charged.pwi"], {"charge": 2}),
-    ("a.pwi; model.charge=0", ORDINARY["charged.pwi"], {"charge": 0, "warned": "replaces the charge 1"}),
+    (
+        "a.pwi; model.charge=0",
+        ORDINARY["charged.pwi"],
+        {"charge": 0, "warned": "replaces the charge 1"},
+    ),
     ("a.xyz", xyz(H2, "Charge = -1, from a paper"), {"charge": -1}),
     ("a.xyz", xyz(H2, "charge +1"), "speaks of a charge"),
     ("a.xyz", xyz(H2, "1 2"), {"warned": "may be a charge"}),
     ("a.xyz", xyz("H 0 0 0 .51\nH 0 0 1 .48", columns="charge:R:1"), {"charge": 1}),
-    ("a.xyz", xyz("H 0 0 0 .5\nH 0 0 1 0", columns="initial_charges:R:1"), {"charge": 0.5, "warned": "not a whole"}),
-    ("a.xyz", xyz("H 0 0 0 .5\nH 0 0 1 .5", "charge=0", "initial_charges:R:1"), "charge is 1, but 0"),
+    (
+        "a.xyz",
+        xyz("H 0 0 0 .5\nH 0 0 1 0", columns="initial_charges:R:1"),
+        {"charge": 0.5, "warned": "not a whole"},
+    ),
+    (
+        "a.xyz",
+        xyz("H 0 0 0 .5\nH 0 0 1 .5", "charge=0", "initial_charges:R:1"),
+        "charge is 1, but 0",
+    ),
     ("a.abi", abi("cellcharge -1"), {"charge": -1}),
-    ("a.pdb", pdb([(" O", 0, 0, 0, " O1-"), (" D", 0, 0, 1, " D")]), {"charge": -1, "masses": [15.999, 2.014]}),
+    (
+        "a.pdb",
+        pdb([(" O", 0, 0, 0, " O1-"), (" D", 0, 0, 1, " D")]),
+        {"charge": -1, "masses": [15.999, 2.014]},
+    ),
     ("a.sdf", MOLFILE.format(5, ""), {"charge": -1}),
     ("a.sdf", MOLFILE.format(5, "") + MOLFILE.format(0, "M  CHG  1   1   1\n"), {"charge": 1}),
-    ("a.gjf", GAUSSIAN.format("-1 1", "(Iso=2.014)"), {"charge": -1, "masses": [15.999, 2.014], "moments": None}),
+    (
+        "a.gjf",
+        GAUSSIAN.format("-1 1", "(Iso=2.014)"),
+        {"charge": -1, "masses": [15.999, 2.014], "moments": None},
+    ),
     ("a.cif", cif(6, "P 1", "Li1 0 0 0 1", f"{UNTYPED} pdbx_formal_charge"), {"charge": 1}),
 ]
 MOMENTS = [
     # The built-in nickel has 18 valence electrons.
     ("a.pwi", pwi("nspin=2, starting_magnetization=0.1, -0.1", **NICKEL), {"moments": [1.8, -1.8]}),
     ("a.pwi", pwi("nspin=2, starting_magnetization=2, -0.5", **NICKEL), {"moments": [2, -0.5]}),
-    ("a.pwi; structure.magmoms=[1,0]", pwi("nspin=2, starting_magnetization(2)=.1", **NICKEL), {"moments": [1, 0]}),
+    (
+        "a.pwi; structure.magmoms=[1,0]",
+        pwi("nspin=2, starting_magnetization(2)=.1", **NICKEL),
+        {"moments": [1, 0]},
+    ),
     ("a.pwi", pwi("starting_magnetization(1)=0.1"), {"moments": None, "warned": "needs nspin = 2"}),
     (
         "a.pwi",
-        pwi("noncolin=.true., starting_magnetization=2*.5, angle1(2)=90, angle2(2)=30", **TWO_SPECIES),
+        pwi(
+            "noncolin=.true., starting_magnetization=2*.5, angle1(2)=90, angle2(2)=30",
+            **TWO_SPECIES,
+        ),
         {"moments": [[0, 0, 0.5], [0.433, 0.25, 0]]},
     ),
     (
@@ -157,13 +191,25 @@ MOMENTS = [
     ),
     ("a.pwi", pwi("nspin=2, tot_magnetization=2"), "tot_magnetization = 2 fixes the total"),
     ("a.pwi; structure.magmoms=[1,1]", pwi("nspin=2, tot_magnetization=2"), {"moments": [1, 1]}),
-    ("a.pwi", pwi("nspin=2, tot_magnetization=1, tot_charge=1"), {"moments": [0.5, 0.5], "warned": "free to change"}),
+    (
+        "a.pwi",
+        pwi("nspin=2, tot_magnetization=1, tot_charge=1"),
+        {"moments": [0.5, 0.5], "warned": "free to change"},
+    ),
     ("a.pwi", pwi("constrained_magnetization='atomic'"), "constrained_magnetization"),
     ("a.abi", abi("nsppol 2 spinat 0 0 1 0 0 -1"), {"moments": [1, -1]}),
     ("a.abi", abi("nspden 2 spinat 2*0 1 2*0 -1"), {"moments": [1, -1]}),
-    ("a.abi", abi("nspinor 2 nspden 4 so_psp 2*0 spinat 1 0 0 0 1 0"), {"moments": [[1, 0, 0], [0, 1, 0]]}),
+    (
+        "a.abi",
+        abi("nspinor 2 nspden 4 so_psp 2*0 spinat 1 0 0 0 1 0"),
+        {"moments": [[1, 0, 0], [0, 1, 0]]},
+    ),
     ("a.abi", abi("nsppol 2 spinmagntarget 2"), "spinmagntarget"),
-    ("a.xyz", xyz("H 0 0 0 1 0 0\nH 0 0 2 0 1 0", columns="magmoms:R:3"), {"moments": [[1, 0, 0], [0, 1, 0]]}),
+    (
+        "a.xyz",
+        xyz("H 0 0 0 1 0 0\nH 0 0 2 0 1 0", columns="magmoms:R:3"),
+        {"moments": [[1, 0, 0], [0, 1, 0]]},
+    ),
     ("a.xyz", xyz("H 0 0 0 1e-5\nH 0 0 2 0", columns="magmoms:R:1"), {"moments": None}),
     ("a.xyz", xyz(H2, "magmom=2"), {"moments": [1, 1]}),
     ("a.xyz", xyz(H2, "multiplicity=3"), "multiplicity = 3"),
@@ -178,10 +224,16 @@ MOMENTS = [
 ]
 THREEFOLD = "1 x,y,z,+1\n2 -y,x-y,z,+1\n3 -x+y,-x,z,+1"
 MAGNETIC_CIFS = [
-    # Bcc with the centre's moment reversed; a moment is even under inversion; three at 120° turn with their sites.
+    # Bcc with the centre's moment reversed; a moment is even under inversion; three at 120° turn
+    # with their sites.
     (
         "a.mcif",
-        cif(2.9, "", "Cr1 Cr 0 0 0", more=magnetic("1 x,y,z,+1", "Cr1 0 0 .6", "1 x,y,z,+1\n2 x+1/2,y+1/2,z+1/2,-1")),
+        cif(
+            2.9,
+            "",
+            "Cr1 Cr 0 0 0",
+            more=magnetic("1 x,y,z,+1", "Cr1 0 0 .6", "1 x,y,z,+1\n2 x+1/2,y+1/2,z+1/2,-1"),
+        ),
         {"moments": [0.6, -0.6]},
     ),
     (
@@ -200,25 +252,57 @@ MAGNETIC_CIFS = [
             3,
             "",
             "H1 H 0 0 0",
-            more=magnetic("1 x,y,z,+1", "H1 1 90 90", form="spherical_modulus spherical_polar spherical_azimuthal"),
+            more=magnetic(
+                "1 x,y,z,+1",
+                "H1 1 90 90",
+                form="spherical_modulus spherical_polar spherical_azimuthal",
+            ),
         ),
         {"moments": [[0, 1, 0]]},
     ),
-    ("a.mcif", cif(HEXAGONAL, "", "Mn1 Mn 0 0 0", more=magnetic(THREEFOLD, "Mn1 2 0 0")), "forbids the moment"),
-    ("a.mcif", cif(HEXAGONAL, "", "Mn1 Mn 0 0 0", more=magnetic(THREEFOLD, "Mn2 0 0 1")), "label of one site"),
-    ("a.mcif", cif(3, "", "H1 H 0 0 0", more="_space_group_magn.name_BNS \"P4/mm'm'\"\n"), "magnetic space group"),
-    ("a.cif", cif(3, "P 1", "H1 H 0 0 0", more=loop("_cell_wave_vector_", "seq_id x", "1 0.31")), "modulated"),
+    (
+        "a.mcif",
+        cif(HEXAGONAL, "", "Mn1 Mn 0 0 0", more=magnetic(THREEFOLD, "Mn1 2 0 0")),
+        "forbids the moment",
+    ),
+    (
+        "a.mcif",
+        cif(HEXAGONAL, "", "Mn1 Mn 0 0 0", more=magnetic(THREEFOLD, "Mn2 0 0 1")),
+        "label of one site",
+    ),
+    (
+        "a.mcif",
+        cif(3, "", "H1 H 0 0 0", more="_space_group_magn.name_BNS \"P4/mm'm'\"\n"),
+        "magnetic space group",
+    ),
+    (
+        "a.cif",
+        cif(3, "P 1", "H1 H 0 0 0", more=loop("_cell_wave_vector_", "seq_id x", "1 0.31")),
+        "modulated",
+    ),
 ]
 MASSES = [
     ("a.pwi", pwi(species="Li 6.015 Li.upf\nH 0 H.upf"), {"masses": [6.015, 1.008]}),
-    ("a.pwi; structure.masses={H=3}", pwi(species="Li 6.015 Li.upf\nH 1 H.upf"), {"masses": [6.015, 3]}),
-    ("a.pwi", pwi(species="Li 7 Li.upf\nD 2.014 H.upf", atoms="Li 0 0 0\nD .5 .5 .5"), {"symbols": "LiH"}),
+    (
+        "a.pwi; structure.masses={H=3}",
+        pwi(species="Li 6.015 Li.upf\nH 1 H.upf"),
+        {"masses": [6.015, 3]},
+    ),
+    (
+        "a.pwi",
+        pwi(species="Li 7 Li.upf\nD 2.014 H.upf", atoms="Li 0 0 0\nD .5 .5 .5"),
+        {"symbols": "LiH"},
+    ),
     ("a.abi", abi("amu 6 2"), {"masses": [6, 2]}),
     ("a.xyz", xyz("T 0 0 0\nH 0 0 .74"), {"masses": [3.016, 1.008]}),
     ("a.xyz", xyz("H 0 0 0 2\nH 0 0 .74 1", columns="masses:R:1"), {"masses": [2, 1]}),
     ("a.xyz", xyz("13C 0 0 0"), "'13C' names no element"),
     ("POSCAR", VASP.replace("H\n", "D\n") + "Direct\n0 0 0\n.5 .5 .5\n", {"masses": [6.94, 2.014]}),
-    ("a.cif", cif(2.5, "P 1", "Li1 Li 0 0 0\nD1 H .5 .5 .5", more=formula("D Li", 1)), {"masses": [6.94, 2.014]}),
+    (
+        "a.cif",
+        cif(2.5, "P 1", "Li1 Li 0 0 0\nD1 H .5 .5 .5", more=formula("D Li", 1)),
+        {"masses": [6.94, 2.014]},
+    ),
     (
         "a.toml",
         '[structure]\nunits="bohr"\nsymbols=["H","d"]\npositions=[[0,0,0],[0,0,1.4]]',
@@ -227,10 +311,18 @@ MASSES = [
 ]
 CONSTRAINTS = [
     ("a.pwi", pwi(atoms="Li 0 0 0 0 0 0\nH .5 .5 .5 1 1 0"), {"fixed": [[T, T, T], [F, F, T]]}),
-    ("a.pwi", pwi("ibrav=2, A=4", atoms="Li 0 0 0\nH .5 .5 .5 1 0 0", cards=""), {"fixed": None, "warned": "flags in"}),
+    (
+        "a.pwi",
+        pwi("ibrav=2, A=4", atoms="Li 0 0 0\nH .5 .5 .5 1 0 0", cards=""),
+        {"fixed": None, "warned": "flags in"},
+    ),
     ("a.pwi", pwi() + "CONSTRAINTS\n1\n'distance' 1 2\n", {"constraints": ("CONSTRAINTS",)}),
     ("a.abi", abi("natfix 1 iatfix 2 natfixy 1 iatfixy 1"), {"fixed": [[F, T, F], [T, T, T]]}),
-    ("a.xyz", xyz("H 0 0 0 F\nH 0 0 1 T", columns="move_mask:L:1"), {"fixed": [[T, T, T], [F, F, F]]}),
+    (
+        "a.xyz",
+        xyz("H 0 0 0 F\nH 0 0 1 T", columns="move_mask:L:1"),
+        {"fixed": [[T, T, T], [F, F, F]]},
+    ),
     (  # x is the second lattice vector
         "a.xyz",
         xyz("He 0 0 0 F T T", 'Lattice="0 3 0 3 0 0 0 0 3"', "move_mask:L:3"),
@@ -238,15 +330,39 @@ CONSTRAINTS = [
     ),
 ]
 PERIODICITY = [
-    ("a.xyz", xyz(H2, f'{BOX} PBC="F F F"'), {"coulomb": "isolated", "sides": [6] * 3, "warned": ""}),
+    (
+        "a.xyz",
+        xyz(H2, f'{BOX} PBC="F F F"'),
+        {"coulomb": "isolated", "sides": [6] * 3, "warned": ""},
+    ),
     ("a.xyz; model.coulomb=periodic", xyz(H2), {"coulomb": "periodic"}),
     ("a.xyz", xyz(H2, f"{BOX} pbc=[T, F, F]"), {"coulomb": "wire"}),
-    ("a.xyz; kpoints.grid=[2,2,2]", xyz(H2, f'{BOX} pbc="T F T"'), {"grid": (2, 1, 2), "warned": "becomes"}),
-    ("a.xyz", xyz("H 0 0 0\nH 0 0 5", f'{BOX} pbc="F F F"'), {"bond": 5.0, "sides": [6, 6, 5 + VACUUM]}),
-    ("a.xyz; model.coulomb=isolated", xyz("H 0 0 0.3\nH 0 0 5.6", BOX), {"bond": 0.7, "pbc": (F, F, F)}),
-    ("a.xyz; structure.pbc=[true,true,false]", xyz("H 0 0 0.3\nH 0 0 5.6", BOX), {"bond": 0.7, "coulomb": "slab"}),
+    (
+        "a.xyz; kpoints.grid=[2,2,2]",
+        xyz(H2, f'{BOX} pbc="T F T"'),
+        {"grid": (2, 1, 2), "warned": "becomes"},
+    ),
+    (
+        "a.xyz",
+        xyz("H 0 0 0\nH 0 0 5", f'{BOX} pbc="F F F"'),
+        {"bond": 5.0, "sides": [6, 6, 5 + VACUUM]},
+    ),
+    (
+        "a.xyz; model.coulomb=isolated",
+        xyz("H 0 0 0.3\nH 0 0 5.6", BOX),
+        {"bond": 0.7, "pbc": (F, F, F)},
+    ),
+    (
+        "a.xyz; structure.pbc=[true,true,false]",
+        xyz("H 0 0 0.3\nH 0 0 5.6", BOX),
+        {"bond": 0.7, "coulomb": "slab"},
+    ),
     ("a.xyz", xyz(H2) + "VEC1 3 0 0\nVEC2 0 3 0\n", {"pbc": (T, T, F)}),
-    ("a.xyz", xyz(H2, "Lattice=[[3, 0, 0], [1, 3, 0], [0, 0, 4]]"), {"cell": [[3, 0, 0], [1, 3, 0], [0, 0, 4]]}),
+    (
+        "a.xyz",
+        xyz(H2, "Lattice=[[3, 0, 0], [1, 3, 0], [0, 0, 4]]"),
+        {"cell": [[3, 0, 0], [1, 3, 0], [0, 0, 4]]},
+    ),
     ("a.xyz", xyz(H2, 'Lattice="3 0 0 0 3 0"'), "cell is incomplete"),
     ("a.xyz", xyz("H 0 0 0\nH 0 0 1.4", "units=Bohr"), {"bond": 0.741}),
     (
@@ -259,12 +375,18 @@ PERIODICITY = [
         pwi("ibrav=1, A=9, assume_isolated='mt'", atoms="Li 0 0 .9\nH 0 0 .1", cards=""),
         {"coulomb": "isolated", "bond": 1.8},
     ),
-    ("a.pwi", pwi("eamp=0, edir=3", control="tefield=T, dipfield=T", cards=TALL), {"pbc": (T, T, F)}),
+    (
+        "a.pwi",
+        pwi("eamp=0, edir=3", control="tefield=T, dipfield=T", cards=TALL),
+        {"pbc": (T, T, F)},
+    ),
     ("a.pwi", pwi("assume_isolated='esm', esm_bc='bc2'"), "esm"),
     ("a.pwi; model.coulomb=slab", pwi(), "2.4 bohr of vacuum"),
     (
         "XDATCAR",
-        ORDINARY["XDATCAR"] + VASP.replace("2.5", "3") + "Direct configuration= 3\n0 0 0\n.3 .5 .5\n",
+        ORDINARY["XDATCAR"]
+        + VASP.replace("2.5", "3")
+        + "Direct configuration= 3\n0 0 0\n.3 .5 .5\n",
         {"sides": [3] * 3, "last": [0.3, 0.5, 0.5]},
     ),
     ("XDATCAR", ORDINARY["XDATCAR"] + "Direct configuration= 3\n0 0 0\n", "cut short"),
@@ -276,20 +398,56 @@ PERIODICITY = [
     ),
 ]
 SITES = [
-    ("a.cif", cif(4.08, "F m -3 m", ROCK_SALT, more=formula("H Li", 4)), {"symbols": "LiLiLiLiHHHH", "warned": ""}),
-    ("a.cif", cif(4.08, "F m -3 m", ROCK_SALT, more=formula("H4 Li4", 4)), {"symbols": "LiLiLiLiHHHH"}),
+    (
+        "a.cif",
+        cif(4.08, "F m -3 m", ROCK_SALT, more=formula("H Li", 4)),
+        {"symbols": "LiLiLiLiHHHH", "warned": ""},
+    ),
+    (
+        "a.cif",
+        cif(4.08, "F m -3 m", ROCK_SALT, more=formula("H4 Li4", 4)),
+        {"symbols": "LiLiLiLiHHHH"},
+    ),
     ("a.cif", cif(5.43, "F d -3 m :2", "Si1 Si 0 0 0", more=formula("Si", 8)), "Si16, but Z = 8"),
-    ("a.cif", cif(5.43, "F d -3 m :2", "Si1 0 0 0 8a", f"{UNTYPED} Wyckoff_symbol"), "multiplicity 8"),
-    ("a.cif", cif(3, "I m -3 m", "Li1 0 0 0 48", f"{UNTYPED} symmetry_multiplicity"), {"symbols": "LiLi"}),
+    (
+        "a.cif",
+        cif(5.43, "F d -3 m :2", "Si1 0 0 0 8a", f"{UNTYPED} Wyckoff_symbol"),
+        "multiplicity 8",
+    ),
+    (
+        "a.cif",
+        cif(3, "I m -3 m", "Li1 0 0 0 48", f"{UNTYPED} symmetry_multiplicity"),
+        {"symbols": "LiLi"},
+    ),
     ("a.cif", cif(2.5, "P m -3 m", ROCK_SALT, more=IDENTITY), {"symbols": "LiH"}),
-    ("a.cif", cif(4.08, "P m -3 m", ROCK_SALT, more="_space_group_IT_number 225\n"), "space group '225'"),
-    ("a.cif", cif(2.5, "P 1", ROCK_SALT, more="_cell_volume 20\n"), {"warned": "_cell_volume is 20"}),
-    ("a.cif", cif(2.5, "P 1", "Li1 Li 0 0 0 H1 H .5 .5 .5", more="_title two Wörds\n;\n_x\n;\n"), {"symbols": "LiH"}),
+    (
+        "a.cif",
+        cif(4.08, "P m -3 m", ROCK_SALT, more="_space_group_IT_number 225\n"),
+        "space group '225'",
+    ),
+    (
+        "a.cif",
+        cif(2.5, "P 1", ROCK_SALT, more="_cell_volume 20\n"),
+        {"warned": "_cell_volume is 20"},
+    ),
+    (
+        "a.cif",
+        cif(2.5, "P 1", "Li1 Li 0 0 0 H1 H .5 .5 .5", more="_title two Wörds\n;\n_x\n;\n"),
+        {"symbols": "LiH"},
+    ),
     ("a.cif", cif(2.5, "P 1", "Li1 Li 0 0 0\n\nH1 H\n.5 .5 .5 # last"), {"symbols": "LiH"}),
     ("a.cif", cif(2.5, "P 1", "Li1 Li 0 0\nH1 H .5 .5 .5 1"), "does not fit its loop"),
     ("a.cif", cif(2.5, "P 1", ROCK_SALT, more="_cell_length_a 3\n"), "_cell_length_a twice"),
-    ("a.cif", cif(6, "P 1", "O1 0 0 0\nHO1 .16 0 0\nHO2 0 .16 0", UNTYPED, formula("H2 O", 1)), {"symbols": "OHH"}),
-    ("a.cif", cif(3.4, "P 1", "NA1 0 0 0\nCL1 .5 .5 .5", UNTYPED), {"symbols": "NaCl", "warned": "as Na, not N"}),
+    (
+        "a.cif",
+        cif(6, "P 1", "O1 0 0 0\nHO1 .16 0 0\nHO2 0 .16 0", UNTYPED, formula("H2 O", 1)),
+        {"symbols": "OHH"},
+    ),
+    (
+        "a.cif",
+        cif(3.4, "P 1", "NA1 0 0 0\nCL1 .5 .5 .5", UNTYPED),
+        {"symbols": "NaCl", "warned": "as Na, not N"},
+    ),
     ("a.cif", cif(6, "P 1", "O1 0 0 0 d\nH1 .1 0 0 dum", f"{UNTYPED} calc_flag"), "dummy"),
     ("a.xyz", xyz("C 0 0 0\nCA 0 0 1.5"), "'CA' may mean Ca or C"),
     ("a.xyz", xyz("OW 0 0 0\nHW1 0 0 1\nHW2 0 1 0"), {"symbols": "OHH", "warned": "OW as O"}),
@@ -297,7 +455,11 @@ SITES = [
     ("a.xyz", xyz("H 0 0 0 2", columns="Z:I:1"), "different elements"),
     ("a.xyz", xyz("H 0 0 0,5"), "is '0,5'"),
     ("a.xyz", xyz("H 0 0 0 .5", columns="occupancy:R:1"), "partial occupancy"),
-    ("a.pdb", pdb([("LI", 0, 0, 0, "LI")], 3.5, "I m -3 m"), {"symbols": "LiLi", "last": [0.5] * 3}),
+    (
+        "a.pdb",
+        pdb([("LI", 0, 0, 0, "LI")], 3.5, "I m -3 m"),
+        {"symbols": "LiLi", "last": [0.5] * 3},
+    ),
     ("a.pdb", pdb([("LI", 0, 0, 0, "LI")]).replace("1.00", "0.50"), "partial occupancy"),
     ("POSCAR", f"{VASP}Direct\n0 0 0 H\n.5 .5 .5 Li\n", "labels of the rows contradict"),
     ("POSCAR", f"{VASP}Direct\n0 0 0 F F F\n.5 .5 .5 T T T\n", {"symbols": "LiH"}),
@@ -312,8 +474,16 @@ SITES = [
     ),
     ("a.abi", abi("natrd 1 spgroup 225"), "natrd"),
     ("a.abi", abi("ndtset 2 acell2 3*5"), "acell differs between the datasets"),
-    ("a.res", "TITL x\nCELL 1.0 3 3 3 90 90 90\nLATT 2\nSFAC Li\nLi 1 0.0 0.0 0.0 1.0\nEND\n", "LATT"),
-    ("a.res", "TITL x\nCELL 1.0 3 3 3 90 90 90\nLATT -1\nSFAC Li\nLi 1 0.0 0.0 0.0 0.5\nEND\n", "partial occupancy"),
+    (
+        "a.res",
+        "TITL x\nCELL 1.0 3 3 3 90 90 90\nLATT 2\nSFAC Li\nLi 1 0.0 0.0 0.0 1.0\nEND\n",
+        "LATT",
+    ),
+    (
+        "a.res",
+        "TITL x\nCELL 1.0 3 3 3 90 90 90\nLATT -1\nSFAC Li\nLi 1 0.0 0.0 0.0 0.5\nEND\n",
+        "partial occupancy",
+    ),
 ]
 U = "HUBBARD {ortho-atomic}\nU Ni1-3d 6.0\nU Ni2-3d 6.0\n"
 MODELS = [
@@ -338,10 +508,22 @@ MODELS = [
     ("a.pwi", pwi("london=.true."), "london"),
     ("a.pwi", pwi("eamp=0.01", control="tefield=.true."), "electric field"),
     ("a.pwi", pwi() + "OCCUPATIONS\n2 1 1\n", "OCCUPATIONS"),
-    ("a.pwi", pwi("degauss=0.5, qcutz=150"), {"warned": "not used: .*K_POINTS, degauss, qcutz.*model.temperature"}),
-    ("a.pwi; model.xc=lda; model.pseudopotentials=hgh-lda; kpoints.grid=[2,2,2]", pwi(), {"warned": ""}),
+    (
+        "a.pwi",
+        pwi("degauss=0.5, qcutz=150"),
+        {"warned": "not used: .*K_POINTS, degauss, qcutz.*model.temperature"},
+    ),
+    (
+        "a.pwi; model.xc=lda; model.pseudopotentials=hgh-lda; kpoints.grid=[2,2,2]",
+        pwi(),
+        {"warned": ""},
+    ),
     ("a.pwi", pwi("tot_charge=1/2\n nspin=2"), "outside the namelists"),
-    ("a.abi", abi("ixc 11 vdw_xc 7 tsmear 0.1 eV"), {"xc": "pbe", "dispersion": "d3-bj", "warned": "tsmear"}),
+    (
+        "a.abi",
+        abi("ixc 11 vdw_xc 7 tsmear 0.1 eV"),
+        {"xc": "pbe", "dispersion": "d3-bj", "warned": "tsmear"},
+    ),
     ("a.abi", abi("usepawu 1"), "usepawu"),
     ("a.abi", abi("efield 0 0 1e-3"), "electric field"),
 ]
@@ -351,23 +533,47 @@ ECHO = (
     " xred 0 0 0\n .5 .5 {}\n znucl 2.00000\n\n=====\n"
 )
 LENGTHS = [
-    ("a.in", pwi("A=3", cards="CELL_PARAMETERS\n1 0 0\n1/2 3^(1/2)/2 0\n0 0 2d0"), {"cell": SKEWED}),
-    ("a.in", pwi(cards="cell_parameters (alat= 5.66918)\n1 0 0\n.5 .866025 0\n0 0 2"), {"cell": SKEWED}),
+    (
+        "a.in",
+        pwi("A=3", cards="CELL_PARAMETERS\n1 0 0\n1/2 3^(1/2)/2 0\n0 0 2d0"),
+        {"cell": SKEWED},
+    ),
+    (
+        "a.in",
+        pwi(cards="cell_parameters (alat= 5.66918)\n1 0 0\n.5 .866025 0\n0 0 2"),
+        {"cell": SKEWED},
+    ),
     ("a.in", pwi(atoms="Li 0 0 0\nH 0 0 1/4", units=""), {"bond": 0.625}),
     ("a.in", pwi(atoms="Li 0 0 0\nH 0 0 2", units="{bohr}"), {"bond": 1.058}),
     ("a.in", pwi(atoms="Li 0 0 0\nH 0 0 1.2", units="(Angstrom)"), {"bond": 1.2}),
     ("a.in", pwi("ibrav=1, A=3"), "different cells"),
     ("a.in", pwi("ibrav=4, A=3", cards=""), r"needs celldm\(3\)"),
     ("a.in", abi(cell="acell 2*3 6 angstr angdeg 90 90 60"), {"cell": SKEWED}),
-    ("a.in", abi(cell="acell *3 Angstrom scalecart 1 1 2 rprim 1 0 0 1/2 sqrt(3/4) 0 0 0 1"), {"cell": SKEWED}),
+    (
+        "a.in",
+        abi(cell="acell *3 Angstrom scalecart 1 1 2 rprim 1 0 0 1/2 sqrt(3/4) 0 0 0 1"),
+        {"cell": SKEWED},
+    ),
     ("a.in", abi(positions="xcart 3*0 0 0 0.12 nm # 1 2"), {"bond": 1.2}),
     ("a.abo", "".join(ECHO.format(z) for z in (0.5, 0.4)), {"last": [0.5, 0.5, 0.4]}),
     ("a.in", abi(positions="xred 0 0 0 .5 .5"), "xred has 5 values and needs 6"),
 ]
-KINDS = CHARGES + MOMENTS + MAGNETIC_CIFS + MASSES + CONSTRAINTS + PERIODICITY + SITES + MODELS + LENGTHS
+KINDS = (
+    CHARGES
+    + MOMENTS
+    + MAGNETIC_CIFS
+    + MASSES
+    + CONSTRAINTS
+    + PERIODICITY
+    + SITES
+    + MODELS
+    + LENGTHS
+)
 
 
-@pytest.mark.parametrize(("name", "text", "expected"), KINDS, ids=[f"{i}-{case[0]}" for i, case in enumerate(KINDS)])
+@pytest.mark.parametrize(
+    ("name", "text", "expected"), KINDS, ids=[f"{i}-{case[0]}" for i, case in enumerate(KINDS)]
+)
 def test_each_kind_of_statement(load, name, text, expected):
     check(load, name, text, expected)
 
@@ -399,7 +605,10 @@ IBRAV = """1 10 0 0 0 10 0 0 0 10
 def test_every_lattice_of_pw_x(load, row):
     ibrav, *cell = row.split()
     cosines = "cosBC=.1, cosAC=.2, cosAB=.3" if ibrav == "14" else "cosAB=.1, cosAC=.2"
-    for given in ("celldm=10, 1.2, 1.5, .1, .2, .3", f"A=5.29177211, B=6.35012653, C=7.93765816, {cosines}"):
+    for given in (
+        "celldm=10, 1.2, 1.5, .1, .2, .3",
+        f"A=5.29177211, B=6.35012653, C=7.93765816, {cosines}",
+    ):
         found = load("scf.in", pwi(f"ibrav={ibrav}, {given}", cards="")).model.crystal.cell
         np.testing.assert_allclose(found.ravel(), np.array(cell, float), atol=1e-6)
 
@@ -412,20 +621,38 @@ def test_all_that_ase_stores_comes_back(load, tmp_path, name):
     slab.set_initial_charges([0.5, -0.5, 0])
     slab.set_masses([6, 7, 7])
     slab.set_constraint([FixCartesian(0), FixCartesian(1, (T, T, F))])
-    columns = {"columns": ["symbols", *slab.arrays, "move_mask"]} if name == "a.xyz" else {}  # for ASE 3.25
+    # for ASE 3.25
+    columns = {"columns": ["symbols", *slab.arrays, "move_mask"]} if name == "a.xyz" else {}
     ase.io.write(tmp_path / name, slab, parallel=False, **columns)
-    expected = {"charge": 0, "coulomb": "slab", "masses": [6, 7, 7], "fixed": [[T, T, T], [T, T, F], [F, F, F]]}
-    check(load, name, None, expected | {"moments": [[1, 0, 0], [0, 1, 0], [0, 0, 0]], "cell": slab.cell.tolist()})
+    expected = {
+        "charge": 0,
+        "coulomb": "slab",
+        "masses": [6, 7, 7],
+        "fixed": [[T, T, T], [T, T, F], [F, F, F]],
+    }
+    check(
+        load,
+        name,
+        None,
+        expected | {"moments": [[1, 0, 0], [0, 1, 0], [0, 0, 0]], "cell": slab.cell.tolist()},
+    )
 
 
 def test_constraints_and_results_in_a_trajectory(load, tmp_path):
     atoms = molecule("NH3", vacuum=5)
-    atoms.set_constraint([FixAtoms([0]), FixedLine(1, (0, 2, 0)), FixedPlane(2, (0, 0, 1)), FixBondLength(0, 3)])
-    atoms.calc = SinglePointCalculator(atoms, magmoms=np.array([1.0, 0, 0, 0]), charges=np.array([0.1, 0.3, 0.3, 0.3]))
+    atoms.set_constraint(
+        [FixAtoms([0]), FixedLine(1, (0, 2, 0)), FixedPlane(2, (0, 0, 1)), FixBondLength(0, 3)]
+    )
+    atoms.calc = SinglePointCalculator(
+        atoms, magmoms=np.array([1.0, 0, 0, 0]), charges=np.array([0.1, 0.3, 0.3, 0.3])
+    )
     ase.io.write(tmp_path / "a.traj", atoms, parallel=False)
     fixed = [[T, T, T], [T, F, T], [F, F, T], [F, F, F]]
     check(
-        load, "a.traj", None, {"fixed": fixed, "constraints": ("FixBondLengths",), "moments": [1, 0, 0, 0], "charge": 1}
+        load,
+        "a.traj",
+        None,
+        {"fixed": fixed, "constraints": ("FixBondLengths",), "moments": [1, 0, 0, 0], "charge": 1},
     )
 
 
@@ -470,5 +697,10 @@ def test_a_shared_site_survives_no_conversion(load, tmp_path):
     ],
 )
 def test_a_run_without_spin_says_when_it_may_need_it(load, rows, comment, words):
-    check(load, "a.xyz", xyz(rows, comment), {"warned": words and f"^spin is off, but .*{words}.*structure.magmoms.*$"})
+    check(
+        load,
+        "a.xyz",
+        xyz(rows, comment),
+        {"warned": words and f"^spin is off, but .*{words}.*structure.magmoms.*$"},
+    )
     check(load, f"a.xyz; structure.magmoms={{{rows.split()[0]}=1}}", None, {"warned": ""})

@@ -12,7 +12,9 @@ from pufe_mpi.terms import TERMS
 
 @pytest.fixture
 def example(monkeypatch):
-    (code,) = re.findall(r"(?s)```python\n(.*?)```", (ROOT / "docs/code.md").read_text(encoding="utf-8"))
+    (code,) = re.findall(
+        r"(?s)```python\n(.*?)```", (ROOT / "docs/code.md").read_text(encoding="utf-8")
+    )
     names = {}
     exec(code, names)
     monkeypatch.setattr("pufe_mpi.scf.functional.TERMS", [*TERMS, names["Wells"]])
@@ -31,4 +33,6 @@ def test_it_obeys_hellmann_and_feynman(example):
         solutions.append(ground_state(alloy()))
     shallow, middle, deep = solutions
     assert middle.terms["wells"] < -0.001
-    assert (deep.free_energy - shallow.free_energy) / 0.002 == pytest.approx(middle.terms["wells"] / 0.1, abs=1e-5)
+    assert (deep.free_energy - shallow.free_energy) / 0.002 == pytest.approx(
+        middle.terms["wells"] / 0.1, abs=1e-5
+    )

@@ -71,7 +71,9 @@ def test_an_input_gets_its_caution_once():
 def test_a_caution_reaches_the_log_and_the_result(capsys):
     with pytest.warns(PufeWarning):
         calculation = alloy(
-            model={"xc": "lda_x"}, solver={"tolerance": 1.0e-2}, output={"forces": False, "stress": False}
+            model={"xc": "lda_x"},
+            solver={"tolerance": 1.0e-2},
+            output={"forces": False, "stress": False},
         )
         result = solve(calculation, MPI.COMM_SELF)
     Log(MPI.COMM_SELF).header(calculation)
@@ -85,4 +87,6 @@ def test_a_smearing_that_is_no_temperature_leaves_the_functional_cold():
         return functional.hamiltonian(functional.first_state()).offset
 
     with pytest.warns(PufeWarning, match="T = 0"):
-        assert energy(smearing="gaussian") == pytest.approx(energy(smearing="cold", temperature=0.04), abs=1e-9)
+        assert energy(smearing="gaussian") == pytest.approx(
+            energy(smearing="cold", temperature=0.04), abs=1e-9
+        )

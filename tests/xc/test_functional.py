@@ -6,7 +6,12 @@ import pytest
 from pufe_mpi.errors import InputError
 from pufe_mpi.xc import libxc
 from pufe_mpi.xc.functional import get_functional
-from pufe_mpi.xc.names import SHORT_NAMES, functional_of_abinit, functional_of_input, functional_of_label
+from pufe_mpi.xc.names import (
+    SHORT_NAMES,
+    functional_of_abinit,
+    functional_of_input,
+    functional_of_label,
+)
 
 NAMES = ["lda", "pbe", "gga_x_b88+gga_c_lyp", "gga_x_pbe_sol+lda_c_pw"]
 META = ["r2scan", "tpss", "mgga_x_ms2+gga_c_regtpss"]
@@ -20,9 +25,13 @@ def random_points(spins, count=5000):
 
 
 @pytest.mark.parametrize("spins", [1, 2])
-@pytest.mark.parametrize(("name", "reference"), [("lda", "lda_x+lda_c_pz"), ("pbe", "gga_x_pbe+gga_c_pbe")])
+@pytest.mark.parametrize(
+    ("name", "reference"), [("lda", "lda_x+lda_c_pz"), ("pbe", "gga_x_pbe+gga_c_pbe")]
+)
 def test_built_in_functionals_equal_libxc(name, reference, spins):
-    ours, theirs = (get_functional(each).evaluate(*random_points(spins)) for each in (name, reference))
+    ours, theirs = (
+        get_functional(each).evaluate(*random_points(spins)) for each in (name, reference)
+    )
     assert (ours[2] is None) == (theirs[2] is None) == (name == "lda")
     for a, b in zip(ours, theirs, strict=True):
         if a is not None:
@@ -37,7 +46,9 @@ def test_potentials_are_derivatives_of_the_energy(name, spins):
     rng = np.random.default_rng(0)
     dn, dg = (1e-6 * a * rng.normal(size=a.shape) for a in (density, gradient))
     e, v, h, _ = evaluate(density, gradient)
-    change = (evaluate(density + dn, gradient + dg)[0] - evaluate(density - dn, gradient - dg)[0]) / 2
+    change = (
+        evaluate(density + dn, gradient + dg)[0] - evaluate(density - dn, gradient - dg)[0]
+    ) / 2
     expected = (v * dn).sum(axis=0) + (0 if h is None else (h * dg).sum(axis=(0, 1)))
     np.testing.assert_allclose(change / e, expected / e, rtol=0, atol=1e-13)
 
@@ -49,7 +60,9 @@ def test_equal_spins_match_no_spin(name):
     halves = evaluate(np.repeat(density / 2, 2, axis=0), np.repeat(gradient / 2, 2, axis=0))
     for half, whole in zip(halves, evaluate(density, gradient), strict=True):
         if half is not None:
-            np.testing.assert_allclose(half, np.broadcast_to(whole, half.shape), rtol=1e-9, atol=1e-13)
+            np.testing.assert_allclose(
+                half, np.broadcast_to(whole, half.shape), rtol=1e-9, atol=1e-13
+            )
 
 
 @pytest.mark.parametrize("spins", [1, 2])
@@ -65,7 +78,10 @@ def test_vacuum_is_harmless(name, spins):
 def test_energy_and_potential_are_continuous_from_negative_densities_up(name):
     density = np.linspace(-1e-11, 3e-11, 4001)
     e, v, *_ = get_functional(name).evaluate(density[None], np.full((1, 3, 4001), 1e-14))
-    assert np.abs(np.diff(e)).max() < 0.01 * np.abs(e).max() and np.abs(np.diff(v)).max() < 0.01 * np.abs(v).max()
+    assert (
+        np.abs(np.diff(e)).max() < 0.01 * np.abs(e).max()
+        and np.abs(np.diff(v)).max() < 0.01 * np.abs(v).max()
+    )
     assert (e[2] - e[0]) / (density[2] - density[0]) == pytest.approx(v[0, 1])
 
 
@@ -91,10 +107,18 @@ def test_prefix_does_not_hide_the_family_from_the_choice_of_potentials():
 
 @pytest.mark.parametrize("name", SHORT_NAMES)
 def test_short_names_match_potentials_labelled_with_libxc_numbers(name):
-    numbers = [libxc._library().xc_functional_get_number(part.encode()) for part in SHORT_NAMES[name].split("+")]
+    numbers = [
+        libxc._library().xc_functional_get_number(part.encode())
+        for part in SHORT_NAMES[name].split("+")
+    ]
     assert functional_of_abinit(-int("".join(f"{number:03}" for number in numbers))) == name
-    assert functional_of_label("XC-000I-000I-" + "-".join(f"{number:03}L" for number in numbers)) == name
-    assert functional_of_label(name.upper()) == functional_of_input(get_functional(name).name) == name
+    assert (
+        functional_of_label("XC-000I-000I-" + "-".join(f"{number:03}L" for number in numbers))
+        == name
+    )
+    assert (
+        functional_of_label(name.upper()) == functional_of_input(get_functional(name).name) == name
+    )
 
 
 @pytest.mark.parametrize(
@@ -143,13 +167,22 @@ def bound(density, gradient):
 def test_meta_gga_potentials_are_derivatives_on_both_sides_of_the_bound_on_tau(name, spins):
     evaluate, rng = get_functional(name).evaluate, np.random.default_rng(0)
     density, gradient = random_points(spins, 300)
-    point = density, gradient, bound(density, gradient) + density ** (5 / 3) * rng.uniform(-8, 8, density.shape)
+    point = (
+        density,
+        gradient,
+        bound(density, gradient) + density ** (5 / 3) * rng.uniform(-8, 8, density.shape),
+    )
     energy, *slopes = evaluate(*point)
     for varied, slope in enumerate(slopes):
         step = 1e-6 * point[varied] * rng.normal(size=slope.shape)
-        up, down = (evaluate(*(x + sign * step if i == varied else x for i, x in enumerate(point))) for sign in (1, -1))
+        up, down = (
+            evaluate(*(x + sign * step if i == varied else x for i, x in enumerate(point)))
+            for sign in (1, -1)
+        )
         expected = (slope * step).reshape(-1, len(energy)).sum(axis=0)
-        np.testing.assert_allclose((up.energy - down.energy) / 2 / energy, expected / energy, rtol=0, atol=1e-11)
+        np.testing.assert_allclose(
+            (up.energy - down.energy) / 2 / energy, expected / energy, rtol=0, atol=1e-11
+        )
 
 
 @pytest.mark.parametrize("crossing", [0, 1])
@@ -168,7 +201,9 @@ def test_meta_gga_with_equal_spins_matches_no_spin():
     density, gradient = random_points(1, 50)
     point = density, gradient, bound(density, gradient) + density ** (5 / 3)
     evaluate = get_functional("r2scan").evaluate
-    for half, whole in zip(evaluate(*(np.repeat(x / 2, 2, axis=0) for x in point)), evaluate(*point), strict=True):
+    for half, whole in zip(
+        evaluate(*(np.repeat(x / 2, 2, axis=0) for x in point)), evaluate(*point), strict=True
+    ):
         np.testing.assert_allclose(half, np.broadcast_to(whole, half.shape), rtol=1e-8)
 
 
@@ -184,7 +219,10 @@ def test_meta_ggas_are_exact_for_the_hydrogen_atom(name):
 def test_r2scan_is_exact_for_the_uniform_gas():
     density = np.array([[1e-3, 0.1, 10]])
     tau = 0.3 * (3 * np.pi**2) ** (2 / 3) * density ** (5 / 3)
-    meta, gas = (get_functional(name).evaluate(density, np.zeros((1, 3, 3)), tau) for name in ("r2scan", "pbe"))
+    meta, gas = (
+        get_functional(name).evaluate(density, np.zeros((1, 3, 3)), tau)
+        for name in ("r2scan", "pbe")
+    )
     np.testing.assert_allclose(meta.energy, gas.energy, rtol=1e-6)
 
 
@@ -192,15 +230,20 @@ def test_r2scan_is_exact_for_the_uniform_gas():
 @pytest.mark.parametrize("name", [*META, "scan"])
 def test_vacuum_is_harmless_to_meta_ggas(name, spins):
     thin = [-1e-6, -1e-14, 0.0, 1e-300, 1e-20, 5e-12, 1e-11, 1e-10]
-    density, ratio = (np.tile(x.ravel(), (spins, 1)) for x in np.meshgrid(thin, [-1, 0, 0.3, 0.375, 1, 1e3]))
+    density, ratio = (
+        np.tile(x.ravel(), (spins, 1)) for x in np.meshgrid(thin, [-1, 0, 0.3, 0.375, 1, 1e3])
+    )
     with np.errstate(all="raise", under="ignore"):
-        values = get_functional(name).evaluate(density, np.repeat(density[:, None], 3, axis=1), ratio * density)
+        values = get_functional(name).evaluate(
+            density, np.repeat(density[:, None], 3, axis=1), ratio * density
+        )
     assert all(np.isfinite(value).all() for value in values) and np.abs(values.energy).max() < 1e-8
     assert not values.by_tau[density <= 0].any()
 
 
 def test_every_libxc_functional_is_refused_or_finite():
-    """At the points that symmetry makes: no gradient, an empty spin, or opposite gradients of the two spins."""
+    """At the points that symmetry makes: no gradient, an empty spin, or opposite gradients of the
+    two spins."""
     library = libxc._library()
     numbers = (ctypes.c_int * library.xc_number_of_functionals())()
     library.xc_available_functional_numbers(numbers)
@@ -238,7 +281,10 @@ def test_overflow_is_an_error_that_names_the_functional():
 def test_hot_gas_follows_debye_and_hueckel(name, spins):
     """f = -(2/3) √(π n³ / T), and so T ∂f/∂T = -f/2."""
     density, temperature = np.full((spins, 1), 0.01 / spins), 1e6
-    functional, expected = get_functional(name, temperature), -2 / 3 * np.sqrt(np.pi * 0.01**3 / temperature)
+    functional, expected = (
+        get_functional(name, temperature),
+        -2 / 3 * np.sqrt(np.pi * 0.01**3 / temperature),
+    )
     assert functional.is_thermal
     assert functional.evaluate(density).energy == pytest.approx(expected, rel=3e-3)
     assert functional.entropy_density(density) == pytest.approx(-expected / 2, rel=3e-3)
@@ -248,5 +294,7 @@ def test_only_a_warm_thermal_functional_has_entropy():
     density = np.full((1, 1), 0.01)
     assert not get_functional("pbesol", 0.5).is_thermal
     assert (
-        get_functional("lda", 0.5).entropy_density(density) == 0 == get_functional(THERMAL[0]).entropy_density(density)
+        get_functional("lda", 0.5).entropy_density(density)
+        == 0
+        == get_functional(THERMAL[0]).entropy_density(density)
     )

@@ -12,7 +12,10 @@ AXIS = np.array([2.0, -1.0, 2.0]) / 3
 def test_the_direction_is_the_derivative(axis):
     vectors, change = np.random.default_rng(0).normal(size=(2, 3, 500))
     vectors[:, :100] -= 0.99 * np.outer(AXIS, AXIS @ vectors[:, :100])  # where the sign turns
-    slope = (local_moment(vectors + 1e-7 * change, axis)[0] - local_moment(vectors - 1e-7 * change, axis)[0]) / 2e-7
+    slope = (
+        local_moment(vectors + 1e-7 * change, axis)[0]
+        - local_moment(vectors - 1e-7 * change, axis)[0]
+    ) / 2e-7
     np.testing.assert_allclose((local_moment(vectors, axis)[1] * change).sum(0), slope, atol=1e-5)
 
 

@@ -12,7 +12,11 @@ from benchmarks.everyday.eos import EXCELLENT, GOOD
 
 SIZE = (13, 4.5)
 _NOBLE_GASES = (0, 2, 10, 18, 36, 54, 86)
-_GRADES = (("excellent", EXCELLENT, "#8fd19e"), ("good", GOOD, "#ffe08a"), ("worse", {"ε": inf, "ν": inf}, "#f1948a"))
+_GRADES = (
+    ("excellent", EXCELLENT, "#8fd19e"),
+    ("good", GOOD, "#ffe08a"),
+    ("worse", {"ε": inf, "ν": inf}, "#f1948a"),
+)
 
 
 def _place(number: int) -> tuple[int, int] | None:
@@ -26,11 +30,22 @@ def _place(number: int) -> tuple[int, int] | None:
 
 def _draw_cell(plot: Axes, place: tuple[int, int], name: str, verdict: Verdict) -> None:
     values = {key: verdict.figures.get(key, inf) for key in EXCELLENT}
-    colour = next(colour for _, bounds, colour in _GRADES if all(values[key] <= bounds[key] for key in values))
+    colour = next(
+        colour for _, bounds, colour in _GRADES if all(values[key] <= bounds[key] for key in values)
+    )
     x, y = place
     plot.add_patch(Rectangle((x - 0.47, y - 0.47), 0.94, 0.94, facecolor=colour, edgecolor="0.3"))
-    plot.text(x, y - 0.24, Formula(name).format("latex"), ha="center", va="center", weight="bold", size=10)
-    plot.text(x, y + 0.17, "\n".join(f"{k} {v:.3f}" for k, v in values.items()), ha="center", va="center", size=8.5)
+    plot.text(
+        x, y - 0.24, Formula(name).format("latex"), ha="center", va="center", weight="bold", size=10
+    )
+    plot.text(
+        x,
+        y + 0.17,
+        "\n".join(f"{k} {v:.3f}" for k, v in values.items()),
+        ha="center",
+        va="center",
+        size=8.5,
+    )
 
 
 def draw(plot: Axes, verdicts: dict[str, Verdict]) -> None:
@@ -42,10 +57,18 @@ def draw(plot: Axes, verdicts: dict[str, Verdict]) -> None:
         if number in crystals:
             _draw_cell(plot, place, crystals[number], verdicts[crystals[number]])
         else:
-            plot.add_patch(Rectangle((place[0] - 0.47, place[1] - 0.47), 0.94, 0.94, facecolor="0.95"))
-            plot.text(*place, chemical_symbols[number], ha="center", va="center", color="0.55", size=9)
+            plot.add_patch(
+                Rectangle((place[0] - 0.47, place[1] - 0.47), 0.94, 0.94, facecolor="0.95")
+            )
+            plot.text(
+                *place, chemical_symbols[number], ha="center", va="center", color="0.55", size=9
+            )
     keys = [
-        Patch(color=colour, label=grade + f": ε ≤ {bounds['ε']:.2f} and ν ≤ {bounds['ν']:.2f}" * (bounds["ε"] < inf))
+        Patch(
+            color=colour,
+            label=grade
+            + f": ε ≤ {bounds['ε']:.2f} and ν ≤ {bounds['ν']:.2f}" * (bounds["ε"] < inf),
+        )
         for grade, bounds, colour in _GRADES
     ]
     title = "Equations of state against planewaves,\nby the measures of Bosoni et al. (2024)"

@@ -28,7 +28,11 @@ _COLUMNS = 4
 
 def _write_table(races: Table) -> None:
     speeds = [
-        {name: race[peer]["seconds"] / race[own]["seconds"] for name, race in races.items() if peer in race}
+        {
+            name: race[peer]["seconds"] / race[own]["seconds"]
+            for name, race in races.items()
+            if peer in race
+        }
         for own, peer in _RATIOS.values()
     ]
     rows = []
@@ -36,11 +40,24 @@ def _write_table(races: Table) -> None:
         seconds = [f"{race[side]['seconds']:.1f}" if side in race else "" for side in _SIDES]
         errors = [race["default"].get(f"{key}_error") for key in ("forces", "stress")]
         ratios = [as_speed(column[name]) if name in column else "" for column in speeds]
-        rows.append([name, *seconds, *ratios, *("" if error is None else f"{abs(error):.0e}" for error in errors)])
+        rows.append(
+            [
+                name,
+                *seconds,
+                *ratios,
+                *("" if error is None else f"{abs(error):.0e}" for error in errors),
+            ]
+        )
     medians = [f"**{as_speed(median(column.values()))}**" if column else "" for column in speeds]
     rows.append(["Median", *[""] * len(_SIDES), *medians, "", ""])
     times = [f"{label} (s)" for label, _ in _SIDES.values()]
-    header = ["Case", *times, *_RATIOS, "Default's force error (Ha/bohr)", "Its stress error (Ha/bohr³)"]
+    header = [
+        "Case",
+        *times,
+        *_RATIOS,
+        "Default's force error (Ha/bohr)",
+        "Its stress error (Ha/bohr³)",
+    ]
     PERFORMANCE.write_table("everyday-races", header, rows)
 
 
@@ -50,13 +67,22 @@ def _draw_races(races: Table, caption: str) -> None:
     with PERFORMANCE.figure("everyday-races", "a", (10, 4)) as axes:
         plot = axes["a"]
         for index, side in enumerate(sides):
-            bars = [(x, race[side]["seconds"]) for x, race in enumerate(races.values()) if side in race]
+            bars = [
+                (x, race[side]["seconds"]) for x, race in enumerate(races.values()) if side in race
+            ]
             places, seconds = np.transpose(bars)
             label, colour = _SIDES[side]
-            drawn = plot.bar(places - 0.4 + (index + 0.5) * width, seconds, width, label=label, color=colour)
+            drawn = plot.bar(
+                places - 0.4 + (index + 0.5) * width, seconds, width, label=label, color=colour
+            )
             plot.bar_label(drawn, fmt="%.3g", fontsize=8)
         version = next(iter(races.values()))["dojo"]["version"]
-        plot.set(yscale="log", ylabel="Seconds, with forces and stress", xticks=range(len(races)), xticklabels=races)
+        plot.set(
+            yscale="log",
+            ylabel="Seconds, with forces and stress",
+            xticks=range(len(races)),
+            xticklabels=races,
+        )
         plot.set_ylim(min(1, plot.get_ylim()[0]), 1.3 * plot.get_ylim()[1])
         plot.set_title(f"Against Quantum ESPRESSO (QE) {version}; {caption}", fontsize=10)
         plot.figure.legend(loc="outside lower center", ncols=len(sides), frameon=False)
@@ -66,11 +92,18 @@ def _draw_races(races: Table, caption: str) -> None:
 def _draw_frontier(pairs: Table, caption: str) -> None:
     columns = min(_COLUMNS, len(pairs))
     rows = ceil(len(pairs) / columns)
-    letters = "".join(chr(ord("a") + index) for index in range(len(pairs))).ljust(rows * columns, ".")
+    letters = "".join(chr(ord("a") + index) for index in range(len(pairs))).ljust(
+        rows * columns, "."
+    )
     layout = ";".join(letters[row * columns : (row + 1) * columns] for row in range(rows))
-    with PERFORMANCE.figure("everyday-differences", layout, (11, 0.6 + 3 * rows), sharex=True) as axes:
+    with PERFORMANCE.figure(
+        "everyday-differences", layout, (11, 0.6 + 3 * rows), sharex=True
+    ) as axes:
         for plot, (name, runs) in zip(axes.values(), pairs.items(), strict=True):
-            points = {label: (max(abs(run["error"]), _FLOOR), run["seconds"]) for label, run in runs.items()}
+            points = {
+                label: (max(abs(run["error"]), _FLOOR), run["seconds"])
+                for label, run in runs.items()
+            }
             for code, is_peer in (("pufe", False), ("Quantum ESPRESSO", True)):
                 own = [point for label, point in points.items() if label.endswith("Ha") == is_peer]
                 plot.loglog(*zip(*own, strict=True), "o-", label=code)
@@ -82,8 +115,12 @@ def _draw_frontier(pairs: Table, caption: str) -> None:
         axes["a"].xaxis.set_inverted(True)
         axes["a"].legend(fontsize=8)
         axes["a"].figure.supylabel("Seconds for both phases", fontsize=10)
-        axes["a"].figure.suptitle(f"The same PseudoDojo potentials and k-points; {caption}", fontsize=10)
-    PERFORMANCE.show_figure("everyday-differences", "Seconds against the error of a difference between two phases")
+        axes["a"].figure.suptitle(
+            f"The same PseudoDojo potentials and k-points; {caption}", fontsize=10
+        )
+    PERFORMANCE.show_figure(
+        "everyday-differences", "Seconds against the error of a difference between two phases"
+    )
 
 
 def make() -> None:

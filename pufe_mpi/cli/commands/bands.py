@@ -13,17 +13,34 @@ from pufe_mpi.units import ANGSTROM_PER_BOHR
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_state_arguments(parser)
     add = parser.add_argument
-    add("--path", help="special points, with a comma for a jump, as in GXWL,UX (default: the lattice's standard path)")
-    add("--points", type=between(2, 1e5, int), default=100, help="k-points along the path (default: 100)")
-    add("--tolerance", type=between(1e-8, 0.05), default=LATTICE_TOLERANCE, help="of the lattice type (default: 0.005)")
+    add(
+        "--path",
+        help="special points, with a comma for a jump, as in GXWL,UX (default: the lattice's standard path)",
+    )
+    add(
+        "--points",
+        type=between(2, 1e5, int),
+        default=100,
+        help="k-points along the path (default: 100)",
+    )
+    add(
+        "--tolerance",
+        type=between(1e-8, 0.05),
+        default=LATTICE_TOLERANCE,
+        help="of the lattice type (default: 0.005)",
+    )
 
 
 def run(arguments: argparse.Namespace, comm: Comm) -> int:
     saved = SavedRun(arguments, comm)
-    path = on_root(comm, lambda: saved.ground.path(arguments.path, arguments.points, arguments.tolerance))
+    path = on_root(
+        comm, lambda: saved.ground.path(arguments.path, arguments.points, arguments.tolerance)
+    )
     saved.log.entry("path", f"{path.path}, in {len(path.kpts)} points")
     groups = saved.groups(arguments.project)
-    levels = levels_at(saved.ground, path.kpts, comm, arguments.window, saved.progress, bool(groups))
+    levels = levels_at(
+        saved.ground, path.kpts, comm, arguments.window, saved.progress, bool(groups)
+    )
     distances, label_distances, labels = path.get_linear_kpoint_axis()
     table = {
         "path": path.path,
@@ -32,6 +49,8 @@ def run(arguments: argparse.Namespace, comm: Comm) -> int:
         "distances": (distances * ANGSTROM_PER_BOHR).tolist(),
     }
     if groups:
-        table["weights"] = {name: levels.weights[..., own].sum(3).round(5).tolist() for name, own in groups.items()}
+        table["weights"] = {
+            name: levels.weights[..., own].sum(3).round(5).tolist() for name, own in groups.items()
+        }
     saved.report("bands", levels, table, plot_projected_bands if groups else plot_bands)
     return 0

@@ -17,9 +17,22 @@ STOPS_ON_SIGNAL = True
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_input_arguments(parser)
-    add, ladder = parser.add_argument, " ".join(f"{accuracy:g}" for accuracy in LADDER)
-    add("--accuracies", type=between(1e-6, 0.1), nargs="+", default=LADDER, metavar="A", help=f"default: {ladder}")
-    add("--reference", type=between(-1e9, 1e9), metavar="HA", help="the cell's exact free energy, if it is known")
+    add = parser.add_argument
+    ladder = " ".join(f"{accuracy:g}" for accuracy in LADDER)
+    add(
+        "--accuracies",
+        type=between(1e-6, 0.1),
+        nargs="+",
+        default=LADDER,
+        metavar="A",
+        help=f"default: {ladder}",
+    )
+    add(
+        "--reference",
+        type=between(-1e9, 1e9),
+        metavar="HA",
+        help="the cell's exact free energy, if it is known",
+    )
 
 
 def run(arguments: argparse.Namespace, comm: Comm) -> int:
@@ -32,7 +45,10 @@ def run(arguments: argparse.Namespace, comm: Comm) -> int:
     series.log.line(
         f"\n{'functions':>10}{'requested':>12}{'estimated':>12}   from the {report['reference_kind']} (Ha/atom)"
     )
-    for row in zip(*(report[key] for key in ("dofs", "accuracies", "error_estimates", "differences")), strict=True):
+    for row in zip(
+        *(report[key] for key in ("dofs", "accuracies", "error_estimates", "differences")),
+        strict=True,
+    ):
         series.log.line("{:>10}{:>12.1e}{:>12.1e}{:>12.1e}".format(*row))
     series.log.line()
     series.report("converge", report, lambda path, title: plot_convergence(path, title, report))

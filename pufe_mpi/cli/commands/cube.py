@@ -1,4 +1,5 @@
-"""pufe cube: a saved density, magnetisation or potential as a Gaussian cube file, and its planar averages."""
+"""pufe cube: a saved density, magnetisation or potential as a Gaussian cube file, and its planar
+averages."""
 
 import argparse
 from collections.abc import Callable
@@ -33,15 +34,30 @@ _QUANTITIES: dict[str, tuple[str, Callable[[KohnSham, Hamiltonian], Array]]] = {
     "magnetization-y": (_MOMENT, lambda _, found: found.state["magnetisation"][1]),
     "magnetization-z": (_MOMENT, lambda _, found: found.state["magnetisation"][-1]),
     "potential": ("Ha", lambda _, found: found.potential[0]),
-    "electrostatic": ("Ha", lambda functional, found: functional.potential_of("electrostatic", found)),
+    "electrostatic": (
+        "Ha",
+        lambda functional, found: functional.potential_of("electrostatic", found),
+    ),
 }
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_state_arguments(parser, window=False)
     add = parser.add_argument
-    add("--quantity", type=str.lower, choices=_QUANTITIES, default="density", help="default: density")
-    add("--spacing", type=between(1e-3, 10), default=0.2, metavar="BOHR", help="between points (default: 0.2)")
+    add(
+        "--quantity",
+        type=str.lower,
+        choices=_QUANTITIES,
+        default="density",
+        help="default: density",
+    )
+    add(
+        "--spacing",
+        type=between(1e-3, 10),
+        default=0.2,
+        metavar="BOHR",
+        help="between points (default: 0.2)",
+    )
 
 
 def _refusal(name: str, spin_components: int) -> str | None:
@@ -55,24 +71,38 @@ def _refusal(name: str, spin_components: int) -> str | None:
 
 
 def run(arguments: argparse.Namespace, comm: Comm) -> int:
-    saved, name = SavedRun(arguments, comm), arguments.quantity
-    calculation, snapshot = saved.ground.calculation, saved.ground.snapshot
+    saved = SavedRun(arguments, comm)
+    name = arguments.quantity
+    calculation = saved.ground.calculation
+    snapshot = saved.ground.snapshot
     if refusal := _refusal(name, calculation.model.spin_components):
         raise InputError(f"{arguments.state}: {refusal}")
-    crystal, path, (unit, select) = calculation.model.crystal, saved.folder / f"{name}.cube", _QUANTITIES[name]
+    crystal = calculation.model.crystal
+    path = saved.folder / f"{name}.cube"
+    (unit, select) = _QUANTITIES[name]
     counts = voxel_counts(crystal.cell, snapshot.matrix, arguments.spacing)
     functional, hamiltonian = restore(calculation, snapshot, comm)
     source = hamiltonian.state["density"][0] if unit == "Ha" else None
     values = cell_voxels(functional.system, select(functional, hamiltonian), counts, source)
-    origin, planar = cube_origin(functional.system, counts), saved.folder / f"{name}-planar.json"
+    origin = cube_origin(functional.system, counts)
+    planar = saved.folder / f"{name}-planar.json"
 
     def write() -> None:
         with writing(path):
             with partial_path(path).open("w") as file:
                 corner = origin @ crystal.cell * ANGSTROM_PER_BOHR
-                write_cube(file, saved.atoms, values, corner, f"pufe: {name} in {unit}, as means over voxels")
+                write_cube(
+                    file,
+                    saved.atoms,
+                    values,
+                    corner,
+                    f"pufe: {name} in {unit}, as means over voxels",
+                )
             publish(path)
-        write_json(planar, {"quantity": name, "unit": unit, **_planar_averages(values, crystal.cell, origin)})
+        write_json(
+            planar,
+            {"quantity": name, "unit": unit, **_planar_averages(values, crystal.cell, origin)},
+        )
 
     on_root(comm, write)
     total = f"{values.mean() * crystal.volume:z.6f} {unit.removesuffix('/bohr^3')}"
@@ -83,9 +113,13 @@ def run(arguments: argparse.Namespace, comm: Comm) -> int:
 
 
 def _planar_averages(values: Array, cell: Array, origin: Array) -> Table:
-    """By lattice vector: the planes that the other two span, as heights in bohr above the user's origin."""
+    """By lattice vector: the planes that the other two span, as heights in bohr above the user's
+    origin."""
     spacings = 1 / np.linalg.norm(np.linalg.inv(cell), axis=0)
     return {
-        "heights": [((origin[a] + np.arange(n) / n) * spacings[a]).tolist() for a, n in enumerate(values.shape)],
+        "heights": [
+            ((origin[a] + np.arange(n) / n) * spacings[a]).tolist()
+            for a, n in enumerate(values.shape)
+        ],
         "averages": [values.mean((axis - 1, axis - 2)).tolist() for axis in range(3)],
     }

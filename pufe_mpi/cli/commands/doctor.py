@@ -1,4 +1,5 @@
-"""pufe doctor: what is installed, and the cure for what is not. Each check imports its own library."""
+"""pufe doctor: what is installed, and the cure for what is not. Each check imports its own
+library."""
 
 import argparse
 import os
@@ -37,7 +38,10 @@ def run(arguments: argparse.Namespace, comm: "Comm | None") -> int:
     }
     own = {name: _outcome(check) for name, check in checks.items()}
     reports = [own] if comm is None else comm.allgather(own)
-    worst = {name: min((report[name] for report in reports), key=lambda outcome: outcome[0]) for name in checks}
+    worst = {
+        name: min((report[name] for report in reports), key=lambda outcome: outcome[0])
+        for name in checks
+    }
     lacking = [name for name, (works, _) in worst.items() if not works]
     if startup.launcher_rank() == 0:
         print(f"pufe {__version__}")
@@ -54,7 +58,10 @@ def _outcome(check: Callable[[], str]) -> tuple[bool, str]:
     except InputError as error:
         return False, str(error)
     except (ImportError, OSError, RuntimeError, ValueError) as error:
-        return False, f"it cannot be checked ({error}): cure the other failures, or run scripts/setup"
+        return (
+            False,
+            f"it cannot be checked ({error}): cure the other failures, or run scripts/setup",
+        )
 
 
 def _python() -> str:
@@ -65,14 +72,18 @@ def _packages() -> str:
     try:
         return ", ".join(f"{name} {metadata.version(name)}" for name in _PACKAGES)
     except metadata.PackageNotFoundError as error:
-        raise InputError(f"{error.name} is not installed: run scripts/setup, or install pufe-mpi with pip") from None
+        raise InputError(
+            f"{error.name} is not installed: run scripts/setup, or install pufe-mpi with pip"
+        ) from None
 
 
 def _mpi() -> str:
     size = load_mpi().size
     import mpi4py
 
-    library = " ".join(mpi4py.MPI.Get_library_version().splitlines()[0].split(",")[0].split()).strip("\0")
+    library = " ".join(
+        mpi4py.MPI.Get_library_version().splitlines()[0].split(",")[0].split()
+    ).strip("\0")
     return f"{library}, mpi4py {mpi4py.__version__}; ranks: {size}"
 
 
@@ -81,14 +92,20 @@ def _petsc() -> str:
 
     petsc, slepc = load()
     versions = [".".join(map(str, module.Sys.getVersion())) for module in (petsc, slepc)]
-    mumps = "with MUMPS" if petsc.Sys.hasExternalPackage("mumps") else "no MUMPS (defaults need none: docs/install.md)"
+    mumps = (
+        "with MUMPS"
+        if petsc.Sys.hasExternalPackage("mumps")
+        else "no MUMPS (defaults need none: docs/install.md)"
+    )
     return f"PETSc {versions[0]}, SLEPc {versions[1]}, {petsc.ScalarType.__name__} scalars, {mumps}"
 
 
 def _hdf5() -> str:
     h5py = load_h5py()
     mode = (
-        "parallel" if h5py.get_config().mpi else "serial, so rank 0 writes (some builds are parallel under a launcher)"
+        "parallel"
+        if h5py.get_config().mpi
+        else "serial, so rank 0 writes (some builds are parallel under a launcher)"
     )
     return f"HDF5 {h5py.version.hdf5_version}, h5py {h5py.__version__}, {mode}"
 
@@ -96,7 +113,10 @@ def _hdf5() -> str:
 def _libxc() -> str:
     from pufe_mpi.xc.libxc import libxc_version
 
-    return libxc_version() or 'not found: "lda" and "pbe" work without it, and other functionals need Libxc 5 or newer'
+    return (
+        libxc_version()
+        or 'not found: "lda" and "pbe" work without it, and other functionals need Libxc 5 or newer'
+    )
 
 
 def _kernels() -> str:

@@ -20,24 +20,49 @@ _SPACING = 0.1  # 1/bohr
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_state_arguments(parser)
     add = parser.add_argument
-    add("--grid", type=int, nargs=3, metavar="N", help="Γ-centred k-points (default: 0.1/bohr apart, or the run's)")
-    add("--step", type=between(1e-3, 10), default=0.05, metavar="EV", help="between energies (default: 0.05)")
+    add(
+        "--grid",
+        type=int,
+        nargs=3,
+        metavar="N",
+        help="Γ-centred k-points (default: 0.1/bohr apart, or the run's)",
+    )
+    add(
+        "--step",
+        type=between(1e-3, 10),
+        default=0.05,
+        metavar="EV",
+        help="between energies (default: 0.05)",
+    )
 
 
 def run(arguments: argparse.Namespace, comm: Comm) -> int:
     saved = SavedRun(arguments, comm)
-    grid = KEYS["kpoints"]["grid"]("--grid", arguments.grid or _default_grid(saved.ground.calculation.model))
+    grid = KEYS["kpoints"]["grid"](
+        "--grid", arguments.grid or _default_grid(saved.ground.calculation.model)
+    )
     saved.log.entry("grid", "x".join(map(str, grid)))
-    shown, step = saved.groups(arguments.project), arguments.step / EV_PER_HARTREE
-    spectrum = density_of_states(saved.ground, grid, step, comm, arguments.window, saved.progress, bool(shown))
+    shown = saved.groups(arguments.project)
+    step = arguments.step / EV_PER_HARTREE
+    spectrum = density_of_states(
+        saved.ground, grid, step, comm, arguments.window, saved.progress, bool(shown)
+    )
     table = {"grid": grid, "energies": spectrum.energies.tolist(), "dos": spectrum.total.tolist()}
     if shown:
-        parts = {name: spectrum.projected[..., own].sum(2) for name, own in saved.groups(",".join(GROUPINGS)).items()}
+        parts = {
+            name: spectrum.projected[..., own].sum(2)
+            for name, own in saved.groups(",".join(GROUPINGS)).items()
+        }
         filled = spectrum.energies < spectrum.levels.reference
         electrons = {name: (step * part[:, filled].sum(1)).tolist() for name, part in parts.items()}
         for name in shown:
-            saved.log.entry(name, " + ".join(f"{count:.3f}" for count in electrons[name]) + " electrons")
-        saved.log.entry("spilling", f"{spectrum.spilling:.4f} of the filled states lie outside the atomic orbitals")
+            saved.log.entry(
+                name, " + ".join(f"{count:.3f}" for count in electrons[name]) + " electrons"
+            )
+        saved.log.entry(
+            "spilling",
+            f"{spectrum.spilling:.4f} of the filled states lie outside the atomic orbitals",
+        )
         table |= {
             "spilling": spectrum.spilling,
             "projected_electrons": electrons,
@@ -50,7 +75,12 @@ def run(arguments: argparse.Namespace, comm: Comm) -> int:
 
 
 def _default_grid(model: Model) -> list[int]:
-    """Even counts, which reach the zone's faces, and no fewer than the run's. An axis with one k-point keeps one."""
+    """Even counts, which reach the zone's faces, and no fewer than the run's. An axis with one
+    k-point keeps one."""
     lengths = 2 * np.pi * np.linalg.norm(np.linalg.inv(model.crystal.cell), axis=0)
     own = np.array(model.kpoints.grid or (2, 2, 2))
-    return np.where(own > 1, np.maximum(2 * np.ceil(lengths / _SPACING / 2 - 1e-6), own), 1).astype(int).tolist()
+    return (
+        np.where(own > 1, np.maximum(2 * np.ceil(lengths / _SPACING / 2 - 1e-6), own), 1)
+        .astype(int)
+        .tolist()
+    )

@@ -23,7 +23,9 @@ _ROUGH = 0.02  # of the largest constant
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_response_arguments(parser)
-    parser.add_argument("--strain", type=between(1e-4, 0.015), default=STRAIN, help="each way (default: 0.005)")
+    parser.add_argument(
+        "--strain", type=between(1e-4, 0.015), default=STRAIN, help="each way (default: 0.005)"
+    )
 
 
 def run(arguments: argparse.Namespace, comm: Comm) -> int:
@@ -63,11 +65,18 @@ def _log(report: Table, log: Log) -> None:
     if report["moduli"]:
         log.line(f"\n{'':<8}{'bulk (GPa)':>12}{'shear (GPa)':>13}{'Young (GPa)':>13}{'Poisson':>9}")
         for name, moduli in report["moduli"].items():
-            log.line("{:<8}{:>12.1f}{:>13.1f}{:>13.1f}{:>9.3f}".format(name.capitalize(), *moduli.values()))
+            log.line(
+                "{:<8}{:>12.1f}{:>13.1f}{:>13.1f}{:>9.3f}".format(
+                    name.capitalize(), *moduli.values()
+                )
+            )
     log.line()
     log.entry("pressure", f"{report['pressure_gpa']:z.2f} GPa")
     verdict = "yes" if report["stable"] else "NO"
-    log.entry("stable", f"{verdict}; the tensor's lowest eigenvalue is {report['eigenvalues_gpa'][0]:.1f} GPa")
+    log.entry(
+        "stable",
+        f"{verdict}; the tensor's lowest eigenvalue is {report['eigenvalues_gpa'][0]:.1f} GPa",
+    )
 
 
 def _warn(report: Table, ions_stable: bool) -> None:
@@ -77,14 +86,18 @@ def _warn(report: Table, ions_stable: bool) -> None:
             "if that is not meant, run pufe relax --cell first"
         )
     if report["ions_moved"] > _MOVED:
-        warn(f"the ions were not at rest, and were first relaxed by up to {report['ions_moved']:.2g} bohr")
+        warn(
+            f"the ions were not at rest, and were first relaxed by up to {report['ions_moved']:.2g} bohr"
+        )
     if not ions_stable:
         warn(
             "the crystal is unstable: the ions are at a saddle point, where the relaxed tensor has no meaning; "
             "move them off their sites and run pufe relax"
         )
     elif not report["stable"]:
-        warn(f"the crystal is unstable: the tensor has the eigenvalue {report['eigenvalues_gpa'][0]:.1f} GPa")
+        warn(
+            f"the crystal is unstable: the tensor has the eigenvalue {report['eigenvalues_gpa'][0]:.1f} GPa"
+        )
     if report["asymmetry_gpa"] > _ROUGH * np.abs(report["tensor_gpa"]).max():
         warn(
             f"constants that should be equal are {2 * report['asymmetry_gpa']:.1f} GPa apart; "

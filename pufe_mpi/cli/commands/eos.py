@@ -19,25 +19,52 @@ from pufe_mpi.units import ANGSTROM_PER_BOHR
 from pufe_mpi.workflows.eos import fit_volumes, solve_volumes
 
 STOPS_ON_SIGNAL = True
-_SCALE, _COUNT = (0.96, 1.04), 9
+_SCALE = (0.96, 1.04)
+_COUNT = 9
 _SCALE_LIMITS = (0.3, 3.0)
-_ROUGH = 0.03  # of the range of pressures: the stress and the fit's slope should agree better than this
+# of the range of pressures: the stress and the fit's slope should agree better than this
+_ROUGH = 0.03
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_input_arguments(parser)
-    add, span = parser.add_argument, parser.add_mutually_exclusive_group().add_argument
-    span("--scale", type=between(*_SCALE_LIMITS), nargs=2, metavar="F", help="of the lengths (default: 0.96 1.04)")
-    span("--volumes", type=between(1e-3, 1e12), nargs="+", metavar="V", help="of the cell, in bohr³")
-    add("--count", type=between(LEAST_POINTS, 1000, int), help=f"volumes in the --scale range (default: {_COUNT})")
-    add("--order", type=int, choices=(3, 4), help="of the Birch-Murnaghan fit (default: 4 from seven volumes up)")
-    add("--point", type=int, metavar="I", help="compute only this volume, counted from 0, and fit nothing")
+    add = parser.add_argument
+    span = parser.add_mutually_exclusive_group().add_argument
+    span(
+        "--scale",
+        type=between(*_SCALE_LIMITS),
+        nargs=2,
+        metavar="F",
+        help="of the lengths (default: 0.96 1.04)",
+    )
+    span(
+        "--volumes", type=between(1e-3, 1e12), nargs="+", metavar="V", help="of the cell, in bohr³"
+    )
+    add(
+        "--count",
+        type=between(LEAST_POINTS, 1000, int),
+        help=f"volumes in the --scale range (default: {_COUNT})",
+    )
+    add(
+        "--order",
+        type=int,
+        choices=(3, 4),
+        help="of the Birch-Murnaghan fit (default: 4 from seven volumes up)",
+    )
+    add(
+        "--point",
+        type=int,
+        metavar="I",
+        help="compute only this volume, counted from 0, and fit nothing",
+    )
 
 
 def run(arguments: argparse.Namespace, comm: Comm) -> int:
     series = Series(arguments, comm)
     if (coulomb := series.calculation.model.coulomb) != "periodic":
-        raise InputError(f'with model.coulomb = "{coulomb}" the volume is mostly vacuum; use pufe relax instead')
+        raise InputError(
+            f'with model.coulomb = "{coulomb}" the volume is mostly vacuum; use pufe relax instead'
+        )
     volumes = _volumes(arguments, series.calculation.model.crystal.volume)
     if arguments.point is not None and not 0 <= arguments.point < len(volumes):
         raise InputError(f"--point = {arguments.point}: give a number from 0 to {len(volumes) - 1}")
@@ -53,21 +80,30 @@ def run(arguments: argparse.Namespace, comm: Comm) -> int:
 
 def _volumes(arguments: argparse.Namespace, own: float) -> Array:
     if arguments.volumes and arguments.count:
-        raise InputError("--count divides a --scale range, but --volumes are used as given; keep one")
+        raise InputError(
+            "--count divides a --scale range, but --volumes are used as given; keep one"
+        )
     first, last = arguments.scale or _SCALE
     scales = np.linspace(first, last, arguments.count or _COUNT)
-    volumes, least = np.unique(arguments.volumes or own * scales**3), max(LEAST_POINTS, (arguments.order or 0) + 1)
+    volumes = np.unique(arguments.volumes or own * scales**3)
+    least = max(LEAST_POINTS, (arguments.order or 0) + 1)
     if len(volumes) < least:
-        raise InputError(f"the fit needs {least} different volumes, and there are {len(volumes)}; give more")
+        raise InputError(
+            f"the fit needs {least} different volumes, and there are {len(volumes)}; give more"
+        )
     low, high = own * np.array(_SCALE_LIMITS) ** 3
     if volumes[0] < 0.999 * low or volumes[-1] > 1.001 * high:
-        raise InputError(f"--volumes: the input's cell has {own:.4g} bohr³; give volumes from {low:.4g} to {high:.4g}")
+        raise InputError(
+            f"--volumes: the input's cell has {own:.4g} bohr³; give volumes from {low:.4g} to {high:.4g}"
+        )
     return volumes
 
 
 def _log_fit(report: Table, own: float, log: Log) -> None:
     log.line(f"\n{'volume (bohr³)':>16}{'free energy (Ha)':>20}{'pressure (GPa)':>17}")
-    for row in zip(report["volumes"], report["free_energies"], report["pressures_gpa"], strict=True):
+    for row in zip(
+        report["volumes"], report["free_energies"], report["pressures_gpa"], strict=True
+    ):
         log.line("{:>16.4f}{:>20.8f}{:>17.3f}".format(*row))
     log.line()
     misfit = f"{report['energy_misfit']:.1e} Ha and {report['pressure_misfit_gpa']:.2g} GPa"
@@ -81,11 +117,16 @@ def _log_fit(report: Table, own: float, log: Log) -> None:
 
 
 def _warn(report: Table) -> None:
-    volumes, energies = report["volumes"], report["free_energies"]
+    volumes = report["volumes"]
+    energies = report["free_energies"]
     if report["volume"] is None:
         side = "larger" if energies[-1] < energies[0] else "smaller"
         message = f"the minimum is outside the range, {volumes[0]:.5g} to {volumes[-1]:.5g} bohr³; try {side} volumes"
         warnings.warn(f"{message}. No V0 or B0 is given", PufeWarning, stacklevel=1)
     if report["pressure_misfit_gpa"] > _ROUGH * np.ptp(report["pressures_gpa"]):
         message = f"the stress and the slope of the fit differ by up to {report['pressure_misfit_gpa']:.2g} GPa"
-        warnings.warn(f"{message}; tighten basis.accuracy, or add volumes or k-points", PufeWarning, stacklevel=1)
+        warnings.warn(
+            f"{message}; tighten basis.accuracy, or add volumes or k-points",
+            PufeWarning,
+            stacklevel=1,
+        )

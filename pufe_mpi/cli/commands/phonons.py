@@ -29,7 +29,8 @@ from pufe_mpi.storage.log import Log
 STOPS_ON_SIGNAL = True
 _TEMPERATURES = 101
 _IMAGINARY = -5.0  # cm⁻¹: above this is noise
-_ROUGH = 0.1  # of the highest frequency: acoustic modes this far from zero at Γ show errors of about 1 % there
+# of the highest frequency: acoustic modes this far from zero at Γ show errors of about 1 % there
+_ROUGH = 0.1
 _STRESSED = 1.0  # GPa: this moves the frequencies by about 1 %
 _INSULATING = 0.005  # Ha: a metal on a coarse grid may show a smaller gap
 
@@ -38,48 +39,86 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_response_arguments(parser)
     add = parser.add_argument
     add("--born", type=Path, metavar="FILE", help="phonopy's BORN file, for the LO-TO splitting")
-    add("--path", help="special points, with a comma for a jump, as in GXWL,UX (default: the lattice's standard path)")
     add(
-        "--grid", type=between(1, 1000, int), nargs=3, metavar="N", help="of q-points for the sums (default: 0.05/bohr)"
+        "--path",
+        help="special points, with a comma for a jump, as in GXWL,UX (default: the lattice's standard path)",
     )
-    add("--tmax", type=between(1, 1e5), default=1000.0, metavar="K", help="the highest temperature (default: 1000)")
+    add(
+        "--grid",
+        type=between(1, 1000, int),
+        nargs=3,
+        metavar="N",
+        help="of q-points for the sums (default: 0.05/bohr)",
+    )
+    add(
+        "--tmax",
+        type=between(1, 1e5),
+        default=1000.0,
+        metavar="K",
+        help="the highest temperature (default: 1000)",
+    )
 
 
 def run(arguments: argparse.Namespace, comm: Comm) -> int:
     if arguments.grid and np.prod(arguments.grid) > MAX_KPOINTS:
-        raise InputError(f"--grid has {np.prod(arguments.grid)} points, above the limit of {MAX_KPOINTS}; give fewer")
+        raise InputError(
+            f"--grid has {np.prod(arguments.grid)} points, above the limit of {MAX_KPOINTS}; give fewer"
+        )
     response = Response(arguments, comm)
-    crystal, log, size = response.calculation.model.crystal, response.log, supercell_size(response.calculation)
-    repeating, masses = repeating_axes(crystal), masses_of(response.calculation)
-    primitive = on_root(comm, lambda: primitive_matrix(crystal, masses)) if repeating.all() else np.eye(3)
-    path = on_root(comm, lambda: vibrations.choose_path(primitive.T @ crystal.cell, repeating, arguments.path))
+    crystal = response.calculation.model.crystal
+    log = response.log
+    size = supercell_size(response.calculation)
+    repeating = repeating_axes(crystal)
+    masses = masses_of(response.calculation)
+    primitive = (
+        on_root(comm, lambda: primitive_matrix(crystal, masses)) if repeating.all() else np.eye(3)
+    )
+    path = on_root(
+        comm, lambda: vibrations.choose_path(primitive.T @ crystal.cell, repeating, arguments.path)
+    )
     born = on_root(comm, lambda: read_born(arguments.born, crystal)) if arguments.born else None
     with response.runs() as runs:
-        log.entry("supercell", f"{'x'.join(map(str, size))}, with {size.prod() * len(crystal.symbols)} atoms")
+        log.entry(
+            "supercell",
+            f"{'x'.join(map(str, size))}, with {size.prod() * len(crystal.symbols)} atoms",
+        )
         sets = compute_forces(response.calculation, size, runs, comm)
     parameters = response.folder / "phonopy_params.yaml"
     report = on_root(comm, lambda: _analyse(sets, path, primitive, born, arguments, parameters))
     report |= response.residuals(sets.residual, sets.perfect)
     _log(report, log)
     _warn(report, not repeating.any())
-    insulator = (sets.perfect["gap"] or 0) > _INSULATING or response.calculation.model.smearing == "none"
+    insulator = (
+        sets.perfect["gap"] or 0
+    ) > _INSULATING or response.calculation.model.smearing == "none"
     if born is None and insulator and response.group.may_be_polar() and repeating.all():
-        warn("this is a polar insulator, and its modes near Γ lack their LO-TO splitting; give a BORN file with --born")
+        warn(
+            "this is a polar insulator, and its modes near Γ lack their LO-TO splitting; give a BORN file with --born"
+        )
     tables = resolved_tables(sets.calculation)
     tables["phonons"]["supercell"] = size.tolist()
     report |= {"warnings": warned, "input": tables}
     response.report("phonons", report, lambda file, title: plot_phonons(file, title, report))
-    log.entry("", f"{response.draw('thermal', lambda file, title: plot_thermal(file, title, report))}, {parameters}")
+    log.entry(
+        "",
+        f"{response.draw('thermal', lambda file, title: plot_thermal(file, title, report))}, {parameters}",
+    )
     return 0
 
 
 def _analyse(
-    sets: ForceSets, path: BandPath, primitive: Array, born: Table | None, arguments: argparse.Namespace, file: Path
+    sets: ForceSets,
+    path: BandPath,
+    primitive: Array,
+    born: Table | None,
+    arguments: argparse.Namespace,
+    file: Path,
 ) -> Table:
     phonon, acoustic = fit(sets, born)
     unfolded = phonon if np.allclose(primitive, np.eye(3)) else fit(sets, born, primitive)[0]
     write_atomically(file, f"{phonon.to_phonopy_yaml(settings={'force_constants': True})}\n")
-    qpoints, held = np.reshape(sets.calculation.phonons.qpoints, (-1, 3)), integer_box(sets.size) / sets.size
+    qpoints = np.reshape(sets.calculation.phonons.qpoints, (-1, 3))
+    held = integer_box(sets.size) / sets.size
     grid = np.array(arguments.grid or vibrations.default_grid(sets.calculation.model.crystal))
     return {
         "qpoints": qpoints.tolist(),
@@ -98,12 +137,21 @@ def _analyse(
 
 def _log(report: Table, log: Log) -> None:
     log.line("\nfrequencies (cm⁻¹)")
-    asked = list(zip(report["qpoints"], report["frequencies_cm1"], report["interpolated"], strict=True))
-    for q, modes, interpolated in asked or [([0, 0, 0], report["supercell_frequencies_cm1"][0], False)]:
-        log.line(f"  q = {_listed(q)}" + (", interpolated: the supercell does not hold it" if interpolated else ""))
+    asked = list(
+        zip(report["qpoints"], report["frequencies_cm1"], report["interpolated"], strict=True)
+    )
+    for q, modes, interpolated in asked or [
+        ([0, 0, 0], report["supercell_frequencies_cm1"][0], False)
+    ]:
+        log.line(
+            f"  q = {_listed(q)}"
+            + (", interpolated: the supercell does not hold it" if interpolated else "")
+        )
         for first in range(0, len(modes), 9):
             log.line("".join(f"{mode:>z10.2f}" for mode in modes[first : first + 9]))
-    log.line(f"\n{'T (K)':>8}{'free energy (Ha)':>19}{'entropy (kB)':>15}{'heat capacity (kB)':>21}")
+    log.line(
+        f"\n{'T (K)':>8}{'free energy (Ha)':>19}{'entropy (kB)':>15}{'heat capacity (kB)':>21}"
+    )
     for row in list(zip(*report["thermal"].values(), strict=True))[::10]:
         log.line("{:>8.0f}{:>19.6f}{:>15.3f}{:>21.3f}".format(*row))
     log.line()
@@ -122,14 +170,24 @@ def _warn(report: Table, molecule: bool) -> None:
             "if that is not meant, run pufe relax --cell first"
         )
     exact = np.array(report["supercell_frequencies_cm1"])
-    along = [modes[0] for modes in report["dispersion"]["frequencies_cm1"] + report["frequencies_cm1"]]
+    along = [
+        modes[0] for modes in report["dispersion"]["frequencies_cm1"] + report["frequencies_cm1"]
+    ]
     omitted = "The thermal properties leave such modes out"
     if molecule:
-        warn("a molecule's rotations are among its slowest modes, and the thermal properties take them for vibrations")
+        warn(
+            "a molecule's rotations are among its slowest modes, and the thermal properties take them for vibrations"
+        )
     if exact.min() < _IMAGINARY:
         q = _listed(report["supercell_qpoints"][exact[:, 0].argmin()])
-        verdict = "the molecule is unstable, unless this is a rotation" if molecule else "the structure is unstable"
-        warn(f"{verdict}: it has an imaginary mode of {-exact.min():.1f}i cm⁻¹ at q = {q}. {omitted}")
+        verdict = (
+            "the molecule is unstable, unless this is a rotation"
+            if molecule
+            else "the structure is unstable"
+        )
+        warn(
+            f"{verdict}: it has an imaginary mode of {-exact.min():.1f}i cm⁻¹ at q = {q}. {omitted}"
+        )
     elif (lowest := min(*along, report["dos"]["lowest_cm1"])) < _IMAGINARY:
         warn(
             f"there are imaginary modes of up to {-lowest:.1f}i cm⁻¹, but only where they are interpolated; "
@@ -137,4 +195,6 @@ def _warn(report: Table, molecule: bool) -> None:
         )
     acoustic = np.abs(report["acoustic_before_sum_rule_cm1"]).max()
     if acoustic > max(_ROUGH * exact.max(), -_IMAGINARY):
-        warn(f"an acoustic mode is {acoustic:.1f} cm⁻¹ from zero at Γ before the sum rule; tighten basis.accuracy")
+        warn(
+            f"an acoustic mode is {acoustic:.1f} cm⁻¹ from zero at Γ before the sum rule; tighten basis.accuracy"
+        )

@@ -24,47 +24,79 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("--cell", action="store_true", help="relax the cell too")
     add("--pressure", type=between(-1e3, 1e6), metavar="GPA", help="with --cell (default: 0)")
-    add("--fmax", type=between(1e-6, 10), default=0.01, help="the largest force accepted, in eV/Å (default: 0.01)")
-    add("--steps", type=between(0, 1e6, int), default=200, help="at most, counting earlier runs (default: 200)")
+    add(
+        "--fmax",
+        type=between(1e-6, 10),
+        default=0.01,
+        help="the largest force accepted, in eV/Å (default: 0.01)",
+    )
+    add(
+        "--steps",
+        type=between(0, 1e6, int),
+        default=200,
+        help="at most, counting earlier runs (default: 200)",
+    )
     add("--optimizer", type=str.lower, choices=OPTIMIZERS, default="bfgs", help="default: bfgs")
 
 
 def run(arguments: argparse.Namespace, comm: Comm) -> int:
     if arguments.pressure is not None and not arguments.cell:
-        raise InputError(f"--pressure = {arguments.pressure:g} has no effect on a fixed cell; add --cell")
-    calculation, pressure = load_calculation(arguments, comm), (arguments.pressure or 0.0) if arguments.cell else None
+        raise InputError(
+            f"--pressure = {arguments.pressure:g} has no effect on a fixed cell; add --cell"
+        )
+    calculation = load_calculation(arguments, comm)
+    pressure = (arguments.pressure or 0.0) if arguments.cell else None
     if arguments.cell and calculation.model.coulomb == "isolated":
-        raise InputError('--cell: with model.coulomb = "isolated" the cell has no effect; leave --cell out')
+        raise InputError(
+            '--cell: with model.coulomb = "isolated" the cell has no effect; leave --cell out'
+        )
     if pressure and calculation.model.coulomb != "periodic":
-        raise InputError(f'--pressure cannot act across the vacuum of a "{calculation.model.coulomb}" model; give 0')
+        raise InputError(
+            f'--pressure cannot act across the vacuum of a "{calculation.model.coulomb}" model; give 0'
+        )
     with locked_folder(output_folder(arguments), comm) as folder:
         moving = MovingAtoms(calculation, folder / "relax.traj", arguments, comm, replay=True)
-        atoms, log, first = moving.atoms, moving.log, max(len(moving.earlier) - 1, 0)
+        atoms = moving.atoms
+        log = moving.log
+        first = max(len(moving.earlier) - 1, 0)
 
         def review(force: float) -> None:
             if force <= arguments.fmax:
                 moving.renew_estimate()
 
-        steps, step, force = relaxation_steps(atoms, arguments.optimizer, pressure, moving.earlier, review), first, None
+        steps = relaxation_steps(atoms, arguments.optimizer, pressure, moving.earlier, review)
+        step = first
+        force = None
         for step, force in enumerate(moving.follow(steps), first):
             if step == first:
                 log.line(_HEADING)
-            energy, mean_stress = atoms.get_potential_energy(force_consistent=True), atoms.get_stress()[:3].mean()
+            energy = atoms.get_potential_energy(force_consistent=True)
+            mean_stress = atoms.get_stress()[:3].mean()
             log.line(
                 f"{step:>5}{energy:>19.6f}{force:>15.5f}{atoms.cell.volume:>14.4f}{-mean_stress / units.GPa:>z17.3f}"
             )
             if force <= arguments.fmax or step >= arguments.steps:
                 break
-        relaxed, structure = force is not None and force <= arguments.fmax, folder / "relaxed.xyz"
+        relaxed = force is not None and force <= arguments.fmax
+        structure = folder / "relaxed.xyz"
         on_root(
-            comm, lambda: _write_structure(structure, atoms, calculation.fixed) if relaxed else set_aside(structure)
+            comm,
+            lambda: (
+                _write_structure(structure, atoms, calculation.fixed)
+                if relaxed
+                else set_aside(structure)
+            ),
         )
         if relaxed:
             cell = "{:.4f} {:.4f} {:.4f} Å, {:.2f}° {:.2f}° {:.2f}°".format(*atoms.cell.cellpar())
             log.line()
             log.entry("relaxed", f"in {step} steps: {structure}, with the cell {cell}")
         summary = {"steps": step, "largest_force_ev_angstrom": force, "pressure_gpa": pressure}
-        moving.finish({"relaxation": summary}, relaxed, f"the force is above --fmax after --steps = {arguments.steps}")
+        moving.finish(
+            {"relaxation": summary},
+            relaxed,
+            f"the force is above --fmax after --steps = {arguments.steps}",
+        )
     return 0
 
 

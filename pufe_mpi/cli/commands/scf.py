@@ -28,7 +28,11 @@ STOPS_ON_SIGNAL = True
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_input_arguments(parser)
-    parser.add_argument("--dry-run", action="store_true", help="print the basis, k-points, ranks and memory; no solve")
+    parser.add_argument(
+        "--dry-run",
+        action="store_true",
+        help="print the basis, k-points, ranks and memory; no solve",
+    )
 
 
 def run(arguments: argparse.Namespace, comm: Comm) -> int:
@@ -62,30 +66,42 @@ class _Checkpointer(LogObserver):
 
     def __init__(self, log: Log, files: RunFiles) -> None:
         super().__init__(log)
-        self.files, self.stopped, self._saved_at = files, False, time.monotonic()
+        self.files = files
+        self.stopped = False
+        self._saved_at = time.monotonic()
 
     def stepped(self, iteration: int, step: Step, snapshot: Callable[[], Snapshot]) -> bool:
-        comm, interval = self.files.comm, self.files.calculation.output.checkpoint_seconds
+        comm = self.files.comm
+        interval = self.files.calculation.output.checkpoint_seconds
         super().stepped(iteration, step, snapshot)
         if comm.bcast(time.monotonic() - self._saved_at >= interval):
-            summary = Summary(False, iteration, step.free_energy, step.filling.fermi_level, step.eigenvalues)
+            summary = Summary(
+                False, iteration, step.free_energy, step.filling.fermi_level, step.eigenvalues
+            )
             try:
                 self.files.write_state(snapshot(), summary)
             except InputError as error:
-                warnings.warn(f"no checkpoint was saved, and the run goes on: {error}", PufeWarning, stacklevel=1)
+                warnings.warn(
+                    f"no checkpoint was saved, and the run goes on: {error}",
+                    PufeWarning,
+                    stacklevel=1,
+                )
             self._saved_at = time.monotonic()
         self.stopped = stop_requested(comm)
         return self.stopped
 
 
 def _save(solution: Solution, files: RunFiles, comm: Comm) -> dict[str, float]:
-    """Write both files, and return the timings. The result is written even if the larger state finds no room."""
-    began, failure = time.perf_counter(), None
+    """Write both files, and return the timings. The result is written even if the larger state
+    finds no room."""
+    began = time.perf_counter()
+    failure = None
     try:
         files.write_state(solution.snapshot, Summary.of(solution))
     except InputError as error:
         failure = error
-    table, now = result_table(solution, comm), time.perf_counter()
+    table = result_table(solution, comm)
+    now = time.perf_counter()
     table["timings"] = solution.timings | {"state": now - began, "total": now - startup.STARTED}
     table["warnings"] = list(warned)
     files.write_result(table)
@@ -94,7 +110,9 @@ def _save(solution: Solution, files: RunFiles, comm: Comm) -> dict[str, float]:
     return table["timings"]
 
 
-def _unfinished(calculation: Calculation, solution: Solution, stopped: bool, files: RunFiles) -> str:
+def _unfinished(
+    calculation: Calculation, solution: Solution, stopped: bool, files: RunFiles
+) -> str:
     limit = f"not converged within solver.max_iterations = {calculation.solver.max_iterations}"
     cause = f"stopped by a signal after step {solution.iterations}" if stopped else limit
     return f"{cause}; --restart goes on from {files.state}"

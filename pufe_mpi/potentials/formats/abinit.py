@@ -23,7 +23,9 @@ from pufe_mpi.reading.elements import SYMBOLS
 from pufe_mpi.xc.names import functional_of_abinit
 
 # A title, "zatom zion ..." and "pspcod pspxc lmax lloc mmax ..."
-_HEADER = re.compile(r"[^\n]*\n[ \t]*\d\S*[ \t,]+[\d.]\S*[^\n]*\n[ \t]*(\d{1,2})(?:[ \t,]+-?\d+){4}")
+_HEADER = re.compile(
+    r"[^\n]*\n[ \t]*\d\S*[ \t,]+[\d.]\S*[^\n]*\n[ \t]*(\d{1,2})(?:[ \t,]+-?\d+){4}"
+)
 _OTHER_FORMATS = {
     1: "the Troullier-Martins table format",
     4: "Teter's extended norm-conserving format",
@@ -48,12 +50,16 @@ def read_abinit(text: str, symbol: str, name: str) -> Pseudopotential:
         raise unsupported(f"{_OTHER_FORMATS.get(code, 'this format')} (ABINIT's pspcod {code})")
     functional = functional_of_abinit(ixc)
     if code != 8:
-        return checked_potential(_gth_parameters(rows, code, lmax, symbol, charge, functional), name)
+        return checked_potential(
+            _gth_parameters(rows, code, lmax, symbol, charge, functional), name
+        )
     points = to_count(points, "mmax", MAX_POINTS, smallest=2)
     r, local, scalar, relativistic, core = _psp8_tables(
         rows, to_count(lmax, "lmax", 5), to_count(lloc, "lloc", 99), points
     )
-    tables = Tables(symbol, charge, r, local, scalar, core, functional, _oncv_electrons(text), relativistic)
+    tables = Tables(
+        symbol, charge, r, local, scalar, core, functional, _oncv_electrons(text), relativistic
+    )
     return tabulated_potential(tables, name)
 
 
@@ -77,16 +83,22 @@ def _gth_parameters(
             width, *diagonal = rows.numbers(4, f"the projectors of l = {l}")
             channels.append((width, coupling_from_diagonal(l, diagonal)))
             if l > 0:
-                terms[l] = width, coupling_from_diagonal(l, rows.numbers(3, f"the spin-orbit terms of l = {l}"))
+                terms[l] = (
+                    width,
+                    coupling_from_diagonal(l, rows.numbers(3, f"the spin-orbit terms of l = {l}")),
+                )
     if channels and channels[-1][1].any():
         rows.check_last_number()
-    return GthParameters(symbol, charge, local_width, coefficients, channels, functional, spin_orbit=terms)
+    return GthParameters(
+        symbol, charge, local_width, coefficients, channels, functional, spin_orbit=terms
+    )
 
 
 def _psp8_tables(
     rows: Rows, lmax: int, lloc: int, points: int
 ) -> tuple[Array, Array, ProjectorTables, ProjectorTables | None, Array | None]:
-    """r, the local potential, the projectors without and with the spin-orbit ones, and the core density."""
+    """r, the local potential, the projectors without and with the spin-orbit ones, and the core
+    density."""
     core_radius, has_core = rows.numbers(2, "rchrg and fchrg")
     counts = [to_count(n, "nproj", MAX_PROJECTORS) for n in rows.numbers(lmax + 1, "nproj")]
     extension = rows.count("extension_switch", 3)
@@ -96,7 +108,9 @@ def _psp8_tables(
     def block(columns: int, what: str) -> Array:
         table = rows.table(points, 2 + columns, what)
         grids.append(table[:, 1])
-        if not np.array_equal(table[:, 0], np.arange(1, points + 1)) or not np.allclose(grids[-1], grids[0]):
+        if not np.array_equal(table[:, 0], np.arange(1, points + 1)) or not np.allclose(
+            grids[-1], grids[0]
+        ):
             raise Damaged(f"{what} has rows that are missing, out of order or on another grid")
         return table[:, 2:].T
 
@@ -106,7 +120,9 @@ def _psp8_tables(
             raise Damaged(f"{what} should start with {l}, not {label:g}")
         return energies
 
-    momenta, energies, projectors = [], [], []
+    momenta = []
+    energies = []
+    projectors = []
     for l in sorted({*range(lmax + 1), lloc}):
         if l == lloc:
             heading(l, 0, "the local potential")
@@ -115,8 +131,11 @@ def _psp8_tables(
             momenta += [l] * counts[l]
             energies += heading(l, counts[l], f"the block of l = {l}")
             projectors += list(block(counts[l], f"the block of l = {l}"))
-    scalar = ProjectorTables(momenta.copy(), np.reshape(projectors, (-1, points)), np.diag(energies))
-    for l, number in enumerate(spin_orbit_counts, 1):  # what came before is the whole scalar-relativistic part
+    scalar = ProjectorTables(
+        momenta.copy(), np.reshape(projectors, (-1, points)), np.diag(energies)
+    )
+    # what came before is the whole scalar-relativistic part
+    for l, number in enumerate(spin_orbit_counts, 1):
         if count := to_count(number, "nprojso", MAX_PROJECTORS):
             momenta += [l] * count
             energies += heading(l, count, f"the spin-orbit block of l = {l}")
@@ -124,7 +143,11 @@ def _psp8_tables(
     k = np.diag(energies) * (np.arange(len(energies)) >= len(scalar.momenta))
     both = ProjectorTables(momenta, np.reshape(projectors, (-1, points)), np.diag(energies) - k, k)
     r = grids[0]
-    core = block(2, "the core charge")[0] * (r <= core_radius + 1e-8) / (4 * np.pi) if has_core > 0 else None
+    core = (
+        block(2, "the core charge")[0] * (r <= core_radius + 1e-8) / (4 * np.pi)
+        if has_core > 0
+        else None
+    )
     if extension in (1, 3):
         block(1, "the valence density")
     rows.check_last_number()
@@ -132,7 +155,8 @@ def _psp8_tables(
 
 
 def _oncv_electrons(text: str) -> list[float]:
-    """Valence electrons by l from the input that ONCVPSP appends, or none if it is absent or unreadable."""
+    """Valence electrons by l from the input that ONCVPSP appends, or none if it is absent or
+    unreadable."""
     rows = Rows(re.sub(r"#.*", "", text.partition("<INPUT>")[2]))
     electrons = [0.0] * (MAX_L + 1)
     try:

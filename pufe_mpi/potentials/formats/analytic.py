@@ -12,14 +12,23 @@ _WIDTHS = (0.01, 5.0)  # bohr
 def read_channels(
     rows: Rows, count: int, spin_orbit: bool
 ) -> tuple[list[tuple[float, Array]], dict[int, tuple[float, Array]] | None]:
-    """(r_l, h) and (r_l, k) by l, from "r_l n h_11 ... h_1n", the other rows of that triangle, and those of k's."""
-    channels, terms = [], {}
+    """(r_l, h) and (r_l, k) by l, from "r_l n h_11 ... h_1n", the other rows of that triangle, and
+    those of k's."""
+    channels = []
+    terms = {}
     for l in range(count):
         what = f"the projectors of l = {l}"
         width, first = rows.counted(what, MAX_TERMS)
-        channels.append((width, coupling_from_triangle(first + _triangle(rows, len(first) - 1, what))))
+        channels.append(
+            (width, coupling_from_triangle(first + _triangle(rows, len(first) - 1, what)))
+        )
         if spin_orbit and l > 0:
-            terms[l] = width, coupling_from_triangle(_triangle(rows, len(first), f"the spin-orbit terms of l = {l}"))
+            terms[l] = (
+                width,
+                coupling_from_triangle(
+                    _triangle(rows, len(first), f"the spin-orbit terms of l = {l}")
+                ),
+            )
     return channels, terms if spin_orbit else None
 
 
@@ -36,7 +45,13 @@ def checked_potential(parameters: GthParameters, name: str) -> Pseudopotential:
     if 0 < parameters.local_width < _WIDTHS[0]:
         raise unsupported("a nearly bare Coulomb potential")
     projector_widths = [width for _, (width, matrix) in terms if matrix.any()]
-    for width in (parameters.local_width, *projector_widths, *(width for width, _ in parameters.core)):
+    for width in (
+        parameters.local_width,
+        *projector_widths,
+        *(width for width, _ in parameters.core),
+    ):
         if not _WIDTHS[0] <= width <= _WIDTHS[1]:
-            raise Damaged(f"a Gaussian radius of {width:g} bohr is not between {_WIDTHS[0]} and {_WIDTHS[1]}")
+            raise Damaged(
+                f"a Gaussian radius of {width:g} bohr is not between {_WIDTHS[0]} and {_WIDTHS[1]}"
+            )
     return gth_potential(parameters, name)

@@ -20,7 +20,8 @@ from pufe_mpi.xc.names import functional_of_label
 
 # "Symbol name aliases", then the electrons by l, then a row that starts with r_loc
 _HEADING = re.compile(
-    rf"^[ \t]*({'|'.join(SYMBOLS[1:])})[ \t]+([a-z]\S[^\n]*)\n(?=\s*\d[\d \t]*\n\s*\d*\.\d+\S*[ \t]+\d)", re.M | re.I
+    rf"^[ \t]*({'|'.join(SYMBOLS[1:])})[ \t]+([a-z]\S[^\n]*)\n(?=\s*\d[\d \t]*\n\s*\d*\.\d+\S*[ \t]+\d)",
+    re.M | re.I,
 )
 _VALENCE_SUFFIX = re.compile(r"-q(\d+)$", re.I)
 
@@ -49,17 +50,22 @@ def cp2k_entries(text: str) -> list[Entry]:
 
 
 def choose_entry(entries: list[Entry], symbol: str, functional: str, wanted: str | None) -> Entry:
-    """The entry called `wanted`; or else the element's only one, only one for the functional, or default one."""
+    """The entry called `wanted`; or else the element's only one, only one for the functional, or
+    default one."""
     own = [entry for entry in entries if entry.symbol == symbol]
     if not own:
         elements = {entry.symbol for entry in entries}
-        require_element(entries[0].symbol if len(elements) == 1 else f"{len(elements)} others", symbol)
+        require_element(
+            entries[0].symbol if len(elements) == 1 else f"{len(elements)} others", symbol
+        )
     if wanted:
         found = [entry for entry in own if wanted.lower() in map(str.lower, entry.names)][:1]
     else:
         found = [entry for entry in own if not entry.is_all_electron] or own[:1]
         found = [entry for entry in found if entry.functional == functional] or found
-        found = [entry for entry in found if not all(map(_VALENCE_SUFFIX.search, entry.names))] or found
+        found = [
+            entry for entry in found if not all(map(_VALENCE_SUFFIX.search, entry.names))
+        ] or found
     if len(found) != 1:
         problem = f"no entry {wanted}" if wanted else "several entries"
         names = ", ".join(entry.names[0] for entry in found or own)
@@ -88,10 +94,20 @@ def read_entry(entry: Entry, name: str) -> Pseudopotential:
     count = rows.count("the number of channels", MAX_TERMS)
     channels, terms = read_channels(rows, count, spin_orbit)
     if rows.peek() and not rows.peek()[0][0].isalpha():
-        raise Damaged(f"{entry.symbol} {entry.names[0]} has more rows than its {count} channels need")
+        raise Damaged(
+            f"{entry.symbol} {entry.names[0]} has more rows than its {count} channels need"
+        )
     if channels and channels[-1][1].size:
         rows.check_last_number()
     parameters = GthParameters(
-        entry.symbol, sum(electrons), width, coefficients, channels, entry.functional, electrons, core, terms
+        entry.symbol,
+        sum(electrons),
+        width,
+        coefficients,
+        channels,
+        entry.functional,
+        electrons,
+        core,
+        terms,
     )
     return checked_potential(parameters, name)

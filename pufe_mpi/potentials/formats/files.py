@@ -29,40 +29,61 @@ class _DamagedFile(InputError):
     """A search of a folder must not pass over this file to another."""
 
 
-def read_potential(path: Path, symbol: str, functional: str, entry: str | None = None) -> Pseudopotential:
-    """The element's potential in a file. Of a CP2K file's many entries, `entry` or else `functional` picks one."""
+def read_potential(
+    path: Path, symbol: str, functional: str, entry: str | None = None
+) -> Pseudopotential:
+    """The element's potential in a file. Of a CP2K file's many entries, `entry` or else
+    `functional` picks one."""
     text = read_text(path)
     try:
         return _parse(text, symbol, functional, entry, f"{path}:{entry}" if entry else str(path))
     except Damaged as problem:
-        raise _DamagedFile(f"{path}: damaged potential for {symbol}: {problem}; get a fresh copy") from None
+        raise _DamagedFile(
+            f"{path}: damaged potential for {symbol}: {problem}; get a fresh copy"
+        ) from None
     except Unsuitable as problem:
         raise InputError(f"{path}: {problem}") from None
 
 
-def find_in_folder(folder: Path, symbol: str, functional: str, spin_orbit: bool = False) -> Pseudopotential:
-    """The element's one potential among the files named after it or, failing those, among all the others."""
+def find_in_folder(
+    folder: Path, symbol: str, functional: str, spin_orbit: bool = False
+) -> Pseudopotential:
+    """The element's one potential among the files named after it or, failing those, among all the
+    others."""
     try:
-        files = sorted(path for path in folder.iterdir() if path.is_file() and not path.name.startswith("."))
+        files = sorted(
+            path for path in folder.iterdir() if path.is_file() and not path.name.startswith(".")
+        )
     except OSError as error:
-        raise InputError(f"{folder}: cannot be listed ({error.strerror}); check its permissions") from None
+        raise InputError(
+            f"{folder}: cannot be listed ({error.strerror}); check its permissions"
+        ) from None
     named = [path for path in files if re.match(rf"[\d_.-]*{symbol}(?![a-z])", path.name, re.I)]
     found, refusals = _read_all(named, symbol, functional)
     if not found:
         found, _ = _read_all([path for path in files if path not in named], symbol, functional)
     if not found:
         reason = f" ({refusals[0]})" if refusals else ""
-        raise InputError(f"{folder}: no usable potential for {symbol}{reason}; add one, or name a file for {symbol}")
-    found = [potential for potential in found if potential.functional in (functional, None)] or found
+        raise InputError(
+            f"{folder}: no usable potential for {symbol}{reason}; add one, or name a file for {symbol}"
+        )
+    found = [
+        potential for potential in found if potential.functional in (functional, None)
+    ] or found
     found = [potential for potential in found if potential.has_spin_orbit == spin_orbit] or found
     if len({potential.fingerprint for potential in found}) > 1:
         names = ", ".join(Path(potential.name).name for potential in found)
-        raise InputError(f"{folder}: several potentials for {symbol} ({names}); name one of them in pseudopotentials")
+        raise InputError(
+            f"{folder}: several potentials for {symbol} ({names}); name one of them in pseudopotentials"
+        )
     return found[0]
 
 
-def _read_all(paths: list[Path], symbol: str, functional: str) -> tuple[list[Pseudopotential], list[InputError]]:
-    found, refusals = [], []
+def _read_all(
+    paths: list[Path], symbol: str, functional: str
+) -> tuple[list[Pseudopotential], list[InputError]]:
+    found = []
+    refusals = []
     for path in paths:
         try:
             found.append(read_potential(path, symbol, functional))
@@ -73,7 +94,9 @@ def _read_all(paths: list[Path], symbol: str, functional: str) -> tuple[list[Pse
     return found, refusals
 
 
-def _parse(text: str, symbol: str, functional: str, entry: str | None, name: str) -> Pseudopotential:
+def _parse(
+    text: str, symbol: str, functional: str, entry: str | None, name: str
+) -> Pseudopotential:
     read = read_upf if is_upf(text) else read_abinit if is_abinit(text) else None
     if read and entry:
         raise Unsuitable(f"only CP2K files have entries; remove ':{entry}'")
@@ -84,4 +107,6 @@ def _parse(text: str, symbol: str, functional: str, entry: str | None, name: str
     for pattern, kind in _OTHER_FORMATS.items():
         if re.search(pattern, text[:8000]):
             raise unsupported(kind)
-    raise Unsuitable("not a potential in a known format, or cut short in its header; use psp8, UPF or HGH/GTH")
+    raise Unsuitable(
+        "not a potential in a known format, or cut short in its header; use psp8, UPF or HGH/GTH"
+    )

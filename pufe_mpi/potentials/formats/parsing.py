@@ -1,4 +1,5 @@
-"""What all readers share: Fortran numbers, rows of them, and the ways in which a file is refused."""
+"""What all readers share: Fortran numbers, rows of them, and the ways in which a file is
+refused."""
 
 import re
 
@@ -19,7 +20,8 @@ class Damaged(ValueError):
 
 
 class Unsuitable(ValueError):
-    """The file may be sound, but holds no potential that can be used for this element. The message has the cure."""
+    """The file may be sound, but holds no potential that can be used for this element. The message
+    has the cure."""
 
 
 def unsupported(kind: str) -> Unsuitable:
@@ -30,11 +32,14 @@ def unsupported(kind: str) -> Unsuitable:
 
 def require_element(found: str, symbol: str) -> None:
     if found.strip().lower() != symbol.lower():
-        raise Unsuitable(f"this is a potential for {found.strip()[:20]}, not for {symbol}; name one for {symbol}")
+        raise Unsuitable(
+            f"this is a potential for {found.strip()[:20]}, not for {symbol}; name one for {symbol}"
+        )
 
 
 def check_charge(symbol: str, charge: float) -> None:
-    if not 0.01 <= charge < atomic_number(symbol) + 1:  # passivating pseudo-hydrogens have up to 1.75
+    # passivating pseudo-hydrogens have up to 1.75
+    if not 0.01 <= charge < atomic_number(symbol) + 1:
         raise Damaged(f"a valence charge of {charge:g} is impossible for {symbol}")
 
 
@@ -60,11 +65,14 @@ def to_count(value: float, what: str, largest: int, smallest: int = 0) -> int:
 
 
 class Rows:
-    """Reads the non-blank lines of a text in turn, as Fortran does: the first words count, the rest is comment."""
+    """Reads the non-blank lines of a text in turn, as Fortran does: the first words count, the rest
+    is comment."""
 
     def __init__(self, text: str) -> None:
         self._text = text
-        self._rows = [words for line in text.replace(",", " ").split("\n") if (words := line.split())]
+        self._rows = [
+            words for line in text.replace(",", " ").split("\n") if (words := line.split())
+        ]
         self._next = 0
 
     def peek(self) -> list[str]:
@@ -86,7 +94,9 @@ class Rows:
 
     def counted(self, what: str, largest: int) -> tuple[float, list[float]]:
         """A row "x n c_1 ... c_n", as x and the c."""
-        size = to_count(self._leading([self.peek()], 2, what)[0, 1], f"the number of terms in {what}", largest)
+        size = to_count(
+            self._leading([self.peek()], 2, what)[0, 1], f"the number of terms in {what}", largest
+        )
         first, _, *values = self.numbers(2 + size, what)
         return first, values
 
@@ -95,16 +105,23 @@ class Rows:
         return self._leading([self.words(what) for _ in range(length)], columns, what)
 
     def check_last_number(self) -> None:
-        """Refuse a text that stops in the last row read, in a number with fewer digits than the one before."""
+        """Refuse a text that stops in the last row read, in a number with fewer digits than the one
+        before."""
         if self.peek() or self._text[-1].isspace():
             return
         *earlier, last = self._text[-400:].split()
         previous = next((word for word in reversed(earlier) if "." in word), "")
-        if re.fullmatch(r"[-+.\dDdEe]+", last) and len(last.partition(".")[2]) < len(previous.partition(".")[2]):
-            raise Damaged(f"it seems cut short in its last number, {last} (if that is whole, end the line)")
+        if re.fullmatch(r"[-+.\dDdEe]+", last) and len(last.partition(".")[2]) < len(
+            previous.partition(".")[2]
+        ):
+            raise Damaged(
+                f"it seems cut short in its last number, {last} (if that is whole, end the line)"
+            )
 
     @staticmethod
     def _leading(rows: list[list[str]], columns: int, what: str) -> Array:
         if any(len(row) < columns for row in rows):
             raise Damaged(f"it is cut short at {what}")
-        return to_numbers(" ".join(" ".join(row[:columns]) for row in rows), what).reshape(len(rows), columns)
+        return to_numbers(" ".join(" ".join(row[:columns]) for row in rows), what).reshape(
+            len(rows), columns
+        )

@@ -12,11 +12,17 @@ from pufe_mpi.arrays import Array
 from pufe_mpi.errors import PufeWarning
 from pufe_mpi.potentials.configurations import next_shell, shells_from_counts
 from pufe_mpi.potentials.formats.parsing import MAX_L, Damaged, check_charge, unsupported
-from pufe_mpi.potentials.pseudopotential import AtomicOrbital, Channel, Pseudopotential, offering_spin_orbit
+from pufe_mpi.potentials.pseudopotential import (
+    AtomicOrbital,
+    Channel,
+    Pseudopotential,
+    offering_spin_orbit,
+)
 from pufe_mpi.potentials.radii import fingerprint, reach
 from pufe_mpi.potentials.tails import MAX_RADIUS, ORBITAL_EDGE, ORBITAL_TAIL, edge, noise_onset
 
-LOCAL_TAIL = 2e-5  # Ha bohr³, ∫|V + Z/r| d³r that is dropped; times the valence density, it bounds the energy lost
+# Ha bohr³, ∫|V + Z/r| d³r that is dropped; times the valence density, it bounds the energy lost
+LOCAL_TAIL = 2e-5
 CORE_TAIL = 1e-6  # core electrons that are dropped
 PROJECTOR_TAIL = 1e-6  # r p(r) at the cut, relative to its peak
 _LOCAL_EDGE, _SHORT_EDGE = 0.25, 0.05  # bohr: half the width over which the jump at a cut is spread
@@ -27,7 +33,8 @@ _DOUBTFUL_TAIL, _WRONG_TAIL = 0.01, 0.2  # |r V + Z| at the end of the table
 
 @dataclass(frozen=True)
 class ProjectorTables:
-    """`projectors[i]` is r p_i(r), of angular momentum `momenta[i]`; they are coupled by h + k L·S, in Ha."""
+    """`projectors[i]` is r p_i(r), of angular momentum `momenta[i]`; they are coupled by h + k L·S,
+    in Ha."""
 
     momenta: Sequence[int]
     projectors: Array  # (projectors, points)
@@ -45,7 +52,8 @@ class OrbitalTable:
 
 @dataclass(frozen=True)
 class Tables:
-    """A potential on the grid r, in Ha. A run with spin-orbit coupling takes `relativistic` in place of `scalar`."""
+    """A potential on the grid r, in Ha. A run with spin-orbit coupling takes `relativistic` in
+    place of `scalar`."""
 
     symbol: str
     charge: float
@@ -63,12 +71,14 @@ class Tables:
 
 def tabulated_potential(tables: Tables, name: str) -> Pseudopotential:
     """The potential that interpolates the tables."""
-    t, scalar = tables, tables.scalar
+    t = tables
+    scalar = tables.scalar
     check_charge(t.symbol, t.charge)
     _check_grid(t.r)
     channels = _channels(t.r, scalar)
     local, notes = _local(t, name)
-    core, tau = _core(t.r, t.core_density), _core(t.r, t.core_kinetic_density)
+    core = _core(t.r, t.core_density)
+    tau = _core(t.r, t.core_kinetic_density)
     numbers = [
         t.charge,
         t.r,
@@ -78,7 +88,10 @@ def tabulated_potential(tables: Tables, name: str) -> Pseudopotential:
         scalar.coupling,
         t.core_density if core else (),
     ]
-    extras = [t.core_kinetic_density if tau else (), *(np.r_[o.l, o.occupation, o.values] for o in t.orbitals)]
+    extras = [
+        t.core_kinetic_density if tau else (),
+        *(np.r_[o.l, o.occupation, o.values] for o in t.orbitals),
+    ]
     potential = Pseudopotential(
         symbol=t.symbol,
         name=name,
@@ -104,20 +117,29 @@ def tabulated_potential(tables: Tables, name: str) -> Pseudopotential:
 
 
 class _Spline:
-    """r^l times an even quintic spline up to `cut`, and -charge / r beyond; the jump is spread over cut ± `width`."""
+    """r^l times an even quintic spline up to `cut`, and -charge / r beyond; the jump is spread over
+    cut ± `width`."""
 
-    def __init__(self, r: Array, values: Array, cut: float, width: float, l: int = 0, charge: float = 0.0) -> None:
+    def __init__(
+        self, r: Array, values: Array, cut: float, width: float, l: int = 0, charge: float = 0.0
+    ) -> None:
         knots = _knots(r)
         knots = knots[: max(np.searchsorted(r[knots], cut - 1e-9) + 1, _SPLINE_DEGREE)]
-        self._x, self._y = r[knots], values[knots] / r[knots] ** l
-        self._cut, self._width, self._l, self._charge = cut, min(width, cut), l, charge
+        self._x = r[knots]
+        self._y = values[knots] / r[knots] ** l
+        self._cut = cut
+        self._width = min(width, cut)
+        self._l = l
+        self._charge = charge
         self.radius = cut + self._width
 
     @cached_property
     def _even(self) -> Callable[[Array | float], Array]:
-        from scipy.interpolate import make_interp_spline  # slow to import, and an atom from the cache does without
+        # slow to import, and an atom from the cache does without
+        from scipy.interpolate import make_interp_spline
 
-        x, y = self._x, self._y
+        x = self._x
+        y = self._y
         return make_interp_spline(np.r_[-x[::-1], x], np.r_[y[::-1], y], k=_SPLINE_DEGREE)
 
     @cached_property
@@ -127,13 +149,16 @@ class _Spline:
     def __call__(self, r: Array) -> Array:
         inner = np.minimum(r, self._cut)
         joined = np.where(
-            r <= self._cut, inner**self._l * self._even(inner) - self._jump, -self._charge / np.maximum(r, self._cut)
+            r <= self._cut,
+            inner**self._l * self._even(inner) - self._jump,
+            -self._charge / np.maximum(r, self._cut),
         )
         return joined + self._jump * edge((r - self._cut) / self._width)
 
 
 def _knots(r: Array) -> Array:
-    """Indices of the first grid point in each interval of _KNOT_SPACING, but for the one at the origin."""
+    """Indices of the first grid point in each interval of _KNOT_SPACING, but for the one at the
+    origin."""
     intervals, first = np.unique(np.floor(r / _KNOT_SPACING), return_index=True)
     return first[intervals > 0]
 
@@ -153,12 +178,15 @@ def _end(r: Array, values: Array) -> float:
 
 def _local(t: Tables, name: str) -> tuple[_Spline, tuple[str, ...]]:
     """The local potential without the noise in its tail, and a note if there was any."""
-    deviation, end = t.r * t.local + t.charge, min(t.r[-1], MAX_RADIUS)
+    deviation = t.r * t.local + t.charge
+    end = min(t.r[-1], MAX_RADIUS)
     notes: tuple[str, ...] = ()
     if onset := noise_onset(t.r, deviation, end):
         size = np.abs(deviation[(t.r > onset) & (t.r <= end)]).max(initial=0)
         end = t.r[t.r <= onset + 1e-9][-1]
-        notes = (f"its local potential is noise beyond {end:.2f} bohr (|rV + Z| up to {size:.1e}); -Z/r is used there",)
+        notes = (
+            f"its local potential is noise beyond {end:.2f} bohr (|rV + Z| up to {size:.1e}); -Z/r is used there",
+        )
     _check_tail(t, deviation, end, name)
     cut = _tail_start(t.r, 4 * np.pi * t.r * deviation, LOCAL_TAIL, end)
     return _Spline(t.r, t.local, max(cut, _LOCAL_EDGE), _LOCAL_EDGE, charge=t.charge), notes
@@ -178,7 +206,9 @@ def _channels(r: Array, t: ProjectorTables) -> tuple[Channel, ...]:
 
 def _channel(r: Array, t: ProjectorTables, l: int) -> Channel | None:
     both = np.array([t.coupling, 0 * t.coupling if t.spin_orbit is None else t.spin_orbit])
-    used = [i for i, m in enumerate(t.momenta) if m == l and both[:, i].any() and t.projectors[i].any()]
+    used = [
+        i for i, m in enumerate(t.momenta) if m == l and both[:, i].any() and t.projectors[i].any()
+    ]
     if not used:
         return None
     rows = t.projectors[used]
@@ -193,11 +223,14 @@ def _over_r(r: Array, values: Array) -> Array:
 
 
 def _orbitals(t: Tables, potential: Pseudopotential) -> tuple[AtomicOrbital, ...]:
-    """They end where Quantum ESPRESSO's integrals do: at the first point past 10 bohr, or before it if that is even."""
+    """They end where Quantum ESPRESSO's integrals do: at the first point past 10 bohr, or before it
+    if that is even."""
     end = t.r[min(int(np.sum(t.r <= MAX_RADIUS)), len(t.r) - 1) // 2 * 2]
     orbitals: dict[str, AtomicOrbital] = {}
     for table in t.orbitals:
-        u, l, label = table.values, table.l, table.label.lower()
+        u = table.values
+        l = table.l
+        label = table.label.lower()
         if table.occupation < 0 or l > MAX_L or not u.any():
             continue
         if label in orbitals or not re.fullmatch(f"[{l + 1}-9]{'spdf'[l]}", label):
@@ -212,7 +245,9 @@ def _check_grid(r: Array) -> None:
     if r[0] < 0 or np.any(np.diff(r) <= 0):
         raise Damaged("its radial grid does not increase")
     if r[0] > 0.1 or r[-1] < 1 or len(_knots(r[r <= MAX_RADIUS])) < 4 * _SPLINE_DEGREE:
-        raise Damaged(f"its radial grid of {len(r)} points from {r[0]:g} to {r[-1]:g} bohr cannot hold a potential")
+        raise Damaged(
+            f"its radial grid of {len(r)} points from {r[0]:g} to {r[-1]:g} bohr cannot hold a potential"
+        )
 
 
 def _check_coupling(momenta: Array, coupling: Array) -> None:
@@ -229,5 +264,7 @@ def _check_tail(t: Tables, deviation: Array, radius: float, name: str) -> None:
     if abs(deviation[end]) > _WRONG_TAIL:
         raise Damaged(f"its local potential does not fit its valence charge: {finding}")
     if abs(deviation[end]) > _DOUBTFUL_TAIL:
-        message = f"{name}: {finding}; energies will depend on this cut, so prefer another potential"
+        message = (
+            f"{name}: {finding}; energies will depend on this cut, so prefer another potential"
+        )
         warnings.warn(message, PufeWarning, stacklevel=2)

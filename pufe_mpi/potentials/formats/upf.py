@@ -1,6 +1,7 @@
 """Quantum ESPRESSO's UPF, versions 1 and 2.
 
-Files in use are often not well-formed XML (a bare &, Fortran input in the header), so no XML parser is used.
+Files in use are often not well-formed XML (a bare &, Fortran input in the header), so no XML parser
+is used.
 """
 
 import re
@@ -21,17 +22,24 @@ from pufe_mpi.potentials.formats.parsing import (
     to_numbers,
     unsupported,
 )
-from pufe_mpi.potentials.formats.relativistic import averaged_orbitals, averaged_projectors, with_l_dot_s
-from pufe_mpi.potentials.formats.tabulated import OrbitalTable, ProjectorTables, Tables, tabulated_potential
+from pufe_mpi.potentials.formats.relativistic import (
+    averaged_orbitals,
+    averaged_projectors,
+    with_l_dot_s,
+)
+from pufe_mpi.potentials.formats.tabulated import (
+    OrbitalTable,
+    ProjectorTables,
+    Tables,
+    tabulated_potential,
+)
 from pufe_mpi.potentials.pseudopotential import Pseudopotential
 from pufe_mpi.xc.names import functional_of_label
 
 _RYDBERG = 0.5  # Ha
 _ATTRIBUTE = re.compile(r"""\b(\w+)\s*=\s*("[^"]*"|'[^']*')""")
 _AVERAGED = "fully relativistic; its projectors are averaged over j as in Quantum ESPRESSO, since spin_orbit is off"
-_SCALAR_PART = (
-    "fully relativistic; its L·S term is left out, since spin_orbit is off (Quantum ESPRESSO cannot average it)"
-)
+_SCALAR_PART = "fully relativistic; its L·S term is left out, since spin_orbit is off (Quantum ESPRESSO cannot average it)"
 _KINDS = {
     "US": "an ultrasoft potential",
     "USPP": "an ultrasoft potential",
@@ -60,7 +68,8 @@ class _Section:
 
 @dataclass(frozen=True)
 class _Mesh:
-    """As in Quantum ESPRESSO, the first `points` numbers of a table count. It may have as many as were `written`."""
+    """As in Quantum ESPRESSO, the first `points` numbers of a table count. It may have as many as
+    were `written`."""
 
     points: int
     written: tuple[int, ...] = ()
@@ -83,7 +92,8 @@ class _Contents:
     coupling: Array
     occupations: list[list[float]]  # l and electrons of each orbital
     orbitals: list[OrbitalTable]
-    j: tuple[list[float], list[float]] | None  # of the projectors and of the orbitals, if it is fully relativistic
+    # of the projectors and of the orbitals, if it is fully relativistic
+    j: tuple[list[float], list[float]] | None
 
 
 def is_upf(text: str) -> bool:
@@ -95,24 +105,36 @@ def read_upf(text: str, symbol: str, name: str) -> Pseudopotential:
     body = rest if closing and "<PP_MESH" not in notes else text
     body = re.sub(r"<!--.*?(?:-->|\Z)", "", body, flags=re.S)
     header = _section(body, "PP_HEADER")
-    found = _version_2(body, header, symbol) if header.attributes else _version_1(body, header, symbol, notes)
+    found = (
+        _version_2(body, header, symbol)
+        if header.attributes
+        else _version_1(body, header, symbol, notes)
+    )
     r = found.mesh.table(_section(body, "PP_R"))
     local = found.mesh.table(_section(body, "PP_LOCAL")) * _RYDBERG
     core = found.mesh.table(_section(body, "PP_NLCC")) if found.has_core else None
     projectors = np.zeros((len(found.momenta), len(r)))
     for row, values in zip(projectors, found.projectors, strict=True):
         row[: len(values)] = values
-    electrons = [sum(max(count, 0) for m, count in found.occupations if m == l) for l in range(MAX_L + 1)]
+    electrons = [
+        sum(max(count, 0) for m, count in found.occupations if m == l) for l in range(MAX_L + 1)
+    ]
     given = ProjectorTables(found.momenta, projectors, found.coupling * _RYDBERG)
-    tau = next((found.mesh.table(section) for section in _sections(body, "PP_TAUMOD") if core is not None), None)
+    tau = next(
+        (found.mesh.table(section) for section in _sections(body, "PP_TAUMOD") if core is not None),
+        None,
+    )
     orbitals = [_normalised(r, orbital) for orbital in found.orbitals]
     functional = functional_of_label(found.functional)
-    tables = Tables(symbol, found.charge, r, local, given, core, functional, electrons, None, orbitals, tau)
+    tables = Tables(
+        symbol, found.charge, r, local, given, core, functional, electrons, None, orbitals, tau
+    )
     return tabulated_potential(_relativistic(tables, *found.j) if found.j else tables, name)
 
 
 def _normalised(r: Array, orbital: OrbitalTable) -> OrbitalTable:
-    """Over the whole grid, as Quantum ESPRESSO does when it reads the file. The plain sum suits any smooth grid."""
+    """Over the whole grid, as Quantum ESPRESSO does when it reads the file. The plain sum suits any
+    smooth grid."""
     weights = np.gradient(r)
     weights[2:-2] -= np.diff(weights, 2)[1:-1] / 6
     weights[[0, -1]] /= 2
@@ -122,7 +144,8 @@ def _normalised(r: Array, orbital: OrbitalTable) -> OrbitalTable:
 
 def _relativistic(tables: Tables, projector_j: list[float], orbital_j: list[float]) -> Tables:
     """From tables whose projectors and orbitals are those of each j."""
-    relativistic, averaged = with_l_dot_s(tables.scalar, projector_j), averaged_projectors(tables.scalar, projector_j)
+    relativistic = with_l_dot_s(tables.scalar, projector_j)
+    averaged = averaged_projectors(tables.scalar, projector_j)
     return replace(
         tables,
         scalar=averaged or replace(relativistic, spin_orbit=None),
@@ -135,7 +158,9 @@ def _relativistic(tables: Tables, projector_j: list[float], orbital_j: list[floa
 def _version_2(text: str, header: _Section, symbol: str) -> _Contents:
     require_element(header.text("element"), symbol)
     flags = {"is_paw": "PAW", "is_ultrasoft": "US", "is_coulomb": "1/r"}
-    _check_kind(next((kind for key, kind in flags.items() if header.flag(key)), header.text("pseudo_type")))
+    _check_kind(
+        next((kind for key, kind in flags.items() if header.flag(key)), header.text("pseudo_type"))
+    )
     if "</UPF>" not in text:
         raise Damaged("it is cut short before </UPF>")
     mesh = _version_2_mesh(text, header)
@@ -146,10 +171,17 @@ def _version_2(text: str, header: _Section, symbol: str) -> _Contents:
     betas = [_section(text, f"PP_BETA.{i + 1}") for i in range(count)]
     # As in Quantum ESPRESSO, the largest cut-off index holds for all projectors.
     key = "cutoff_radius_index"
-    ends = [to_count(beta.number(key), key, MAX_POINTS) if key in beta.attributes else 0 for beta in betas]
+    ends = [
+        to_count(beta.number(key), key, MAX_POINTS) if key in beta.attributes else 0
+        for beta in betas
+    ]
     end = min(max((end or points for end in ends), default=points), points)
     coupling = _table(_section(text, "PP_DIJ"), count**2) if count else np.zeros(0)
-    chis = [chi for chi in _sections(text, r"PP_CHI\.\d+") if {"l", "occupation"} <= chi.attributes.keys()]
+    chis = [
+        chi
+        for chi in _sections(text, r"PP_CHI\.\d+")
+        if {"l", "occupation"} <= chi.attributes.keys()
+    ]
     orbitals = [
         OrbitalTable(
             chi.attributes.get("label", ""),
@@ -170,7 +202,9 @@ def _version_2(text: str, header: _Section, symbol: str) -> _Contents:
         functional=header.attributes.get("functional", ""),
         mesh=mesh,
         has_core=_logical(header.text("core_correction"), "core_correction"),
-        momenta=[to_count(beta.number("angular_momentum"), "angular_momentum", 9) for beta in betas],
+        momenta=[
+            to_count(beta.number("angular_momentum"), "angular_momentum", 9) for beta in betas
+        ],
         projectors=[mesh.table(beta, end)[:end] for beta in betas],
         coupling=coupling.reshape(count, count),
         occupations=[[orbital.l, orbital.occupation] for orbital in orbitals],
@@ -182,7 +216,9 @@ def _version_2(text: str, header: _Section, symbol: str) -> _Contents:
 def _version_2_mesh(text: str, header: _Section) -> _Mesh:
     """PP_MESH's own count, if it has one, overrules the header's."""
     stated = to_count(header.number("mesh_size"), "mesh_size", MAX_POINTS)
-    own = next((mesh.number("mesh") for mesh in _sections(text, "PP_MESH") if "mesh" in mesh.attributes), 0)
+    own = next(
+        (mesh.number("mesh") for mesh in _sections(text, "PP_MESH") if "mesh" in mesh.attributes), 0
+    )
     points = to_count(own or stated, "the size of the mesh", MAX_POINTS, smallest=2)
     return _Mesh(points, (stated, len(_section(text, "PP_R").body.split())))
 
@@ -198,29 +234,56 @@ def _version_1(text: str, header: _Section, symbol: str, notes: str) -> _Content
     for what in ("the total energy", "the suggested cut-offs", "the largest l"):
         rows.words(what)
     points = to_count(rows.numbers(1, "the mesh size")[0], "the mesh size", MAX_POINTS, smallest=2)
-    orbitals, count = (to_count(n, "a count in PP_HEADER", MAX_PROJECTORS) for n in rows.numbers(2, "PP_HEADER"))
+    orbitals, count = (
+        to_count(n, "a count in PP_HEADER", MAX_PROJECTORS) for n in rows.numbers(2, "PP_HEADER")
+    )
     if orbitals:
         rows.words("the heading of the orbitals")
-    occupations = [Rows(" ".join(rows.words("the orbitals")[1:])).numbers(2, "the orbitals") for _ in range(orbitals)]
+    occupations = [
+        Rows(" ".join(rows.words("the orbitals")[1:])).numbers(2, "the orbitals")
+        for _ in range(orbitals)
+    ]
     _section(text, "PP_RHOATOM")  # the last section, so the file is whole
-    betas = [_version_1_projector(beta, points) for beta in _sections(text, "PP_BETA")] if count else []
+    betas = (
+        [_version_1_projector(beta, points) for beta in _sections(text, "PP_BETA")] if count else []
+    )
     if len(betas) != count:
         raise Damaged(f"it has {len(betas)} PP_BETA sections, and its header says {count}")
     coupling = _version_1_coupling(_section(text, "PP_DIJ"), count) if count else np.zeros((0, 0))
-    momenta, projectors = [l for l, _ in betas], [values for _, values in betas]
-    tables = [table for part in _sections(text, "PP_PSWFC") for table in _version_1_orbitals(part, orbitals, points)]
+    momenta = [l for l, _ in betas]
+    projectors = [values for _, values in betas]
+    tables = [
+        table
+        for part in _sections(text, "PP_PSWFC")
+        for table in _version_1_orbitals(part, orbitals, points)
+    ]
     j = _version_1_j(text, notes, count, orbitals)
     j = j and (j[0], j[1][: len(tables)])
-    return _Contents(charge, functional, _Mesh(points), has_core, momenta, projectors, coupling, occupations, tables, j)
+    return _Contents(
+        charge,
+        functional,
+        _Mesh(points),
+        has_core,
+        momenta,
+        projectors,
+        coupling,
+        occupations,
+        tables,
+        j,
+    )
 
 
 def _version_1_orbitals(section: _Section, count: int, points: int) -> Iterator[OrbitalTable]:
     """Each is a row "label l electrons Wavefunction", whose label may be blank, and a table."""
     rows = Rows(section.body)
     for _ in range(count):
-        heading = [word for word in rows.words("PP_PSWFC") if not word.lower().startswith("wave")][:3]
+        heading = [word for word in rows.words("PP_PSWFC") if not word.lower().startswith("wave")][
+            :3
+        ]
         l, occupation = Rows(" ".join(heading[-2:])).numbers(2, "PP_PSWFC")
-        yield OrbitalTable(heading[0], to_count(l, "l in PP_PSWFC", 9), occupation, _run(rows, points, "PP_PSWFC"))
+        yield OrbitalTable(
+            heading[0], to_count(l, "l in PP_PSWFC", 9), occupation, _run(rows, points, "PP_PSWFC")
+        )
 
 
 def _version_1_projector(beta: _Section, points: int) -> tuple[int, Array]:
@@ -246,8 +309,11 @@ def _version_1_coupling(section: _Section, count: int) -> Array:
     return coupling
 
 
-def _version_1_j(text: str, notes: str, projectors: int, orbitals: int) -> tuple[list[float], list[float]] | None:
-    """PP_ADDINFO has "label n l j electrons" of each orbital and "l j" of each projector; a scalar file's j is 0."""
+def _version_1_j(
+    text: str, notes: str, projectors: int, orbitals: int
+) -> tuple[list[float], list[float]] | None:
+    """PP_ADDINFO has "label n l j electrons" of each orbital and "l j" of each projector; a scalar
+    file's j is 0."""
     if "<PP_ADDINFO" not in text and "fully-relativistic" not in notes.lower():
         return None
     rows = Rows(_section(text, "PP_ADDINFO").body)
@@ -274,10 +340,16 @@ def _sections(text: str, tag: str) -> list[_Section]:
     """Every section whose tag matches the pattern."""
     sections = []
     for opening in re.finditer(rf"""<({tag})(?=[\s>/])((?:"[^"]*"|'[^']*'|[^<>"'])*+)>""", text):
-        end = opening.end() if opening[2].endswith("/") else text.find(f"</{opening[1]}", opening.end())
+        end = (
+            opening.end()
+            if opening[2].endswith("/")
+            else text.find(f"</{opening[1]}", opening.end())
+        )
         if end < 0:
             raise Damaged(f"it is cut short in {opening[1]}")
-        attributes = {key.lower(): value[1:-1].strip() for key, value in _ATTRIBUTE.findall(opening[2])}
+        attributes = {
+            key.lower(): value[1:-1].strip() for key, value in _ATTRIBUTE.findall(opening[2])
+        }
         sections.append(_Section(opening[1], attributes, text[opening.end() : end]))
     return sections
 

@@ -1,6 +1,7 @@
 """The input of ABINIT, and the last echo of it in an output.
 
-ASE's reader is not used: it knows no repeat counts, fractions, angles or defaults, and drops the charge.
+ASE's reader is not used: it knows no repeat counts, fractions, angles or defaults, and drops the
+charge.
 """
 
 import re
@@ -51,25 +52,37 @@ class _Variables:
 
     def numbers(self, name: str, count: int, default: float | None = None) -> Array:
         """In bohr, if a unit of length follows them."""
-        if any(re.fullmatch(rf"{name}[\d:+*?]+", other) for other in self.words) and self._has_datasets():
-            raise InputError(f"{name} differs between the datasets; give it once, without a dataset's number")
+        if (
+            any(re.fullmatch(rf"{name}[\d:+*?]+", other) for other in self.words)
+            and self._has_datasets()
+        ):
+            raise InputError(
+                f"{name} differs between the datasets; give it once, without a dataset's number"
+            )
         if name not in self.words and default is not None:
             return np.full(count, default)
-        words, unit = self.words.get(name, []), 1.0
+        words = self.words.get(name, [])
+        unit = 1.0
         if words and _UNIT.fullmatch(words[-1]):
-            unit = {"an": 1 / ANGSTROM_PER_BOHR, "nm": 10 / ANGSTROM_PER_BOHR}.get(words[-1][:2], 1.0)
+            unit = {"an": 1 / ANGSTROM_PER_BOHR, "nm": 10 / ANGSTROM_PER_BOHR}.get(
+                words[-1][:2], 1.0
+            )
             words = words[:-1]
         if words and words[-1].startswith("*"):  # *1 is as many ones as are needed
             words = words[:-1] + [words[-1][1:]] * (count - len(words) + 1)
         if len(words) != count:
-            raise InputError(f"{name} has {len(words)} values and needs {count}; correct it, or natom and ntypat")
+            raise InputError(
+                f"{name} has {len(words)} values and needs {count}; correct it, or natom and ntypat"
+            )
         return np.array([real(word, f"a value of {name}") for word in words]) * unit
 
     def _has_datasets(self) -> bool:
         return self.words.get("ndtset", ["0"]) != ["0"]
 
     def all(self, name: str) -> Array:
-        return self.numbers(name, sum(not _UNIT.fullmatch(word) for word in self.words.get(name, [])), 0)
+        return self.numbers(
+            name, sum(not _UNIT.fullmatch(word) for word in self.words.get(name, [])), 0
+        )
 
     def number(self, name: str, default: float = 0.0) -> float:
         return float(self.numbers(name, 1, default)[0])
@@ -81,34 +94,54 @@ def is_abinit(text: str) -> bool:
 
 
 def _last_echo(text: str) -> str:
-    """An output lists the positions in three ways and the occupations that it found, and marks lines in column 1."""
+    """An output lists the positions in three ways and the occupations that it found, and marks
+    lines in column 1."""
     if not (echoes := re.findall(r"(?s)-outvars: echo[^\n]*\n(.*?)\n====", text)):
         return text
-    return re.sub(r"\b(xcart|xangst|occ|outvar_\w+ *:.*)\s[-+.\dE\s]*", "", re.sub(r"(?m)^\S", "", echoes[-1]))
+    return re.sub(
+        r"\b(xcart|xangst|occ|outvar_\w+ *:.*)\s[-+.\dE\s]*", "", re.sub(r"(?m)^\S", "", echoes[-1])
+    )
 
 
 def read_abinit(text: str) -> Contents:
     variables = _Variables(_last_echo(text))
     for name in {"include", "xyzfile", "structure"} & variables.words.keys():
-        raise InputError(f"{name} takes a part from another file, which is not read; put that part here")
+        raise InputError(
+            f"{name} takes a part from another file, which is not read; put that part here"
+        )
     for name, meaning in _REFUSED.items():
         if variables.all(name).any():
             raise InputError(f"{name} asks for {meaning}, which is not supported; remove it")
-    atoms, types = int(variables.number("natom", 1)), int(variables.number("ntypat", 1))
+    atoms = int(variables.number("natom", 1))
+    types = int(variables.number("ntypat", 1))
     if not (0 < atoms <= MAX_ATOMS and 0 < types <= MAX_ATOMS):
-        raise InputError(f"natom = {atoms} and ntypat = {types}; give each from 1 to the limit of {MAX_ATOMS}")
+        raise InputError(
+            f"natom = {atoms} and ntypat = {types}; give each from 1 to the limit of {MAX_ATOMS}"
+        )
     if variables.number("natrd", atoms) != atoms:
-        raise InputError("natrd leaves atoms to a space group, which is not read; list all atoms, or give a CIF")
+        raise InputError(
+            "natrd leaves atoms to a space group, which is not read; list all atoms, or give a CIF"
+        )
     kinds = _indices(variables.numbers("typat", atoms, 1 if types == 1 else None), types, "typat")
-    symbols = [SYMBOLS[z + 1] for z in _indices(variables.numbers("znucl", types), len(SYMBOLS) - 1, "znucl")[kinds]]
+    symbols = [
+        SYMBOLS[z + 1]
+        for z in _indices(variables.numbers("znucl", types), len(SYMBOLS) - 1, "znucl")[kinds]
+    ]
     cell = _cell(variables)
-    table = {"units": "bohr", "cell": cell, "symbols": symbols, "scaled_positions": _scaled(variables, atoms, cell)}
+    table = {
+        "units": "bohr",
+        "cell": cell,
+        "symbols": symbols,
+        "scaled_positions": _scaled(variables, atoms, cell),
+    }
     contents = Contents(table)
     if variables.all("amu").any():
         table["masses"] = variables.numbers("amu", types)[kinds]
     held = np.zeros((atoms, 3), bool)
     for suffix, axes in (("", slice(None)), ("x", 0), ("y", 1), ("z", 2)):
-        listed = variables.numbers(f"iatfix{suffix}", min(int(variables.number(f"natfix{suffix}")), atoms))
+        listed = variables.numbers(
+            f"iatfix{suffix}", min(int(variables.number(f"natfix{suffix}")), atoms)
+        )
         held[_indices(listed, atoms, f"iatfix{suffix}"), axes] = True
     contents.hold_cartesian(held, "iatfixx, iatfixy or iatfixz")
     if variables.number("nconeq"):
@@ -120,20 +153,27 @@ def read_abinit(text: str) -> Contents:
 
 def _indices(numbers: Array, most: int, name: str) -> Array:
     if ((numbers < 1) | (numbers > most) | (numbers % 1 != 0)).any():
-        raise InputError(f"{name} has a value that is not a whole number from 1 to {most}; correct it")
+        raise InputError(
+            f"{name} has a value that is not a whole number from 1 to {most}; correct it"
+        )
     return numbers.astype(int) - 1
 
 
 def _cell(variables: _Variables) -> Array:
-    rows, angles = variables.all("rprim"), variables.numbers("angdeg", 3, 90)
+    rows = variables.all("rprim")
+    angles = variables.numbers("angdeg", 3, 90)
     if len(rows):
         rows = variables.numbers("rprim", 9).reshape(3, 3)
     elif np.ptp(angles) < 1e-12 and 0 < angles[0] < 120 and angles[0] != 90:
         rows = star(np.cos(np.radians(angles[0])), 0)
     else:
         rows = cell_of([1, 1, 1], angles.tolist())
-    if variables.number("brvltt") > 1 or (variables.number("brvltt") < 0 and variables.number("spgroup")):
-        raise InputError("brvltt turns the cell into a primitive one, which is not read; give that cell itself")
+    if variables.number("brvltt") > 1 or (
+        variables.number("brvltt") < 0 and variables.number("spgroup")
+    ):
+        raise InputError(
+            "brvltt turns the cell into a primitive one, which is not read; give that cell itself"
+        )
     return variables.numbers("acell", 3, 1)[:, None] * rows * variables.numbers("scalecart", 3, 1)
 
 
@@ -142,14 +182,19 @@ def _scaled(variables: _Variables, atoms: int, cell: Array) -> Array:
     if not given and atoms == 1:
         return np.zeros((1, 3))
     if len(given) != 1:
-        raise InputError(f"the positions are given {len(given)} times; give one of xred, xcart and xangst")
-    positions = variables.numbers(given[0], 3 * atoms).reshape(-1, 3) / (ANGSTROM_PER_BOHR if "xangst" in given else 1)
+        raise InputError(
+            f"the positions are given {len(given)} times; give one of xred, xcart and xangst"
+        )
+    positions = variables.numbers(given[0], 3 * atoms).reshape(-1, 3) / (
+        ANGSTROM_PER_BOHR if "xangst" in given else 1
+    )
     return positions if "xred" in given else positions @ np.linalg.pinv(cell)
 
 
 def _read_spin(contents: Contents, variables: _Variables, atoms: int) -> None:
     moments = variables.numbers("spinat", 3 * atoms, 0).reshape(-1, 3)
-    spins, spinors = variables.number("nsppol", 1), variables.number("nspinor", 1)
+    spins = variables.number("nsppol", 1)
+    spinors = variables.number("nspinor", 1)
     components = variables.number("nspden", 4 if spinors == 2 and moments.any() else spins)
     if components > 1:
         contents.set_moments(moments if components == 4 else moments[:, 2])

@@ -19,8 +19,14 @@ _TOTALS = {
     "aims-output": (rf"Charged system requested: Charge =\s*{_N}", None),
     "cp2k-restart": (rf"^\s*CHARGE\s+{_N}", r"^\s*MULTIP\w*\s+([1-9]\d*)"),
     "gamess-us-out": (rf"CHARGE OF MOLECULE\s*=\s*{_N}", r"SPIN MULTIPLICITY\s*=\s*(\d+)"),
-    "gaussian-in": (r"\n\s*\n\s*([+-]?\d+)[ ,]+\d+[-+\d ,]*\n\s*\w", r"\n\s*\n\s*[+-]?\d+[ ,]+(\d+)[-+\d ,]*\n\s*\w"),
-    "gaussian-out": (rf"^ Charge =\s*{_N} Multiplicity =\s*\d+\s*$", r"^ Charge =\s*\S+ Multiplicity =\s*(\d+)\s*$"),
+    "gaussian-in": (
+        r"\n\s*\n\s*([+-]?\d+)[ ,]+\d+[-+\d ,]*\n\s*\w",
+        r"\n\s*\n\s*[+-]?\d+[ ,]+(\d+)[-+\d ,]*\n\s*\w",
+    ),
+    "gaussian-out": (
+        rf"^ Charge =\s*{_N} Multiplicity =\s*\d+\s*$",
+        r"^ Charge =\s*\S+ Multiplicity =\s*(\d+)\s*$",
+    ),
     "gpaw-out": (rf"^\s+charge: {_N}", None),
     "nwchem-in": (rf"^\s*charge\s+{_N}", r"^\s*mult\s+(\d+)"),
     "nwchem-out": (rf"^\s*Charge\s*:\s*{_N}", r"Spin multiplicity:\s*(\d+)"),
@@ -29,14 +35,31 @@ _TOTALS = {
 }
 # What makes ASE's atoms differ from the file's.
 _REFUSED = {
-    "castep-cell": (r"\bmixture\s*[:=]?\s*\(", "MIXTURE gives partial occupancies; build an ordered supercell"),
-    "dmol-car": (r"^PBC(\s+[\d.]+){6}\s+\((?!P ?1\))", "its space group is not read; give a CIF, or all atoms in P1"),
-    "lammps-data": (r"\A(?![\s\S]*^ *(Masses|Atom Type Labels))", "its types name no elements; add Masses"),
-    "lammps-dump-text": (r"^ITEM: ATOMS(?!.*\b(element|mass)\b)", "its types name no elements; dump element too"),
-    "res": (r"^(SYMM|LATT\s+(?!-1\b))", "SYMM and LATT are not read; give a CIF, or all atoms with LATT -1"),
+    "castep-cell": (
+        r"\bmixture\s*[:=]?\s*\(",
+        "MIXTURE gives partial occupancies; build an ordered supercell",
+    ),
+    "dmol-car": (
+        r"^PBC(\s+[\d.]+){6}\s+\((?!P ?1\))",
+        "its space group is not read; give a CIF, or all atoms in P1",
+    ),
+    "lammps-data": (
+        r"\A(?![\s\S]*^ *(Masses|Atom Type Labels))",
+        "its types name no elements; add Masses",
+    ),
+    "lammps-dump-text": (
+        r"^ITEM: ATOMS(?!.*\b(element|mass)\b)",
+        "its types name no elements; dump element too",
+    ),
+    "res": (
+        r"^(SYMM|LATT\s+(?!-1\b))",
+        "SYMM and LATT are not read; give a CIF, or all atoms with LATT -1",
+    ),
 }
 # Formats that hold nothing of the physics beyond what ASE, or this module, reads.
-_WHOLE = "aims cfg cube db eon gen gromacs gromos json lammps-data lammps-dump-text mol res sdf traj xsf"
+_WHOLE = (
+    "aims cfg cube db eon gen gromacs gromos json lammps-data lammps-dump-text mol res sdf traj xsf"
+)
 _MOLFILE_CHARGES = {1: 3, 2: 2, 3: 1, 5: -1, 6: -2, 7: -3}
 
 
@@ -52,17 +75,23 @@ def read_with_ase(path: Path, text: str | None, form: str) -> Contents:
 
     source: Any = str(path.absolute())
     if text is not None and form in ("mol", "sdf"):
-        text = re.split(r"^\$\$\$\$.*\n?", text.rstrip().removesuffix("$$$$"), flags=re.MULTILINE)[-1] + "\n"
+        text = (
+            re.split(r"^\$\$\$\$.*\n?", text.rstrip().removesuffix("$$$$"), flags=re.MULTILINE)[-1]
+            + "\n"
+        )
     if text is not None and ioformats[form].acceptsfd and not ioformats[form].isbinary:
         source = io.StringIO(text)
         source.name = str(path)
     text = text or ""
     if form in _REFUSED and re.search(_REFUSED[form][0], text, re.MULTILINE | re.IGNORECASE):
         raise InputError(_REFUSED[form][1])
-    # With parallel=True, ASE would read on one rank and broadcast over all of them, whatever communicator is in use.
+    # With parallel=True, ASE would read on one rank and broadcast over all of them, whatever
+    # communicator is in use.
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "MPI was initialized in ase.parallel")
-        atoms: Any = read(source, index=-1, format=form, parallel=False, do_not_split_by_at_sign=True)
+        atoms: Any = read(
+            source, index=-1, format=form, parallel=False, do_not_split_by_at_sign=True
+        )
     for key, pattern in zip(("charge", "multiplicity"), _TOTALS.get(form, ()), strict=False):
         if pattern and (found := re.findall(pattern, text, re.MULTILINE | re.IGNORECASE)):
             atoms.info[key] = float(found[-1])
@@ -84,7 +113,9 @@ def _espresso_output(atoms: Any, text: str) -> None:
     labels = re.findall(r"^ +\d+ +(\S+) +tau\(", run, re.MULTILINE)[: len(atoms)]
     if not table or not electrons or len(labels) < len(atoms):
         raise InputError("the output is cut short before its atoms and electrons; give the input")
-    species = {row[0]: (float(row[1]), float(row[2])) for row in map(str.split, table[1].splitlines())}
+    species = {
+        row[0]: (float(row[1]), float(row[2])) for row in map(str.split, table[1].splitlines())
+    }
     valences, masses = np.array([species[label] for label in labels]).T
     atoms.info["charge"] = valences.sum() - float(electrons[1])
     atoms.set_masses(np.where(masses > 0, masses, atoms.get_masses()))
@@ -106,7 +137,11 @@ def _outcar(atoms: Any, text: str) -> None:
 def _gaussian_input(atoms: Any, text: str) -> None:
     from ase.io.gaussian import GaussianConfiguration
 
-    isotopes = GaussianConfiguration.parse_gaussian_input(io.StringIO(text)).get_parameters().get("isolist")
+    isotopes = (
+        GaussianConfiguration.parse_gaussian_input(io.StringIO(text))
+        .get_parameters()
+        .get("isolist")
+    )
     if isotopes is not None:
         atoms.set_masses([mass and float(mass) for mass in isotopes])
 
@@ -115,27 +150,41 @@ def _molfile(atoms: Any, text: str) -> None:
     """Lines of properties supersede the charges in the atoms' own lines."""
 
     def listed(name: str) -> dict[int, int]:
-        numbers = [int(word) for row in re.findall(f"^M  {name}...(.*)", text, re.MULTILINE) for word in row.split()]
+        numbers = [
+            int(word)
+            for row in re.findall(f"^M  {name}...(.*)", text, re.MULTILINE)
+            for word in row.split()
+        ]
         return dict(zip(numbers[::2], numbers[1::2], strict=True))
 
     rows = text.split("\n")[4 : 4 + len(atoms)]
     codes = [int(row[36:39].strip() or 0) for row in rows]
-    charges, radicals, masses = listed("CHG"), listed("RAD"), standard_masses(atoms.get_chemical_symbols())
+    charges = listed("CHG")
+    radicals = listed("RAD")
+    masses = standard_masses(atoms.get_chemical_symbols())
     if not charges and not radicals:
         charges = {atom: _MOLFILE_CHARGES.get(code, 0) for atom, code in enumerate(codes, 1)}
         radicals = {atom: 2 for atom, code in enumerate(codes, 1) if code == 4}
     atoms.info["charge"] = sum(charges.values())
-    atoms.set_initial_magnetic_moments([max(radicals.get(atom + 1, 1) - 1, 0) for atom in range(len(atoms))])
+    atoms.set_initial_magnetic_moments(
+        [max(radicals.get(atom + 1, 1) - 1, 0) for atom in range(len(atoms))]
+    )
     shifts = {atom: int(row[34:36].strip() or 0) for atom, row in enumerate(rows, 1)}
-    isotopes = listed("ISO") or {atom: round(masses[atom - 1]) + shift for atom, shift in shifts.items() if shift}
+    isotopes = listed("ISO") or {
+        atom: round(masses[atom - 1]) + shift for atom, shift in shifts.items() if shift
+    }
     for atom, number in isotopes.items():
-        masses[atom - 1] = next((mass for mass in ISOTOPE_MASSES.values() if round(mass) == number), number)
+        masses[atom - 1] = next(
+            (mass for mass in ISOTOPE_MASSES.values() if round(mass) == number), number
+        )
     if isotopes:
         atoms.set_masses(masses)
 
 
 def _shelx(atoms: Any, text: str) -> None:
-    for label, occupancy in re.findall(r"^(\w+) +\d+(?: +-?\d*\.\d+){3} +(\d+\.?\d*)", text, re.MULTILINE):
+    for label, occupancy in re.findall(
+        r"^(\w+) +\d+(?: +-?\d*\.\d+){3} +(\d+\.?\d*)", text, re.MULTILINE
+    ):
         check_occupancy(label, float(occupancy) % 10)  # 10 is added to a value that is not refined
 
 

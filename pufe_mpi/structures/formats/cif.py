@@ -17,19 +17,33 @@ from pufe_mpi.structures.formats.cif_syntax import Block, read_blocks
 from pufe_mpi.structures.formats.space_groups import Group
 from pufe_mpi.structures.labels import elements, readings
 
-_CELL_TAGS = [f"_cell_length_{axis}" for axis in "abc"] + [f"_cell_angle_{name}" for name in ("alpha", "beta", "gamma")]
-_MAGNETIC_OPERATIONS = ("_space_group_symop_magn_operation_xyz", "_magnetic_space_group_symop_operation_xyz")
-_MODULATION = re.compile(r"_cell_wave_vector|_space_group_symop_(magn_)?ssg|_atom_site_\w*(fourier|special_func)")
+_CELL_TAGS = [f"_cell_length_{axis}" for axis in "abc"] + [
+    f"_cell_angle_{name}" for name in ("alpha", "beta", "gamma")
+]
+_MAGNETIC_OPERATIONS = (
+    "_space_group_symop_magn_operation_xyz",
+    "_magnetic_space_group_symop_operation_xyz",
+)
+_MODULATION = re.compile(
+    r"_cell_wave_vector|_space_group_symop_(magn_)?ssg|_atom_site_\w*(fourier|special_func)"
+)
 _NAMES = {
     "hall": ("_space_group_name_hall", "_symmetry_space_group_name_hall"),
-    "name": ("_space_group_name_h-m_alt", "_symmetry_space_group_name_h-m", "_space_group_name_h-m_full"),
+    "name": (
+        "_space_group_name_h-m_alt",
+        "_symmetry_space_group_name_h-m",
+        "_space_group_name_h-m_full",
+    ),
     "number": ("_space_group_it_number", "_symmetry_int_tables_number"),
 }
 _SAME_MOMENT = 0.05  # Bohr magnetons
 
 
 def is_cif(text: str) -> bool:
-    return re.search(r"^[ \t]*_(atom_site[_.]|cell[_.]length)", text, re.MULTILINE | re.IGNORECASE) is not None
+    return (
+        re.search(r"^[ \t]*_(atom_site[_.]|cell[_.]length)", text, re.MULTILINE | re.IGNORECASE)
+        is not None
+    )
 
 
 def read_cif(text: str) -> Contents:
@@ -37,7 +51,9 @@ def read_cif(text: str) -> Contents:
     block = _last_structure(text)
     labels = block.column("_atom_site_label", "_atom_site_type_symbol")
     if not 0 < len(labels) <= MAX_ATOMS:
-        raise InputError(f"the CIF names {len(labels)} sites; give from 1 to the limit of {MAX_ATOMS}")
+        raise InputError(
+            f"the CIF names {len(labels)} sites; give from 1 to the limit of {MAX_ATOMS}"
+        )
     _check_sites(block, labels)
     symbols, guessed = _elements(block, labels)
     kind = "fract" if "_atom_site_fract_x" in block else "cartn"
@@ -45,10 +61,12 @@ def read_cif(text: str) -> Contents:
     cell = _cell(block, needed=kind == "fract")
     table: dict[str, Any] = {"units": "angstrom"}
     if cell is None:
-        origins, moments = np.arange(len(labels)), _site_moments(block, labels, np.eye(3))
+        origins = np.arange(len(labels))
+        moments = _site_moments(block, labels, np.eye(3))
         table["positions"] = sites
     else:
-        group, sites = _group(block, cell), sites if kind == "fract" else sites @ np.linalg.inv(cell)
+        group = _group(block, cell)
+        sites = sites if kind == "fract" else sites @ np.linalg.inv(cell)
         origins, positions, operations = space_groups.expand(symbols, sites, cell, group)
         table |= {"cell": cell, "scaled_positions": positions}
         moments = _site_moments(block, labels, cell)
@@ -65,14 +83,22 @@ def read_cif(text: str) -> Contents:
 
 
 def _last_structure(text: str) -> Block:
-    blocks = [block for block in read_blocks(text) if block.keys() & {"_atom_site_fract_x", "_atom_site_cartn_x"}]
+    blocks = [
+        block
+        for block in read_blocks(text)
+        if block.keys() & {"_atom_site_fract_x", "_atom_site_cartn_x"}
+    ]
     if not blocks:
-        raise InputError("the CIF has no positions of atoms (_atom_site_fract_x); it may be cut short")
+        raise InputError(
+            "the CIF has no positions of atoms (_atom_site_fract_x); it may be cut short"
+        )
     if len(blocks) > 1:
         warn(f"the CIF holds {len(blocks)} structures; the last is used")
     for tag in filter(_MODULATION.match, blocks[-1]):
         if blocks[-1].column(tag):
-            raise InputError(f"{tag} makes this a modulated structure; give a commensurate supercell")
+            raise InputError(
+                f"{tag} makes this a modulated structure; give a commensurate supercell"
+            )
     if len(set(blocks[-1].column("_atom_site_pdbx_pdb_model_num"))) > 1:
         raise InputError("the CIF holds several models in one list of atoms; keep one")
     return blocks[-1]
@@ -84,20 +110,35 @@ def _check_sites(block: Block, labels: list[str]) -> None:
     for label, occupancy, attached in zip(labels, occupancies, hydrogens, strict=True):
         check_occupancy(label, occupancy)
         if attached:
-            raise InputError(f"site {label} has attached hydrogens with no positions; give each a site of its own")
+            raise InputError(
+                f"site {label} has attached hydrogens with no positions; give each a site of its own"
+            )
     for label, flag in zip(labels, block.column("_atom_site_calc_flag"), strict=False):
         if flag.lower() == "dum":
-            raise InputError(f"site {label} is a dummy, whose coordinates mean nothing; give its true position")
+            raise InputError(
+                f"site {label} is a dummy, whose coordinates mean nothing; give its true position"
+            )
 
 
 def _elements(block: Block, labels: list[str]) -> tuple[list[str], dict[str, str]]:
-    """By a site's type, or else its label. The formula and the list of types settle whether HO1 is Ho or H."""
+    """By a site's type, or else its label. The formula and the list of types settle whether HO1 is
+    Ho or H."""
     types = block.column("_atom_site_type_symbol") or ["?"] * len(labels)
-    names = [label if kind in ("?", ".") else kind.capitalize() for label, kind in zip(labels, types, strict=True)]
-    listed = [name for kind in block.column("_atom_type_symbol") + types for name in readings(kind)[:1]]
+    names = [
+        label if kind in ("?", ".") else kind.capitalize()
+        for label, kind in zip(labels, types, strict=True)
+    ]
+    listed = [
+        name for kind in block.column("_atom_type_symbol") + types for name in readings(kind)[:1]
+    ]
     symbols, guessed = elements(names, {*_formula(block), *listed})
-    heavy = [symbol == "H" and readings(label) == ["D"] for symbol, label in zip(symbols, labels, strict=True)]
-    return ["D" if is_heavy else symbol for symbol, is_heavy in zip(symbols, heavy, strict=True)], guessed
+    heavy = [
+        symbol == "H" and readings(label) == ["D"]
+        for symbol, label in zip(symbols, labels, strict=True)
+    ]
+    return [
+        "D" if is_heavy else symbol for symbol, is_heavy in zip(symbols, heavy, strict=True)
+    ], guessed
 
 
 def _cell(block: Block, needed: bool) -> Array | None:
@@ -106,20 +147,33 @@ def _cell(block: Block, needed: bool) -> Array | None:
     parameters = [block.numbers(tag, 1)[0] for tag in _CELL_TAGS]
     if not needed and parameters[:3] == [1, 1, 1]:  # the Protein Data Bank's word for no cell
         return None
-    cell, stated = cell_of(parameters[:3], parameters[3:]), block.numbers("_cell_volume", 1, 0)[0]
+    cell = cell_of(parameters[:3], parameters[3:])
+    stated = block.numbers("_cell_volume", 1, 0)[0]
     if stated and abs(np.linalg.det(cell) / stated - 1) > 0.01:
-        warn(f"the CIF's _cell_volume is {stated:g}, but its lengths and angles give {np.linalg.det(cell):.6g} Å³")
+        warn(
+            f"the CIF's _cell_volume is {stated:g}, but its lengths and angles give {np.linalg.det(cell):.6g} Å³"
+        )
     return cell
 
 
 def _group(block: Block, cell: Array) -> Group:
     if magnetic := block.column(*_MAGNETIC_OPERATIONS):
         times = block.column("_magnetic_space_group_symop_operation_timereversal")
-        magnetic = [",".join(parts) for parts in zip(magnetic, times, strict=True)] if times else magnetic
-        return space_groups.listed_group(cell, magnetic, block.column("_space_group_symop_magn_centering_xyz"))
-    named = any(block.column(tag) for tag in block if tag.startswith(("_space_group_magn", "_space_group_symop_magn")))
+        magnetic = (
+            [",".join(parts) for parts in zip(magnetic, times, strict=True)] if times else magnetic
+        )
+        return space_groups.listed_group(
+            cell, magnetic, block.column("_space_group_symop_magn_centering_xyz")
+        )
+    named = any(
+        block.column(tag)
+        for tag in block
+        if tag.startswith(("_space_group_magn", "_space_group_symop_magn"))
+    )
     if named and block.word("_space_group_magn_name_bns").replace(" ", "") != "P1":
-        raise InputError("the CIF names a magnetic space group; list its _space_group_symop_magn_operation.xyz")
+        raise InputError(
+            "the CIF names a magnetic space group; list its _space_group_symop_magn_operation.xyz"
+        )
     listed = block.column("_space_group_symop_operation_xyz", "_symmetry_equiv_pos_as_xyz")
     names = {key: block.word(*tags) for key, tags in _NAMES.items()}
     if listed or not any(names.values()):
@@ -130,51 +184,77 @@ def _group(block: Block, cell: Array) -> Group:
 
 def _site_moments(block: Block, labels: list[str], cell: Array) -> Array:
     """(sites, 3), Cartesian, in Bohr magnetons."""
-    moments, owners = np.zeros((len(labels), 3)), block.column("_atom_site_moment_label")
+    moments = np.zeros((len(labels), 3))
+    owners = block.column("_atom_site_moment_label")
     if not any(block.column(tag) for tag in block if tag.startswith("_atom_site_moment")):
         return moments
 
     def columns(*names: str) -> Array | None:
         tags = [f"_atom_site_moment_{name}" for name in names]
-        return np.array([block.numbers(tag, len(owners), 0) for tag in tags]).T if block.column(*tags) else None
+        return (
+            np.array([block.numbers(tag, len(owners), 0) for tag in tags]).T
+            if block.column(*tags)
+            else None
+        )
 
     if not owners or set(owners) - set(labels) or any(labels.count(owner) > 1 for owner in owners):
-        raise InputError("each moment needs an _atom_site_moment.label that is the label of one site; correct them")
+        raise InputError(
+            "each moment needs an _atom_site_moment.label that is the label of one site; correct them"
+        )
     if (vectors := columns("crystalaxis_x", "crystalaxis_y", "crystalaxis_z")) is not None:
         vectors = vectors @ (cell / np.linalg.norm(cell, axis=1)[:, None])
-    elif (spherical := columns("spherical_modulus", "spherical_polar", "spherical_azimuthal")) is not None:
+    elif (
+        spherical := columns("spherical_modulus", "spherical_polar", "spherical_azimuthal")
+    ) is not None:
         polar, azimuth = np.radians(spherical[:, 1:].T)
         vectors = (
-            spherical[:, 0] * [np.sin(polar) * np.cos(azimuth), np.sin(polar) * np.sin(azimuth), np.cos(polar)]
+            spherical[:, 0]
+            * [np.sin(polar) * np.cos(azimuth), np.sin(polar) * np.sin(azimuth), np.cos(polar)]
         ).T
     elif (vectors := columns("cartn_x", "cartn_y", "cartn_z")) is None:
-        raise InputError("the CIF's moments have no components; give _atom_site_moment.crystalaxis_x, y and z")
+        raise InputError(
+            "the CIF's moments have no components; give _atom_site_moment.crystalaxis_x, y and z"
+        )
     moments[[labels.index(owner) for owner in owners]] = vectors
     return moments
 
 
-def _moments(block: Block, moments: Array, labels: list[str], sites: Array, cell: Array, group: Group) -> Array:
+def _moments(
+    block: Block, moments: Array, labels: list[str], sites: Array, cell: Array, group: Group
+) -> Array:
     """(sites, operations, 3): a moment is an axial vector, and is reversed with time."""
     if not block.column(*_MAGNETIC_OPERATIONS):
         if len(group.rotations) > 1:
-            warn("the CIF has moments but no magnetic space group, so all atoms of a site get the same moment")
+            warn(
+                "the CIF has moments but no magnetic space group, so all atoms of a site get the same moment"
+            )
         return np.repeat(moments[:, None], len(group.rotations), axis=1)
     turns = cell.T @ group.rotations @ np.linalg.inv(cell.T)
     turns *= (group.signs * np.linalg.det(group.rotations))[:, None, None]
     exact = []
     for label, site, moment in zip(labels, sites, moments, strict=True):
-        exact.append((turns[space_groups.separations(group.images(site), site, cell)[1]] @ moment).mean(axis=0))
+        exact.append(
+            (turns[space_groups.separations(group.images(site), site, cell)[1]] @ moment).mean(
+                axis=0
+            )
+        )
         if np.abs(exact[-1] - moment).max() > _SAME_MOMENT:
-            raise InputError(f"the magnetic space group forbids the moment of site {label}; correct one of them")
+            raise InputError(
+                f"the magnetic space group forbids the moment of site {label}; correct one of them"
+            )
     return np.round(np.einsum("gij,sj->sgi", turns, exact), 12)
 
 
 def _check_multiplicities(block: Block, labels: list[str], origins: Array, order: int) -> None:
-    """SHELXL-97 puts the order of the site's own symmetry under this tag, and some programs always 1."""
+    """SHELXL-97 puts the order of the site's own symmetry under this tag, and some programs always
+    1."""
     tags = ("_atom_site_symmetry_multiplicity", "_atom_site_site_symmetry_multiplicity")
     tag = next((tag for tag in tags if block.column(tag)), tags[0])
-    stated, found = np.array(block.numbers(tag, len(labels), 0)), np.bincount(origins, minlength=len(labels))
-    if not stated.any() and (letters := block.column("_atom_site_wyckoff_symbol", "_atom_site_wyckoff_label")):
+    stated = np.array(block.numbers(tag, len(labels), 0))
+    found = np.bincount(origins, minlength=len(labels))
+    if not stated.any() and (
+        letters := block.column("_atom_site_wyckoff_symbol", "_atom_site_wyckoff_label")
+    ):
         stated = np.array([int(re.split(r"\D", letter)[0] or 0) for letter in letters])
     known = (stated > 0) & (found > 0)
     if (
@@ -189,8 +269,11 @@ def _check_multiplicities(block: Block, labels: list[str], origins: Array, order
         )
 
 
-def _check_names(block: Block, group: Group, cell: Array, symbols: list[str], positions: Array) -> None:
-    """Each name is that of the operations; or, where all atoms are listed, that of the atoms' own symmetry."""
+def _check_names(
+    block: Block, group: Group, cell: Array, symbols: list[str], positions: Array
+) -> None:
+    """Each name is that of the operations; or, where all atoms are listed, that of the atoms' own
+    symmetry."""
     if block.column(*_MAGNETIC_OPERATIONS):
         return
     for key, tags in _NAMES.items():
@@ -210,7 +293,8 @@ def _check_names(block: Block, group: Group, cell: Array, symbols: list[str], po
 def _formula(block: Block) -> Counter[str]:
     """The amounts in _chemical_formula_sum, or nothing if it is absent or in another form."""
     formula: Any = Counter()
-    text, term = block.word("_chemical_formula_sum"), r"([A-Z][a-z]?)(\d+\.?\d*|\.\d+)?"
+    text = block.word("_chemical_formula_sum")
+    term = r"([A-Z][a-z]?)(\d+\.?\d*|\.\d+)?"
     if not re.sub(term, "", text).strip():
         for symbol, amount in re.findall(term, text):
             formula["H" if symbol in ISOTOPE_MASSES else symbol] += float(amount or 1)
@@ -219,20 +303,31 @@ def _formula(block: Block) -> Counter[str]:
 
 def _check_formula(block: Block, symbols: list[str]) -> None:
     """Catches a wrong origin, missing hydrogen, and a list of sites that is cut short."""
-    formula, found = _formula(block), Counter("H" if symbol in ISOTOPE_MASSES else symbol for symbol in symbols)
+    formula = _formula(block)
+    found = Counter("H" if symbol in ISOTOPE_MASSES else symbol for symbol in symbols)
     if not formula:
         return
-    cell, stated = (" ".join(f"{s}{n:g}" for s, n in amounts.items()) for amounts in (found, formula))
-    if any(abs(found[s] / found.total() - formula[s] / formula.total()) > 1e-3 for s in found | formula):
+    cell, stated = (
+        " ".join(f"{s}{n:g}" for s, n in amounts.items()) for amounts in (found, formula)
+    )
+    if any(
+        abs(found[s] / found.total() - formula[s] / formula.total()) > 1e-3 for s in found | formula
+    ):
         raise InputError(
             f"the CIF's sites give {cell}, but its formula is {stated}; add the missing atoms, or correct "
             "_chemical_formula_sum"
         )
-    units, z = found.total() / formula.total(), block.numbers("_cell_formula_units_z", 1, 0)[0]
+    units = found.total() / formula.total()
+    z = block.numbers("_cell_formula_units_z", 1, 0)[0]
     whole_cell = (
         z and abs(units - 1) < 0.01 and not any(amount % z for amount in formula.values())
     )  # as pymatgen has it
-    if z and abs(units / z - 1) > 0.01 and not whole_cell and not block.column(*_MAGNETIC_OPERATIONS):
+    if (
+        z
+        and abs(units / z - 1) > 0.01
+        and not whole_cell
+        and not block.column(*_MAGNETIC_OPERATIONS)
+    ):
         raise InputError(
             f"the CIF's sites give {cell}, but Z = {z:g} times its formula {stated} is {z * formula.total():g} atoms; "
             "check the space group and its origin, or correct _cell_formula_units_Z"

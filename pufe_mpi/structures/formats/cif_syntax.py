@@ -1,7 +1,8 @@
 """The tags and values of a CIF.
 
-Published files break the grammar in small ways that leave no doubt, such as values with spaces and no quotes. gemmi
-refuses those, and ASE drops the rows of a loop that it does not expect, so neither is used.
+Published files break the grammar in small ways that leave no doubt, such as values with spaces and
+no quotes. gemmi refuses those, and ASE drops the rows of a loop that it does not expect, so neither
+is used.
 """
 
 import re
@@ -11,9 +12,13 @@ from pufe_mpi.errors import InputError
 
 _TOKEN = re.compile(r"""^;(?s:(.*?))\n[ \t]*;|(['"])(.*?)\2(?=\s|$)|#.*|(\S+)""", re.MULTILINE)
 _TERMS = r"(?:[-+*/.\d ]|m?[xyz])+"
-_BARE_OPERATION = re.compile(rf"^(\d+ +(?=[-+\w]))?({_TERMS}(?:,{_TERMS}){{2,3}})$", re.MULTILINE | re.IGNORECASE)
+_BARE_OPERATION = re.compile(
+    rf"^(\d+ +(?=[-+\w]))?({_TERMS}(?:,{_TERMS}){{2,3}})$", re.MULTILINE | re.IGNORECASE
+)
 _NEEDED = re.compile(r"_atom_site_(?!aniso)|_space_group_symop|_symmetry_equiv|_cell_")
-_NUMBER = re.compile(r"([+-]?(?:\d+\.?\d*|\.\d+)(?:[eEdD][+-]?\d+)?)(?:/([1-9]\d*)|\s*\([\d.]*\))?", re.ASCII)
+_NUMBER = re.compile(
+    r"([+-]?(?:\d+\.?\d*|\.\d+)(?:[eEdD][+-]?\d+)?)(?:/([1-9]\d*)|\s*\([\d.]*\))?", re.ASCII
+)
 
 
 class Block(dict[str, list[str]]):
@@ -27,11 +32,17 @@ class Block(dict[str, list[str]]):
         return "".join(self.column(*tags)[:1])
 
     def numbers(self, tag: str, count: int, default: float | None = None) -> list[float]:
-        """Each may be a fraction, or be followed by its uncertainty. `default` stands for those that are unknown."""
+        """Each may be a fraction, or be followed by its uncertainty. `default` stands for those
+        that are unknown."""
         words = self.get(tag, [] if default is None else ["?"] * count)
         if len(words) != count:
-            raise InputError(f"the CIF has {len(words)} values of {tag} and needs {count}; it may be cut short")
-        return [default if default is not None and word in ("?", ".") else _number(tag, word) for word in words]
+            raise InputError(
+                f"the CIF has {len(words)} values of {tag} and needs {count}; it may be cut short"
+            )
+        return [
+            default if default is not None and word in ("?", ".") else _number(tag, word)
+            for word in words
+        ]
 
 
 def _number(tag: str, word: str) -> float:
@@ -47,7 +58,10 @@ def read_blocks(text: str) -> list[Block]:
             blocks.append(Block())
             continue
         if not looped:
-            first = next((index for index, (_, line) in enumerate(values) if line != values[0][1]), len(values))
+            first = next(
+                (index for index, (_, line) in enumerate(values) if line != values[0][1]),
+                len(values),
+            )
             values = [(" ".join(word for word, _ in values[:first]), 0)]
         elif _NEEDED.match(tags[0]):
             _check_rows(tags, values)
@@ -59,19 +73,24 @@ def read_blocks(text: str) -> list[Block]:
 
 
 def _statements(text: str) -> Iterator[tuple[list[str], list[tuple[str, int]], bool]]:
-    """Tags, their values with the numbers of their lines, and whether they are a loop. No tags start a block."""
+    """Tags, their values with the numbers of their lines, and whether they are a loop. No tags
+    start a block."""
     text = re.sub(r"^[ \t]+|[ \t]+$", "", text.replace("\t", " "), flags=re.MULTILINE)
     text = _BARE_OPERATION.sub(lambda match: (match[1] or "") + _joined(match[2]), text)
     tags: list[str] = []
     values: list[tuple[str, int]] = []
-    looped, line, place = False, 1, 0
+    looped = False
+    line = 1
+    place = 0
     for match in _TOKEN.finditer(f"{text}\ndata_"):
-        line, place = line + text.count("\n", place, match.start()), match.start()
+        line = line + text.count("\n", place, match.start())
+        place = match.start()
         bare = (match[4] or "").lower()
         if bare.startswith(("_", "data_", "loop_")):
             if tags and (values or not looped or bare[0] != "_"):
                 yield tags, values, looped
-                tags, looped = [], False
+                tags = []
+                looped = False
             values = []
             if bare[0] == "_":
                 tags.append(bare.replace(".", "_"))
@@ -88,10 +107,12 @@ def _joined(operation: str) -> str:
 
 def _check_rows(tags: list[str], values: list[tuple[str, int]]) -> None:
     """A row may run over several lines, or share one with other whole rows."""
-    width, lines = len(tags), [line for _, line in values]
+    width = len(tags)
+    lines = [line for _, line in values]
     for start in range(width, len(lines), width):
         if lines[start] == lines[start - 1] != lines[start - width] or (
-            lines[start] == lines[start - 1] and lines[min(start + width, len(lines)) - 1] != lines[start]
+            lines[start] == lines[start - 1]
+            and lines[min(start + width, len(lines)) - 1] != lines[start]
         ):
             raise InputError(
                 f"a row of the CIF near line {lines[start]} does not fit its loop of {tags[0]}; correct it"

@@ -1,6 +1,7 @@
 """The input of Quantum ESPRESSO's pw.x: its cell, atoms, masses, constraints and starting moments.
 
-ASE's reader is not used: it reads only ibrav = 0, gives one species the moment of another, and drops the charge.
+ASE's reader is not used: it reads only ibrav = 0, gives one species the moment of another, and
+drops the charge.
 """
 
 import re
@@ -34,7 +35,10 @@ class _Species:
 
 
 def is_espresso(text: str) -> bool:
-    return bool(re.search(r"^[ \t]*&system\b", text, re.MULTILINE | re.IGNORECASE)) and "Program PWSCF" not in text
+    return (
+        bool(re.search(r"^[ \t]*&system\b", text, re.MULTILINE | re.IGNORECASE))
+        and "Program PWSCF" not in text
+    )
 
 
 def read_espresso(text: str) -> Contents:
@@ -43,10 +47,13 @@ def read_espresso(text: str) -> Contents:
     cards = _cards(rest)
     if variables.number("space_group"):
         raise InputError("space_group is not read; list all atoms of the cell, or give a CIF")
-    species, (cell, alat) = _species(variables, cards), _cell(variables, cards)
+    species = _species(variables, cards)
+    (cell, alat) = _cell(variables, cards)
     option, rows = _counted(cards, "atomic_positions", variables, "nat")
     if option not in ("", "alat", "crystal", *_LENGTHS):
-        raise InputError(f"ATOMIC_POSITIONS {option} is not read; give alat, bohr, angstrom or crystal")
+        raise InputError(
+            f"ATOMIC_POSITIONS {option} is not read; give alat, bohr, angstrom or crystal"
+        )
     for row in rows:
         if row[0].lower() not in species.labels or len(row) not in (4, 7):
             raise InputError(
@@ -54,14 +61,25 @@ def read_espresso(text: str) -> Contents:
                 "flags or none"
             )
     kinds = np.array([species.labels.index(row[0].lower()) for row in rows])
-    numbers = np.array([[real(word, f"a number of {row[0]}") for word in (row + ["1"] * 3)[1:7]] for row in rows])
-    scaled = (
-        numbers[:, :3] if option == "crystal" else numbers[:, :3] * _LENGTHS.get(option, alat) @ np.linalg.pinv(cell)
+    numbers = np.array(
+        [[real(word, f"a number of {row[0]}") for word in (row + ["1"] * 3)[1:7]] for row in rows]
     )
-    table = {"units": "bohr", "cell": cell, "scaled_positions": scaled, "masses": species.masses[kinds]}
+    scaled = (
+        numbers[:, :3]
+        if option == "crystal"
+        else numbers[:, :3] * _LENGTHS.get(option, alat) @ np.linalg.pinv(cell)
+    )
+    table = {
+        "units": "bohr",
+        "cell": cell,
+        "scaled_positions": scaled,
+        "masses": species.masses[kinds],
+    }
     contents = Contents(table | {"symbols": [species.elements[kind] for kind in kinds]})
     contents.hold_cartesian(numbers[:, 3:] == 0, "flags in ATOMIC_POSITIONS")
-    contents.constraints += [name.upper() for name in ("constraints", "atomic_forces") if name in cards]
+    contents.constraints += [
+        name.upper() for name in ("constraints", "atomic_forces") if name in cards
+    ]
     _read_moments(contents, variables, kinds)
     read_model(contents, variables, cards, dict(zip(species.labels, species.elements, strict=True)))
     return contents
@@ -77,48 +95,64 @@ def _cards(text: str) -> dict[str, Card]:
             rows = []
             cards[match[1].lower()] = re.sub(r"[\s{}()]", "", match[2].lower()), rows
         elif "=" in line and not cards:
-            raise InputError(f"{line.strip()[:80]!r} lies outside the namelists; a / without quotes ends one")
+            raise InputError(
+                f"{line.strip()[:80]!r} lies outside the namelists; a / without quotes ends one"
+            )
         elif line.strip() not in ("", "/", "EOF"):
             rows.append(line.replace(",", " ").split())
     return cards
 
 
 def _counted(cards: dict[str, Card], name: str, variables: Variables, count: str) -> Card:
-    rows, stated = cards.get(name, ("", []))[1], variables.number(count)
+    rows = cards.get(name, ("", []))[1]
+    stated = variables.number(count)
     if not rows or len(rows) != stated:
-        raise InputError(f"{count} = {stated:g}, but {name.upper()} has {len(rows)} rows; make them agree")
+        raise InputError(
+            f"{count} = {stated:g}, but {name.upper()} has {len(rows)} rows; make them agree"
+        )
     return cards[name]
 
 
 def _species(variables: Variables, cards: dict[str, Card]) -> _Species:
-    rows, elements = _counted(cards, "atomic_species", variables, "ntyp")[1], []
+    rows = _counted(cards, "atomic_species", variables, "ntyp")[1]
+    elements = []
     for row in rows:
         if len(row) < 3:
-            raise InputError(f"{' '.join(row)[:80]!r} is no species; give a label, a mass and a potential")
+            raise InputError(
+                f"{' '.join(row)[:80]!r} is no species; give a label, a mass and a potential"
+            )
         # pw.x takes the element from the potential, whose name most often has it as a word.
         words = re.findall("[A-Za-z]+", row[2].rpartition("/")[2])
         named = [word.capitalize() for word in words if word.capitalize() in readings(word)]
         possible = readings(row[0])
         agreed = [name for name in possible if name in named or (name in "DT" and "H" in named)]
         if not possible or (not agreed and named and named[0] == words[0].capitalize()):
-            raise InputError(f"the species {row[0][:80]!r} does not name the element of {row[2][:80]}; rename it")
+            raise InputError(
+                f"the species {row[0][:80]!r} does not name the element of {row[2][:80]}; rename it"
+            )
         elements.append((agreed or possible)[0])
-    labels, masses = [row[0].lower() for row in rows], np.array([real(row[1], f"the mass of {row[0]}") for row in rows])
+    labels = [row[0].lower() for row in rows]
+    masses = np.array([real(row[1], f"the mass of {row[0]}") for row in rows])
     if len(set(labels)) < len(labels):
         raise InputError("two rows of ATOMIC_SPECIES have one label; rename one")
     return _Species(
-        labels, elements, masses if masses.min() > 0 else np.where(masses > 0, masses, standard_masses(elements))
+        labels,
+        elements,
+        masses if masses.min() > 0 else np.where(masses > 0, masses, standard_masses(elements)),
     )
 
 
 def _cell(variables: Variables, cards: dict[str, Card]) -> tuple[Array, float]:
     """The lattice vectors and alat, in bohr."""
-    ibrav, celldm = int(variables.number("ibrav")), {place: variables.entry("celldm", place) for place in range(1, 7)}
+    ibrav = int(variables.number("ibrav"))
+    celldm = {place: variables.entry("celldm", place) for place in range(1, 7)}
     a, b, c, ab, ac, bc = map(variables.number, ("a", "b", "c", "cosab", "cosac", "cosbc"))
     if a and celldm[1]:
         raise InputError("both A and celldm(1) give the lattice parameter; keep one")
     if a:
-        celldm = dict(enumerate((a / ANGSTROM_PER_BOHR, b / a, c / a, bc if ibrav == 14 else ab, ac, ab), 1))
+        celldm = dict(
+            enumerate((a / ANGSTROM_PER_BOHR, b / a, c / a, bc if ibrav == 14 else ab, ac, ab), 1)
+        )
     alat = celldm[1]
     if alat < 0 or (ibrav and not alat):
         raise InputError(f"ibrav = {ibrav} needs a lattice parameter above 0; give celldm(1) or A")
@@ -126,17 +160,25 @@ def _cell(variables: Variables, cards: dict[str, Card]) -> tuple[Array, float]:
         return espresso_cell(ibrav, celldm) * alat, alat
     option, rows = cards.get("cell_parameters", ("", []))
     if [len(row) for row in rows] != [3, 3, 3]:
-        raise InputError("CELL_PARAMETERS is missing or incomplete; give three rows of three numbers, or an ibrav")
+        raise InputError(
+            "CELL_PARAMETERS is missing or incomplete; give three rows of three numbers, or an ibrav"
+        )
     option, _, stated = option.partition("=")  # as pw.x prints it: (alat= 7.7)
     if stated and alat and not np.isclose(real(stated, "alat"), alat, rtol=1e-5):
-        raise InputError(f"alat is {stated} in CELL_PARAMETERS, but {alat:g} bohr in &system; make them agree")
+        raise InputError(
+            f"alat is {stated} in CELL_PARAMETERS, but {alat:g} bohr in &system; make them agree"
+        )
     alat = real(stated, "alat") if stated else alat
     if option not in ("", "alat", *_LENGTHS) or (option == "alat" and not alat):
-        raise InputError(f"CELL_PARAMETERS {option} has no unit; give bohr, angstrom, or alat with celldm(1) or A")
+        raise InputError(
+            f"CELL_PARAMETERS {option} has no unit; give bohr, angstrom, or alat with celldm(1) or A"
+        )
     cell = np.array([[real(word, "a number of CELL_PARAMETERS") for word in row] for row in rows])
     cell *= _LENGTHS.get(option, alat or 1.0)
     if ibrav and not np.allclose(cell, espresso_cell(ibrav, celldm) * alat, atol=1e-4):
-        raise InputError(f"CELL_PARAMETERS and ibrav = {ibrav} give different cells; remove it, or set ibrav = 0")
+        raise InputError(
+            f"CELL_PARAMETERS and ibrav = {ibrav} give different cells; remove it, or set ibrav = 0"
+        )
     return cell, alat or float(np.linalg.norm(cell[0]))
 
 
@@ -146,11 +188,17 @@ def _read_moments(contents: Contents, variables: Variables, kinds: Array) -> Non
         np.array([variables.entry(name, kind + 1) for kind in range(count)])
         for name in ("starting_magnetization", "angle1", "angle2")
     )
-    collinear, total = variables.number("nspin") == 2, variables.number("tot_magnetization", -10000)
+    collinear = variables.number("nspin") == 2
+    total = variables.number("tot_magnetization", -10000)
     contents.moments_per_electron = 0 < np.abs(sizes).max() <= 1
     if variables.flag("noncolin"):
-        polar, azimuth = np.radians(polar), np.radians(azimuth)
-        directions = [np.sin(polar) * np.cos(azimuth), np.sin(polar) * np.sin(azimuth), np.cos(polar)]
+        polar = np.radians(polar)
+        azimuth = np.radians(azimuth)
+        directions = [
+            np.sin(polar) * np.cos(azimuth),
+            np.sin(polar) * np.sin(azimuth),
+            np.cos(polar),
+        ]
         contents.set_moments(np.round(directions * sizes, 14).T[kinds])
     elif collinear:
         contents.set_moments(sizes[kinds])

@@ -1,4 +1,5 @@
-"""What an input of pw.x says of the model. Each variable of &system is read, refused, numerical, or named as unused."""
+"""What an input of pw.x says of the model. Each variable of &system is read, refused, numerical, or
+named as unused."""
 
 import re
 
@@ -25,14 +26,22 @@ _REFUSED = {
 _MOLECULE = ("makov-payne", "m-p", "mp", "martyna-tuckerman", "m-t", "mt")
 
 # The atomic numbers on whose shell the releases before 7.1 put U, as far as there is no doubt.
-_SHELLS = {"2p": (6, 8), "3d": (21, 30), "4d": (39, 48), "4f": (58, 71), "5d": (72, 80), "5f": (90, 103)}
+_SHELLS = {
+    "2p": (6, 8),
+    "3d": (21, 30),
+    "4d": (39, 48),
+    "4f": (58, 71),
+    "5d": (72, 80),
+    "5f": (90, 103),
+}
 
 
 class Variables:
     """The values of the namelists. `unread` are those of &system that nothing has asked for."""
 
     def __init__(self, others: dict[str, str], system: dict[str, str]) -> None:
-        self._values, self.unread = others | system, dict(system)
+        self._values = others | system
+        self.unread = dict(system)
 
     def word(self, name: str, default: str = "") -> str:
         self.unread.pop(name, None)
@@ -51,7 +60,9 @@ class Variables:
         return letter == "t"
 
 
-def read_model(contents: Contents, variables: Variables, cards: dict[str, Card], elements: dict[str, str]) -> None:
+def read_model(
+    contents: Contents, variables: Variables, cards: dict[str, Card], elements: dict[str, str]
+) -> None:
     """`elements` are those of the species, by label in lower case."""
     for name, meaning in _REFUSED.items():
         if variables.flag(name):
@@ -77,7 +88,9 @@ def read_model(contents: Contents, variables: Variables, cards: dict[str, Card],
         contents.unused["K_POINTS"] = "kpoints"
     for name in (key.partition("(")[0] for key in variables.unread):
         if not re.fullmatch(_NUMERICAL, name):
-            contents.unused[name] = "model.temperature" if name in ("occupations", "smearing", "degauss") else ""
+            contents.unused[name] = (
+                "model.temperature" if name in ("occupations", "smearing", "degauss") else ""
+            )
 
 
 def _read_functional(contents: Contents, variables: Variables) -> None:
@@ -117,14 +130,21 @@ def _read_boundaries(contents: Contents, variables: Variables) -> None:
             variables.word("emaxpos"), variables.word("eopreg")  # the vacuum is found without them
 
 
-def _read_hubbard(contents: Contents, variables: Variables, card: Card | None, elements: dict[str, str]) -> None:
+def _read_hubbard(
+    contents: Contents, variables: Variables, card: Card | None, elements: dict[str, str]
+) -> None:
     """The card of release 7.1 and later, or the variables of those before it. Both are in eV."""
     shells: dict[str, dict[str, float]] = {label: {} for label in elements}
     if card:
         projectors, rows = card
         for row in rows:
             label, _, shell = "".join(row[1:2]).lower().partition("-")
-            if row[0].upper() == "U" and len(row) == 3 and label in shells and re.fullmatch(r"\d[spdf]", shell):
+            if (
+                row[0].upper() == "U"
+                and len(row) == 3
+                and label in shells
+                and re.fullmatch(r"\d[spdf]", shell)
+            ):
                 shells[label][shell] = real(row[2], f"U of {row[1]}")
             else:
                 contents.cannot(f"{' '.join(row)[:80]!r} in HUBBARD", "model.hubbard")
@@ -133,9 +153,13 @@ def _read_hubbard(contents: Contents, variables: Variables, card: Card | None, e
         for kind, (label, element) in enumerate(elements.items(), 1):
             if u := variables.entry("hubbard_u", kind):
                 if not (usual := _usual_shell(element)):
-                    contents.cannot(f"Hubbard_U on {element} without the name of its shell", "model.hubbard")
+                    contents.cannot(
+                        f"Hubbard_U on {element} without the name of its shell", "model.hubbard"
+                    )
                 shells[label][usual] = u
-        others = [name for name in variables.unread if re.match("hubbard_[jvab]|lda_plus_u_kind", name)]
+        others = [
+            name for name in variables.unread if re.match("hubbard_[jvab]|lda_plus_u_kind", name)
+        ]
         for name in filter(variables.number, others):
             contents.cannot(name, "model.hubbard")
     else:
@@ -154,4 +178,7 @@ def _read_hubbard(contents: Contents, variables: Variables, card: Card | None, e
 
 
 def _usual_shell(element: str) -> str:
-    return next((shell for shell, (first, last) in _SHELLS.items() if element in SYMBOLS[first : last + 1]), "")
+    return next(
+        (shell for shell, (first, last) in _SHELLS.items() if element in SYMBOLS[first : last + 1]),
+        "",
+    )

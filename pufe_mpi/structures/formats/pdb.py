@@ -1,6 +1,7 @@
 """The Protein Data Bank's format.
 
-ASE's reader is not used: it takes the placeholder of CRYST1 for a cell, and drops the space group and the charges.
+ASE's reader is not used: it takes the placeholder of CRYST1 for a cell, and drops the space group
+and the charges.
 """
 
 import re
@@ -27,11 +28,15 @@ def read_pdb(text: str) -> Contents:
     rows, crystal = _last_model(text)
     labels = [_label(row) for row in rows]
     symbols, guessed = elements(labels, {row[76:78].strip().capitalize() for row in rows})
-    positions = np.array([[real(row[at : at + 8].strip(), "a coordinate") for at in (30, 38, 46)] for row in rows])
+    positions = np.array(
+        [[real(row[at : at + 8].strip(), "a coordinate") for at in (30, 38, 46)] for row in rows]
+    )
     for row in rows:
-        check_occupancy(row[12:16].strip(), real(row[54:60].strip() or "1", "an occupancy") or 1.0)  # 0 is "unknown"
+        # 0 is "unknown"
+        check_occupancy(row[12:16].strip(), real(row[54:60].strip() or "1", "an occupancy") or 1.0)
     charges = np.array([_charge(row[78:80]) for row in rows])
-    table, origins = {"units": "angstrom", "symbols": symbols, "positions": positions}, np.arange(len(rows))
+    table = {"units": "angstrom", "symbols": symbols, "positions": positions}
+    origins = np.arange(len(rows))
 
     bounds = (6, 15, 24, 33, 40, 47, 54)
     fields = (crystal[start:end].strip() for start, end in zip(bounds, bounds[1:], strict=False))
@@ -40,7 +45,9 @@ def read_pdb(text: str) -> Contents:
         table["cell"] = cell = cell_of(parameters[:3], parameters[3:])
         if (name := crystal[55:66].strip()).replace(" ", "").upper() not in ("", "P1"):
             name = re.sub("^H", "R", name)  # a rhombohedral group on hexagonal axes
-            origins, scaled, _ = expand(symbols, positions @ np.linalg.inv(cell), cell, named_group(cell, name=name))
+            origins, scaled, _ = expand(
+                symbols, positions @ np.linalg.inv(cell), cell, named_group(cell, name=name)
+            )
             table |= {"symbols": [symbols[site] for site in origins], "positions": scaled @ cell}
     contents = Contents(table, guessed=guessed)
     contents.set_charge(charges[origins].sum(), "the atoms' charges")
@@ -49,31 +56,52 @@ def read_pdb(text: str) -> Contents:
 
 def _last_model(text: str) -> tuple[list[str], str]:
     rows: list[str] = []
-    crystal, latest, ended = "", "", True
+    crystal = ""
+    latest = ""
+    ended = True
     for line in text.split("\n"):
         if line.startswith("CRYST1"):
             latest = line
         elif line.startswith(("END", "MODEL")):
             ended = True
         elif line.startswith("MTRIX") and line[59:60] != "1":
-            raise InputError("MTRIX leaves copies of the atoms to be made, which is not done; list all atoms")
+            raise InputError(
+                "MTRIX leaves copies of the atoms to be made, which is not done; list all atoms"
+            )
         elif line.startswith(("ATOM", "HETATM")):
             if len(line.rstrip()) < 54:
-                raise InputError(f"the line {line[:60]!r} is cut short, or its columns have moved; export it again")
-            rows, crystal, ended = [] if ended else rows, latest, False
+                raise InputError(
+                    f"the line {line[:60]!r} is cut short, or its columns have moved; export it again"
+                )
+            rows = [] if ended else rows
+            crystal = latest
+            ended = False
             rows.append(line)
     if not 0 < len(rows) <= MAX_ATOMS:
-        raise InputError(f"the file lists {len(rows)} atoms; give from 1 to the limit of {MAX_ATOMS}")
+        raise InputError(
+            f"the file lists {len(rows)} atoms; give from 1 to the limit of {MAX_ATOMS}"
+        )
     return rows, crystal or latest
 
 
 def _label(row: str) -> str:
-    """The element's column, or else the atom's name, in which a symbol of one letter starts in the second place."""
-    element, name = row[76:78].strip(), row[12:16]
+    """The element's column, or else the atom's name, in which a symbol of one letter starts in the
+    second place."""
+    element = row[76:78].strip()
+    name = row[12:16]
     if element.isalpha():
         return element.capitalize()
-    indented = name[0] in " 0123456789" and name[1:3].isupper() and readings(name[1]) and not row.startswith("HETATM")
-    return name[1] if indented and row[17:20].strip() != name.strip() else name.lstrip(" 0123456789").strip()
+    indented = (
+        name[0] in " 0123456789"
+        and name[1:3].isupper()
+        and readings(name[1])
+        and not row.startswith("HETATM")
+    )
+    return (
+        name[1]
+        if indented and row[17:20].strip() != name.strip()
+        else name.lstrip(" 0123456789").strip()
+    )
 
 
 def _charge(field: str) -> int:

@@ -1,7 +1,7 @@
 """VASP's POSCAR, CONTCAR and XDATCAR.
 
-ASE's reader is not used: it inverts a left-handed cell that has a negative scale, which would turn the forces round,
-and it frees the atoms whose selective-dynamics flag is `f` or `.FALSE.`.
+ASE's reader is not used: it inverts a left-handed cell that has a negative scale, which would turn
+the forces round, and it frees the atoms whose selective-dynamics flag is `f` or `.FALSE.`.
 """
 
 import re
@@ -25,7 +25,12 @@ def is_poscar(text: str) -> bool:
     """A comment, a scale, three vectors, and within two lines the numbers of atoms."""
     lines = _words(text.split("\n", 8)[:8])
     counts = [len(_leading_numbers(words)) for words in lines]
-    return len(counts) == 8 and counts[1] in (1, 3) and counts[2:5] == [3, 3, 3] and any(map(_are_counts, lines[5:7]))
+    return (
+        len(counts) == 8
+        and counts[1] in (1, 3)
+        and counts[2:5] == [3, 3, 3]
+        and any(map(_are_counts, lines[5:7]))
+    )
 
 
 def read_poscar(text: str, trajectory: bool = False) -> Contents:
@@ -39,22 +44,31 @@ def read_poscar(text: str, trajectory: bool = False) -> Contents:
     if _leading_numbers(_line(lines, index)):
         raise _expected(lines, index, "Direct or Cartesian")
     rows = range(index + 1, index + 1 + sum(counts))
-    positions = np.array([_vector(lines, row, f"the position of atom {row - index} of {len(rows)}") for row in rows])
+    positions = np.array(
+        [_vector(lines, row, f"the position of atom {row - index} of {len(rows)}") for row in rows]
+    )
     if rows.stop < len(lines) and len(_leading_numbers(lines[rows.stop])) >= 3:
-        raise InputError(f"line {rows.stop + 1}: more positions than the {len(rows)} atoms counted; correct the counts")
+        raise InputError(
+            f"line {rows.stop + 1}: more positions than the {len(rows)} atoms counted; correct the counts"
+        )
     if trajectory and rows.stop < len(lines):
-        raise InputError(f"line {rows.stop + 1}: its frames are not marked with 'Direct configuration'; keep only one")
+        raise InputError(
+            f"line {rows.stop + 1}: its frames are not marked with 'Direct configuration'; keep only one"
+        )
 
     labels = [_label(lines[row]) for row in rows]
     symbols = _symbols(species, counts, labels, lines[0])
     table = {"units": "angstrom", "cell": cell * scale, "symbols": symbols}
     table |= (
-        {"positions": positions * scale} if _letter(lines, index) in ("c", "k") else {"scaled_positions": positions}
+        {"positions": positions * scale}
+        if _letter(lines, index) in ("c", "k")
+        else {"scaled_positions": positions}
     )
     if selective:
         table["fixed"] = [_held(lines, row) for row in rows]
     contents = Contents(table)
-    moments = [re.search(r"spin=([-+]?[\d.]+)", label) for label in labels]  # as pymatgen writes them
+    # as pymatgen writes them
+    moments = [re.search(r"spin=([-+]?[\d.]+)", label) for label in labels]
     contents.set_moments([float(moment[1]) if moment else 0.0 for moment in moments])
     return contents
 
@@ -65,7 +79,9 @@ def _last_frame(lines: list[str]) -> list[str]:
     if len(marks) < 2:
         return lines
     own = lines[marks[-1] - marks[0] : marks[-1]]
-    return (own if own[-1].split() == lines[marks[0] - 1].split() else lines[: marks[0]]) + lines[marks[-1] :]
+    return (own if own[-1].split() == lines[marks[0] - 1].split() else lines[: marks[0]]) + lines[
+        marks[-1] :
+    ]
 
 
 def _words(lines: list[str]) -> Lines:
@@ -79,7 +95,9 @@ def _line(lines: Lines, index: int) -> list[str]:
 
 
 def _expected(lines: Lines, index: int, what: str) -> InputError:
-    return InputError(f"line {index + 1} is {' '.join(lines[index])[:80]!r}; a POSCAR has {what} there")
+    return InputError(
+        f"line {index + 1} is {' '.join(lines[index])[:80]!r}; a POSCAR has {what} there"
+    )
 
 
 def _letter(lines: Lines, index: int) -> str:
@@ -87,7 +105,9 @@ def _letter(lines: Lines, index: int) -> str:
 
 
 def _leading_numbers(words: list[str]) -> list[float]:
-    count = next((index for index, word in enumerate(words) if not NUMBER.fullmatch(word)), len(words))
+    count = next(
+        (index for index, word in enumerate(words) if not NUMBER.fullmatch(word)), len(words)
+    )
     return [float(word.lower().replace("d", "e")) for word in words[:count]]
 
 
@@ -113,7 +133,8 @@ def _scale(lines: Lines, cell: Array) -> Array:
 
 
 def _species(lines: Lines) -> tuple[list[str], list[int], int]:
-    """Their names, if any, their counts, and the index of the next line. Long lists are wrapped over lines."""
+    """Their names, if any, their counts, and the index of the next line. Long lists are wrapped
+    over lines."""
     index = 5
     species: list[str] = []
     counts: list[int] = []
@@ -126,37 +147,63 @@ def _species(lines: Lines) -> tuple[list[str], list[int], int]:
     if not counts:
         raise _expected(lines, index, "the number of atoms of each element")
     if species and len(species) != len(counts):
-        raise InputError(f"the POSCAR names {len(species)} elements but counts {len(counts)}; give a count for each")
+        raise InputError(
+            f"the POSCAR names {len(species)} elements but counts {len(counts)}; give a count for each"
+        )
     if not 0 < sum(counts) <= MAX_ATOMS:
-        raise InputError(f"the POSCAR counts {sum(counts)} atoms; give from 1 to the limit of {MAX_ATOMS}")
+        raise InputError(
+            f"the POSCAR counts {sum(counts)} atoms; give from 1 to the limit of {MAX_ATOMS}"
+        )
     return species, counts, index
 
 
 def _label(words: list[str]) -> str:
     """The first word after a row's numbers and flags."""
     rest = words[len(_leading_numbers(words)) :]
-    flags = len(rest) >= 3 and all(word.strip(".").upper() in ("T", "F", "TRUE", "FALSE") for word in rest[:3])
+    flags = len(rest) >= 3 and all(
+        word.strip(".").upper() in ("T", "F", "TRUE", "FALSE") for word in rest[:3]
+    )
     return "".join(rest[3 * flags :][:1])
 
 
-def _symbols(species: list[str], counts: list[int], labels: list[str], title: list[str]) -> list[str]:
-    """By the species, which the rows' labels must not contradict. VASP 4 has only the labels or the title."""
-    if not species and len(title) == len(counts) and all(word.capitalize() in SYMBOLS[1:] for word in title):
+def _symbols(
+    species: list[str], counts: list[int], labels: list[str], title: list[str]
+) -> list[str]:
+    """By the species, which the rows' labels must not contradict. VASP 4 has only the labels or the
+    title."""
+    if (
+        not species
+        and len(title) == len(counts)
+        and all(word.capitalize() in SYMBOLS[1:] for word in title)
+    ):
         names = title
     else:
-        names = [re.sub(r"[_/].*|\d+$", "", word) for word in species]  # Fe_pv/1a2b3c and Fe1 are Fe
-    symbols = [name.capitalize() for name, count in zip(names, counts, strict=False) for _ in range(count)]
+        # Fe_pv/1a2b3c and Fe1 are Fe
+        names = [re.sub(r"[_/].*|\d+$", "", word) for word in species]
+    symbols = [
+        name.capitalize() for name, count in zip(names, counts, strict=False) for _ in range(count)
+    ]
     possible = [readings(label) for label in labels]
-    wrong = [atom for atom, symbol in enumerate(symbols) if possible[atom] and symbol not in possible[atom]]
+    wrong = [
+        atom
+        for atom, symbol in enumerate(symbols)
+        if possible[atom] and symbol not in possible[atom]
+    ]
     if symbols and not (wrong and all(possible)):  # a word after only some rows is a remark
         return symbols
     if not all(possible):
-        raise InputError("the POSCAR names no elements; add a line of symbols above the numbers of atoms")
+        raise InputError(
+            "the POSCAR names no elements; add a line of symbols above the numbers of atoms"
+        )
     labelled = [names[0] for names in possible]
     if species or any(len(set(group)) > 1 for group in np.split(labelled, np.cumsum(counts)[:-1])):
-        raise InputError("the labels of the rows contradict the species or their counts; correct one or the other")
+        raise InputError(
+            "the labels of the rows contradict the species or their counts; correct one or the other"
+        )
     if wrong:
-        warn(f"the POSCAR's title, {' '.join(title)}, contradicts the labels of its rows; the labels are used")
+        warn(
+            f"the POSCAR's title, {' '.join(title)}, contradicts the labels of its rows; the labels are used"
+        )
     return labelled
 
 

@@ -1,4 +1,5 @@
-"""XYZ and extended XYZ, also with labels, isotopes or atomic numbers for symbols, and keys in any letter case."""
+"""XYZ and extended XYZ, also with labels, isotopes or atomic numbers for symbols, and keys in any
+letter case."""
 
 import json
 import re
@@ -53,13 +54,18 @@ def read_xyz(text: str) -> Contents:
         magmoms=columns.numbers("initial_magmoms", "initial_magmom"),
         charges=columns.numbers("initial_charges", "initial_charge"),
         masses=columns.numbers("masses", "mass"),
-        info={key: real(keys[key], key) for key in TOTAL_KEYS if NUMBER.fullmatch(keys.get(key, ""))},
+        info={
+            key: real(keys[key], key) for key in TOTAL_KEYS if NUMBER.fullmatch(keys.get(key, ""))
+        },
     )
     if (occupancy := columns.numbers("occupancy", "occupancies", "occ")) is not None:
         atoms.new_array("occupancy", occupancy)
     if keys.get("occupancy", "").startswith("_JSON"):  # as ASE keeps a CIF's
         atoms.info["occupancy"] = json.loads(keys["occupancy"][5:].replace('\\"', '"'))
-    results: dict[str, Any] = {"magmoms": columns.numbers(*_MOMENTS), "charges": columns.numbers(*_CHARGES)}
+    results: dict[str, Any] = {
+        "magmoms": columns.numbers(*_MOMENTS),
+        "charges": columns.numbers(*_CHARGES),
+    }
     if "magmom" in keys:
         results["magmom"] = np.squeeze([real(word, "magmom") for word in _words(keys["magmom"])])
     contents = contents_of(atoms, results)
@@ -74,8 +80,10 @@ def read_xyz(text: str) -> Contents:
 
 
 def _last_frame(text: str) -> tuple[str, list[list[str]], list[list[str]]]:
-    """Its comment, its atoms' rows and its lattice vectors' rows, once each frame has as many lines as it counts."""
-    lines, start = text.strip().split("\n"), 0
+    """Its comment, its atoms' rows and its lattice vectors' rows, once each frame has as many lines
+    as it counts."""
+    lines = text.strip().split("\n")
+    start = 0
     while True:
         if not re.fullmatch("[0-9]{1,18}", lines[start].strip()):
             raise InputError(
@@ -83,28 +91,44 @@ def _last_frame(text: str) -> tuple[str, list[list[str]], list[list[str]]]:
             )
         count = int(lines[start])
         if not 0 < count <= MAX_ATOMS:
-            raise InputError(f"line {start + 1} counts {count} atoms; give from 1 to the limit of {MAX_ATOMS}")
+            raise InputError(
+                f"line {start + 1} counts {count} atoms; give from 1 to the limit of {MAX_ATOMS}"
+            )
         end = start + count + 2
         if end > len(lines) or not all(map(str.strip, lines[start + 2 : end])):
-            raise InputError(f"line {start + 1} counts {count} atoms, but fewer follow; the file may be cut short")
+            raise InputError(
+                f"line {start + 1} counts {count} atoms, but fewer follow; the file may be cut short"
+            )
         while end < len(lines) and (not lines[end].strip() or _VECTOR.match(lines[end])):
             end += 1
         if end == len(lines):
             rows = lines[start + 2 :]
             atoms = [line.split() for line in rows if line.strip() and not _VECTOR.match(line)]
-            return lines[start + 1], atoms, [line.split()[1:4] for line in rows if _VECTOR.match(line)]
+            return (
+                lines[start + 1],
+                atoms,
+                [line.split()[1:4] for line in rows if _VECTOR.match(line)],
+            )
         start = end
 
 
 class _Columns:
     def __init__(self, properties: str | None, rows: list[list[str]]) -> None:
         fields = (properties or "species:S:1:pos:R:3").lower().split(":")
-        if len(fields) % 3 or not all(re.fullmatch("[1-9][0-9]{0,3}", width) for width in fields[2::3]):
-            raise InputError(f"Properties={str(properties)[:80]} is unreadable; write it like species:S:1:pos:R:3")
+        if len(fields) % 3 or not all(
+            re.fullmatch("[1-9][0-9]{0,3}", width) for width in fields[2::3]
+        ):
+            raise InputError(
+                f"Properties={str(properties)[:80]} is unreadable; write it like species:S:1:pos:R:3"
+            )
         bounds = np.cumsum([0, *map(int, fields[2::3])])
         for row in rows:
-            if len(row) < bounds[-1] or (properties and len(row) > bounds[-1] and row[bounds[-1]][0] not in "#!"):
-                raise InputError(f"the row {' '.join(row)[:80]!r} has {len(row)} values; give {bounds[-1]}")
+            if len(row) < bounds[-1] or (
+                properties and len(row) > bounds[-1] and row[bounds[-1]][0] not in "#!"
+            ):
+                raise InputError(
+                    f"the row {' '.join(row)[:80]!r} has {len(row)} values; give {bounds[-1]}"
+                )
         table = np.array([row[: bounds[-1]] for row in rows], object)
         self._words = dict(zip(fields[::3], np.split(table, bounds[1:-1], axis=1), strict=True))
 
@@ -114,7 +138,12 @@ class _Columns:
     def numbers(self, *names: str) -> Array | None:
         if (words := self._first(*names)) is None:
             return None
-        values = np.array([[real(word.replace("*^", "e"), f"a value of {names[0]}") for word in row] for row in words])
+        values = np.array(
+            [
+                [real(word.replace("*^", "e"), f"a value of {names[0]}") for word in row]
+                for row in words
+            ]
+        )
         return values[:, 0] if values.shape[1] == 1 else values
 
     def flags(self, name: str) -> Array | None:
@@ -131,8 +160,18 @@ class _Columns:
             found.append(elements([numbered.get(label, label) for label in labels]))
         if not found:
             raise InputError("Properties names no elements; add species:S:1")
-        if len({tuple("H" if name in ISOTOPE_MASSES else name for name in symbols) for symbols, _ in found}) > 1:
-            raise InputError("the columns of species and of atomic numbers name different elements; correct one")
+        if (
+            len(
+                {
+                    tuple("H" if name in ISOTOPE_MASSES else name for name in symbols)
+                    for symbols, _ in found
+                }
+            )
+            > 1
+        ):
+            raise InputError(
+                "the columns of species and of atomic numbers name different elements; correct one"
+            )
         return found[0]
 
 
@@ -151,9 +190,15 @@ def _cell(keys: dict[str, str], vectors: list[list[str]]) -> tuple[Array, Array]
     name = "cell" if "lattice" not in keys and len(_words(keys.get("cell", ""))) == 9 else "lattice"
     words = _words(keys[name]) if name in keys else [word for row in vectors for word in row]
     if (name in keys and (len(words) != 9 or vectors)) or len(words) not in (0, 3, 6, 9):
-        raise InputError('the cell is incomplete, or given twice; give Lattice="..." with nine numbers')
-    cell = np.array([real(word, "a value of Lattice") for word in words] + [0.0] * (9 - len(words))).reshape(3, 3)
-    return cell, np.broadcast_to(_flags(_words(keys["pbc"]), "pbc"), 3) if "pbc" in keys else cell.any(axis=1)
+        raise InputError(
+            'the cell is incomplete, or given twice; give Lattice="..." with nine numbers'
+        )
+    cell = np.array(
+        [real(word, "a value of Lattice") for word in words] + [0.0] * (9 - len(words))
+    ).reshape(3, 3)
+    return cell, np.broadcast_to(
+        _flags(_words(keys["pbc"]), "pbc"), 3
+    ) if "pbc" in keys else cell.any(axis=1)
 
 
 def _read_remarks(contents: Contents, comment: str, keys: dict[str, str]) -> None:
@@ -161,10 +206,16 @@ def _read_remarks(contents: Contents, comment: str, keys: dict[str, str]) -> Non
     if keys.get("units", keys.get("unit", "")).lower() in ("bohr", "au", "a.u."):
         contents.structure["units"] = "bohr"
     elif re.search(r"\bbohrs?\b", _PAIR.sub("", comment), re.IGNORECASE):
-        warn("the comment line speaks of bohr, but the lengths are read in Å; add units=bohr to it if they are not")
+        warn(
+            "the comment line speaks of bohr, but the lengths are read in Å; add units=bohr to it if they are not"
+        )
     if re.fullmatch(r"\s*[+-]?\d\s+[1-9]\s*", comment) and comment.split() != ["0", "1"]:
-        contents.unused[f"the comment {comment.strip()!r}, which may be a charge and a multiplicity"] = "model.charge"
-    elif "charge" not in contents.model and re.search(r"\bcharge\s+[+-]?[1-9]", comment, re.IGNORECASE):
+        contents.unused[
+            f"the comment {comment.strip()!r}, which may be a charge and a multiplicity"
+        ] = "model.charge"
+    elif "charge" not in contents.model and re.search(
+        r"\bcharge\s+[+-]?[1-9]", comment, re.IGNORECASE
+    ):
         contents.obstacles["model.charge"] = (
             "the comment speaks of a charge; write charge=N there, or give model.charge"
         )

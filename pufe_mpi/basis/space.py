@@ -80,6 +80,11 @@ class Space:
         self.size = starts[-1]
         self.homes = np.concatenate(homes)  # the element that each function is kept with
 
+    @property
+    def is_nearly_dependent(self) -> bool:
+        """Whether the enrichments of different atoms nearly hold one another."""
+        return self.recipe.has_hats
+
     def centres(self) -> Array:
         """(size, 3): the middle of each function, in scaled coordinates. An enrichment's is its
         atom."""

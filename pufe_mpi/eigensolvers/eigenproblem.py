@@ -8,12 +8,12 @@ from typing import Protocol
 import numpy as np
 
 from pufe_mpi.arrays import Array, is_single
-from pufe_mpi.eigensolvers.real_form import RealForm
 from pufe_mpi.matrices.columns import Columns
 from pufe_mpi.matrices.coupling import Coupling, side_by_side
 from pufe_mpi.matrices.pairs import is_real
 from pufe_mpi.matrices.tiles import Tiles, from_planes, to_planes
 from pufe_mpi.parallel import summed
+from pufe_mpi.precision import Precision
 
 Precondition = Callable[[Array], Array]  # residuals -> corrections
 
@@ -34,7 +34,7 @@ class Eigenproblem:
     `spin` or of spinors.
 
     `local` (1 or 4 Pauli components) and `overlap` are pair values; `low_rank` lists F and D.
-    Of a `draft`, a solver may give vectors in single precision, and levels that are off by 1e-6 Ha.
+    `precision` is the lowest that a solver may use.
     """
 
     tiles: Tiles
@@ -44,8 +44,7 @@ class Eigenproblem:
     low_rank: Sequence[tuple[Columns, Coupling]] = ()
     spin: int = 0
     spinor_size: int = 1
-    real_form: RealForm | None = None
-    draft: bool = False
+    precision: Precision = Precision.DOUBLE
     _rough: dict[int, Array] = field(default_factory=dict, init=False)
 
     @property
@@ -93,8 +92,8 @@ class Eigenproblem:
     def _products(self, index: int, first: Array, second: Array, x: Array) -> list[Array]:
         if is_single(x):
             if index not in self._rough:
-                self._rough[index] = self.tiles.rough_sums(first, second, self.kpoint)
-            return self.tiles.multiply_roughly(self._rough[index], x)
+                self._rough[index] = self.tiles.single_sums(first, second, self.kpoint)
+            return self.tiles.multiply_single(self._rough[index], x)
         self._rough.pop(index, None)
         images, self._rough[index] = self.tiles.multiply_sums(first, second, self.kpoint, x)
         return images

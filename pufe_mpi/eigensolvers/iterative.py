@@ -1,7 +1,7 @@
 """The preconditioned eigensolvers."""
 
 from dataclasses import dataclass, replace
-from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -9,8 +9,9 @@ from pufe_mpi.arrays import Array
 from pufe_mpi.eigensolvers import slepc
 from pufe_mpi.eigensolvers.atomic_start import atomic_start
 from pufe_mpi.eigensolvers.eigenproblem import Eigenpairs, Eigenproblem, Precondition
-from pufe_mpi.eigensolvers.sweeps import sweep
+from pufe_mpi.eigensolvers.sweeps import Apply, sweep
 from pufe_mpi.matrices.coupling import side_by_side
+from pufe_mpi.precision import Precision
 
 _SWEEP_LIMIT = 60
 _ATTEMPTS = 4
@@ -26,14 +27,14 @@ class SweepSolver:
     """
 
     precondition: Precondition
-    rough: bool = True  # whether S is regular enough for steps in single precision
     from_atoms: bool = False  # whether a cold start is from the enrichments
 
     def solve(
         self, problem: Eigenproblem, start: Array, importance: Array, tolerance: float
     ) -> Eigenpairs:
-        found = self._sweep(problem, start, importance, tolerance, _SWEEP_LIMIT, problem.draft)
-        return replace(found, error=max(found.error, tolerance)) if problem.draft else found
+        draft = problem.precision is Precision.SINGLE_ORBITALS
+        found = self._sweep(problem, start, importance, tolerance, _SWEEP_LIMIT, draft)
+        return replace(found, error=max(found.error, tolerance)) if draft else found
 
     def _sweep(
         self,
@@ -53,14 +54,15 @@ class SweepSolver:
             start = np.hstack(
                 [start, precondition(problem.apply_overlap(problem.noise(start.shape[1], missing)))]
             )
-        rest = (importance, goal, limit, problem.tiles.rows.comm, self.rough, draft)
-        form = problem.real_form
-        if form is None:
-            return sweep(problem.apply, precondition, start, *rest)
-        apply = partial(form.apply, problem.apply)
-        improve = partial(form.precondition, precondition)
-        found = sweep(apply, improve, form.spanning(start), *rest)
-        return replace(found, vectors=form.to_complex(found.vectors))
+        rough = problem.precision > Precision.DOUBLE
+        rest = (importance, goal, limit, problem.tiles.rows.comm, rough, draft)
+        return self.iterate(problem.apply, precondition, start, *rest)
+
+    def iterate(
+        self, apply: Apply, precondition: Precondition, start: Array, *rest: Any
+    ) -> Eigenpairs:
+        """`sweep`, which a subclass may run on other vectors."""
+        return sweep(apply, precondition, start, *rest)
 
     def _preconditioner(self, problem: Eigenproblem) -> Precondition:
         return lambda block: self.precondition(side_by_side(block, problem.spinor_size)).reshape(

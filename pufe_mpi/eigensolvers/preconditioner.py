@@ -50,13 +50,13 @@ class Preconditioners:
     @property
     def by_atom(self) -> bool:
         """Whether the cell is a large one, with tied enrichments."""
-        return not self.basis.space.recipe.has_hats and len(self.enriched) > MOST_REMAINDERS
+        return not self.basis.space.is_nearly_dependent and len(self.enriched) > MOST_REMAINDERS
 
     def at(self, kpoint: Array) -> Precondition:
         basis = self.basis
         if self.by_atom:
             return _ByAtom(self, kpoint)
-        if not basis.space.recipe.has_hats:
+        if not basis.space.is_nearly_dependent:
             return _WithRemainders(
                 self, kpoint, self._enriched_columns.matrix(self._shifted, kpoint)
             )

@@ -7,10 +7,16 @@ functions' centres.
 """
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import partial
+from typing import Any
 
 import numpy as np
 
 from pufe_mpi.arrays import Array, is_single, single
+from pufe_mpi.eigensolvers.eigenproblem import Eigenpairs, Precondition
+from pufe_mpi.eigensolvers.iterative import SweepSolver
+from pufe_mpi.eigensolvers.sweeps import Apply
 
 _STRAY = 0.01  # a starting vector whose imaginary part has more of its norm² counts as two
 
@@ -58,3 +64,20 @@ class RealForm:
         mixed = other * vectors.take(self._partners, 0)
         mixed += own * vectors
         return mixed
+
+
+class RealSweepSolver(SweepSolver):
+    """The sweeps of `plain`, on real vectors."""
+
+    def __init__(self, plain: SweepSolver, form: RealForm) -> None:
+        super().__init__(plain.precondition, plain.from_atoms)
+        self._form = form
+
+    def iterate(
+        self, apply: Apply, precondition: Precondition, start: Array, *rest: Any
+    ) -> Eigenpairs:
+        form = self._form
+        real_apply = partial(form.apply, apply)
+        real_precondition = partial(form.precondition, precondition)
+        found = super().iterate(real_apply, real_precondition, form.spanning(start), *rest)
+        return replace(found, vectors=form.to_complex(found.vectors))

@@ -80,11 +80,11 @@ class Tiles:
         self, first: Array, second: Array, kpoint: Array, vectors: Array
     ) -> tuple[list[Array], Array]:
         """The Bloch sums of two matrices of pair values times `vectors`; and the two, for
-        `multiply_roughly`."""
+        `multiply_single`."""
         images = [np.empty(vectors.shape, vectors.dtype) for _ in range(2)]
         return images, self._sums(first, second, kpoint, *self._operand(vectors), *images)
 
-    def rough_sums(self, first: Array, second: Array, kpoint: Array) -> Array:
+    def single_sums(self, first: Array, second: Array, kpoint: Array) -> Array:
         """Only the two."""
         return self._sums(first, second, kpoint, None, None, 0, 0, None, None, None)
 
@@ -105,7 +105,7 @@ class Tiles:
         call("bloch_product", self.rows.count, *pattern, first, second, *products, both, work)
         return both
 
-    def multiply_roughly(self, both: Array, vectors: Array) -> list[Array]:
+    def multiply_single(self, both: Array, vectors: Array) -> list[Array]:
         """Two matrices that `multiply_sums` has left, times `vectors` of single precision."""
         images = [np.empty(vectors.shape, vectors.dtype) for _ in range(2)]
         matrices = (both, int(both.shape[1] == 4))

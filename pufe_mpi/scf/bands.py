@@ -12,7 +12,7 @@ from pufe_mpi.eigensolvers.dense import DenseSolver
 from pufe_mpi.eigensolvers.eigenproblem import Eigenpairs, Eigenproblem, Eigensolver
 from pufe_mpi.eigensolvers.iterative import LobpcgSolver, ShiftInvertSolver, SweepSolver
 from pufe_mpi.eigensolvers.preconditioner import Preconditioners
-from pufe_mpi.eigensolvers.real_form import RealForm
+from pufe_mpi.eigensolvers.real_form import RealForm, RealSweepSolver
 from pufe_mpi.errors import ConvergenceError
 from pufe_mpi.kohn_sham.operators import LowRank
 from pufe_mpi.matrices.coupling import for_spin
@@ -20,6 +20,7 @@ from pufe_mpi.matrices.discretisation import Discretisation
 from pufe_mpi.matrices.pairs import is_real
 from pufe_mpi.matrices.reduced import ReducedBasis, ReducedVectors
 from pufe_mpi.parallel import summed
+from pufe_mpi.precision import Precision
 from pufe_mpi.scf.strategy import Strategy
 
 _EMPTY_IMPORTANCE, _SPARE_IMPORTANCE = 2e-3, 2e-6  # beside the 2 electrons of a full band
@@ -117,6 +118,9 @@ class BandSolver:
         """
         self.reduced = None
         draft = draft and tolerance > _FINEST_DRAFT * self.bands
+        precision = Precision.SINGLE_ORBITALS if draft else Precision.SINGLE_CORRECTIONS
+        if self.basis.space.recipe.has_hats:
+            precision = Precision.DOUBLE
         basis = self.basis
         local = [for_spin(matrices.local, spin) for spin in range(self.spins)]
         for k, neighbour, distance in self._tour(
@@ -129,7 +133,6 @@ class BandSolver:
             low_rank = [
                 (each.projectors.columns(kpoint), each.coupling) for each in matrices.low_rank
             ]
-            form = self._real_form(kpoint)
             for spin in range(self.spins):
                 importance = self.importance(occupations, spin, k)
                 problem = Eigenproblem(
@@ -140,8 +143,7 @@ class BandSolver:
                     low_rank,
                     spin,
                     self.spinor_size,
-                    form,
-                    draft,
+                    precision,
                 )
                 start = self._start(spin, k, neighbour, distance, importance)
                 self.found[spin, k] = solver.solve(problem, start, importance, tolerance)
@@ -288,5 +290,6 @@ class BandSolver:
         if method == "dense":
             return DenseSolver()
         maker = self._preconditioners
-        rough = not self.basis.space.recipe.has_hats
-        return _ITERATIVE[method](maker.at(kpoint), rough, from_atoms=maker.by_atom)
+        solver = _ITERATIVE[method](maker.at(kpoint), from_atoms=maker.by_atom)
+        form = self._real_form(kpoint)
+        return RealSweepSolver(solver, form) if form else solver

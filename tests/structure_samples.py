@@ -14,8 +14,10 @@ def pwi(
 ):
     counts = f"nat={len(atoms.splitlines())}, ntyp={len(species.splitlines())}, ecutwfc=40"
     return (
-        f"&control\n calculation='scf', outdir='./a/b!' {control}\n/\n&system\n {counts}\n {system}\n/\n&electrons\n/\n"
-        f"ATOMIC_SPECIES\n{species}\n{cards}\nATOMIC_POSITIONS {units}\n{atoms}\nK_POINTS automatic\n2 2 2 0 0 0\n"
+        f"&control\n calculation='scf', outdir='./a/b!' {control}\n/\n&system\n "
+        f"{counts}\n {system}\n/\n&electrons\n/\n"
+        f"ATOMIC_SPECIES\n{species}\n{cards}\nATOMIC_POSITIONS {units}\n{atoms}\n"
+        "K_POINTS automatic\n2 2 2 0 0 0\n"
     )
 
 
@@ -47,7 +49,8 @@ def pdb(atoms, side=None, group="P 1"):
     """`atoms` are (name, x, y, z, the columns of the element and the charge)."""
     cell = f"CRYST1{f'{side:9.3f}' * 3}{'  90.00' * 3} {group:<11}   1\n" if side else ""
     rows = (
-        f"HETATM{index:5} {name:<4} UNL     1    {x:8.3f}{y:8.3f}{z:8.3f}  1.00  0.00          {tail}\n"
+        f"HETATM{index:5} {name:<4} UNL     1    {x:8.3f}{y:8.3f}{z:8.3f}  1.00  0.00          "
+        f"{tail}\n"
         for index, (name, x, y, z, tail) in enumerate(atoms, 1)
     )
     return f"{cell}{''.join(rows)}END\n"
@@ -108,8 +111,13 @@ ORDINARY = {
     ).replace(" ", "\xa0"),
     "placeholder-cell.pdb": pdb([(" H1", 0, 0, 0, " H"), (" H2", 0, 0, 0.6, " H")], side=1),
     "no-vacuum.xyz": xyz("Li 0 0 0\nH 1.4 1.4 0", 'Lattice="2.8 0 0 0 2.8 0 0 0 1" pbc="T T F"'),
-    "XDATCAR": f"{VASP}Direct configuration= 1\n0 0 0\n.5 .5 .5\nDirect configuration= 2\n0 0 0\n.4 .5 .5\n",
-    "title-conflict.vasp": "H Li\n1.0\n3 0 0\n0 3 0\n0 0 3\n1 2\nDirect\n0 0 0 Li\n.5 .5 .5 H\n.5 .5 0 H\n",
+    "XDATCAR": (
+        f"{VASP}Direct configuration= 1\n0 0 0\n.5 .5 .5\n"
+        "Direct configuration= 2\n0 0 0\n.4 .5 .5\n"
+    ),
+    "title-conflict.vasp": (
+        "H Li\n1.0\n3 0 0\n0 3 0\n0 0 3\n1 2\nDirect\n0 0 0 Li\n.5 .5 .5 H\n.5 .5 0 H\n"
+    ),
     "magmoms.xyz": xyz("O 0 0 0 1\nO 0 0 1.21 1", columns="magmoms:R:1"),
     "deuterium.xyz": xyz("D 0 0 0\nD 0 0 0.74"),
     "labels.xyz": xyz("Li1 0 0 0\nH1 0 0 1.6"),

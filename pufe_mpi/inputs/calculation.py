@@ -1,6 +1,5 @@
 """From the tables of an input to a Calculation, and back."""
 
-import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import asdict, replace
 from pathlib import Path
@@ -8,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from pufe_mpi.errors import InputError, PufeWarning
+from pufe_mpi.errors import InputError
 from pufe_mpi.inputs.schema import OTHER_ELEMENTS, SETTINGS, Table, read_tables, refuse_together
 from pufe_mpi.inputs.structure import Structure, build_structure
 from pufe_mpi.inputs.vacuum import default_coulomb
@@ -21,7 +20,7 @@ from pufe_mpi.potentials.library import load_potential
 from pufe_mpi.potentials.pseudopotential import Pseudopotential
 from pufe_mpi.reading.keys import defaults, given
 from pufe_mpi.reading.values import concerning, plain
-from pufe_mpi.structures.contents import Contents
+from pufe_mpi.structures.contents import Contents, warn
 from pufe_mpi.xc.cautions import cautions
 from pufe_mpi.xc.damping import damping
 from pufe_mpi.xc.functional import get_functional
@@ -39,8 +38,7 @@ _UNSUPPORTED: dict[str, Callable[[Model], object]] = {
 def build_calculation(
     tables: Mapping[str, Any], folder: Path, source: str, atoms: Contents | None = None
 ) -> Calculation:
-    """`tables` has the sections of an input; relative paths start at `folder`, and messages name
-    `source`."""
+    """`tables` has the sections of an input. Paths start at `folder`; messages name `source`."""
     with concerning(source):
         sections = read_tables(tables)
         structure = _with_coulomb(build_structure(sections, folder, atoms))
@@ -54,18 +52,12 @@ def build_calculation(
         if model.dispersion:
             damping(model.dispersion, model.xc)
         for caution in cautions(model.xc, model.dispersion, model.smearing, model.spin_components):
-            warnings.warn(caution, PufeWarning, stacklevel=2)
+            warn(caution)
         if model.crystal.magmoms is None and (sign := sign_of_spin(model)):
             cure = "give starting moments" + (" to the atoms" if atoms else ", structure.magmoms,")
-            warnings.warn(
-                f"spin is off, but {sign}; {cure} to turn it on", PufeWarning, stacklevel=2
-            )
+            warn(f"spin is off, but {sign}; {cure} to turn it on")
         if model.coulomb == "periodic" and sections["basis"].pop("vacuum", None):
-            warnings.warn(
-                'basis.vacuum is ignored, because model.coulomb is "periodic"',
-                PufeWarning,
-                stacklevel=2,
-            )
+            warn('basis.vacuum is ignored, because model.coulomb is "periodic"')
         sections["basis"] = _basis(sections["basis"], model.potentials)
         settings = {section: kind(**sections[section]) for section, kind in SETTINGS.items()}
         settings |= {
@@ -75,8 +67,7 @@ def build_calculation(
 
 
 def resolved_tables(calculation: Calculation) -> Table:
-    """Every setting, in the types of JSON, such that `build_calculation` repeats `calculation` from
-    any folder."""
+    """Every setting, as JSON, such that `build_calculation` repeats the run from any folder."""
     model = calculation.model
     kpoints = kpoint_table(calculation.model.kpoints)
     structure = {
@@ -95,13 +86,10 @@ def resolved_tables(calculation: Calculation) -> Table:
 
 
 def kpoint_table(kpoints: KPointRequest) -> Table:
-    return plain(
-        {
-            key: value
-            for key, value in given(kpoints).items()
-            if key != "shift" or kpoints.points is None
-        }
-    )
+    table = given(kpoints)
+    if kpoints.points is not None:
+        del table["shift"]
+    return plain(table)
 
 
 def stored_kpoints(table: Table) -> KPointRequest:
@@ -110,8 +98,7 @@ def stored_kpoints(table: Table) -> KPointRequest:
 
 
 def with_defaults(tables: Table) -> Table:
-    """Resolved tables that an earlier release stored, with the keys that it lacked at their
-    defaults."""
+    """Resolved tables of an earlier release, with the keys that it lacked at their defaults."""
     known = {section: defaults(kind) for section, kind in (SETTINGS | {"model": Model}).items()}
     known["structure"] = {"pbc": Crystal.pbc}
     return tables | {
@@ -132,8 +119,7 @@ def _with_coulomb(structure: Structure) -> Structure:
 def _with_default_kpoints(
     structure: Structure, sections: Mapping[str, Table]
 ) -> tuple[Structure, Table]:
-    """The table of k-points. If it leaves them open, a molecule gets Γ and all else the accuracy of
-    the basis."""
+    """The table of k-points. By default a molecule gets Γ, and all else the basis's accuracy."""
     table = sections["kpoints"]
     if table.keys() & {"grid", "points", "spacing", "accuracy"}:
         return structure, table
@@ -154,8 +140,10 @@ def _with_one_point_across_vacuum(model: Model) -> Model:
     grid = tuple(np.where(periodic, kpoints.grid, 1).tolist())
     shift = tuple(np.where(periodic, kpoints.shift, 0.0).tolist())
     if grid != kpoints.grid:
-        message = f"kpoints.grid = {list(kpoints.grid)} becomes {list(grid)}: an axis that is not periodic has no bands"
-        warnings.warn(message, PufeWarning, stacklevel=2)
+        warn(
+            f"kpoints.grid = {list(kpoints.grid)} becomes {list(grid)}: "
+            "an axis that is not periodic has no bands"
+        )
     return replace(model, kpoints=replace(kpoints, grid=grid, shift=shift))
 
 
@@ -192,12 +180,15 @@ def _smearing(table: Table) -> tuple[str, float]:
     smearing = table.get("smearing", Model.smearing if temperature else "none")
     if smearing == "none":
         if table.get("temperature"):
-            message = f'model.temperature = {temperature:g} Ha is ignored, because model.smearing is "none"'
-            warnings.warn(message, PufeWarning, stacklevel=2)
+            warn(
+                f"model.temperature = {temperature:g} Ha is ignored, "
+                'because model.smearing is "none"'
+            )
         return smearing, 0.0
     if not temperature:
         raise InputError(
-            f'model.smearing = "{smearing}" needs a model.temperature above 0; give one, or use "none"'
+            f'model.smearing = "{smearing}" needs a model.temperature above 0; '
+            'give one, or use "none"'
         )
     return smearing, temperature
 
@@ -229,7 +220,8 @@ def _kpoints(table: Table, crystal: Crystal) -> KPointRequest:
     weights = table.get("weights", np.ones(len(points)))
     if len(weights) != len(points):
         raise InputError(
-            f"kpoints.weights has length {len(weights)}, but there are {len(points)} points; give one weight for each"
+            f"kpoints.weights has length {len(weights)}, but there are {len(points)} points; "
+            "give one weight for each"
         )
     total = weights.sum()
     if not total > 0:
@@ -249,33 +241,42 @@ def _check_electrons(model: Model, bands: int | None) -> None:
         )
     if model.charge and model.coulomb in ("slab", "wire"):
         raise InputError(
-            f'model.charge = {model.charge:g} with model.coulomb = "{model.coulomb}": a charged {model.coulomb} has '
-            'an infinite energy; add counter-ions, or choose "periodic" for a uniform background'
+            f'model.charge = {model.charge:g} with model.coulomb = "{model.coulomb}": '
+            f"a charged {model.coulomb} has an infinite energy; "
+            'add counter-ions, or choose "periodic" for a uniform background'
         )
     per_band = 1 if model.spinors else 2
     if model.smearing == "none" and electrons % (1 if model.spins == 2 else per_band):
+        whole = electrons % 1 == 0
         raise InputError(
-            f"the cell has {electrons:g} valence electrons, an {'odd' if electrons % 1 == 0 else 'incomplete'} number "
-            'that cannot fill whole bands with model.smearing = "none"; choose a smearing'
-            + (", or turn spin on with structure.magmoms" if electrons % 1 == 0 else "")
+            f"the cell has {electrons:g} valence electrons, an {'odd' if whole else 'incomplete'} "
+            'number that cannot fill whole bands with model.smearing = "none"; choose a smearing'
+            + (", or turn spin on with structure.magmoms" if whole else "")
         )
-    # Smearing puts electrons above the Fermi level, so it needs a band to spare.
-    least = int(
-        np.ceil(electrons / per_band) if model.smearing == "none" else electrons // per_band + 1
-    )
+    if model.smearing == "none":
+        least = int(np.ceil(electrons / per_band))
+    else:  # electrons above the Fermi level need a band to spare
+        least = int(electrons // per_band) + 1
     if bands is not None and bands < least:
         raise InputError(
-            f"solver.bands = {bands} is too few for {electrons:g} electrons; give at least {least}, or leave it out"
+            f"solver.bands = {bands} is too few for {electrons:g} electrons; "
+            f"give at least {least}, or leave it out"
         )
-    if model.crystal.magmoms is not None:
-        moments = model.crystal.magmoms
-        sizes = moments if moments.ndim == 1 else np.linalg.norm(moments, axis=1)
-        for index, (symbol, moment) in enumerate(zip(model.crystal.symbols, sizes, strict=True)):
-            if abs(moment) > model.potentials[symbol].charge + 1e-9:
-                raise InputError(
-                    f"structure.magmoms[{index}] = {moment:g} exceeds the {model.potentials[symbol].charge:g} valence "
-                    f"electrons of {symbol}; give a smaller moment"
-                )
+    _check_moments(model)
+
+
+def _check_moments(model: Model) -> None:
+    moments = model.crystal.magmoms
+    if moments is None:
+        return
+    sizes = moments if moments.ndim == 1 else np.linalg.norm(moments, axis=1)
+    for index, (symbol, moment) in enumerate(zip(model.crystal.symbols, sizes, strict=True)):
+        valence = model.potentials[symbol].charge
+        if abs(moment) > valence + 1e-9:
+            raise InputError(
+                f"structure.magmoms[{index}] = {moment:g} exceeds the {valence:g} valence "
+                f"electrons of {symbol}; give a smaller moment"
+            )
 
 
 def _basis(table: Table, potentials: Mapping[str, Pseudopotential]) -> Table:
@@ -283,7 +284,8 @@ def _basis(table: Table, potentials: Mapping[str, Pseudopotential]) -> Table:
     if "support_radius" in table:
         if table.setdefault("enrichment", "local") == "tied":
             raise InputError(
-                'basis.support_radius has no meaning with basis.enrichment = "tied"; remove it, or choose "local"'
+                'basis.support_radius has no meaning with basis.enrichment = "tied"; '
+                'remove it, or choose "local"'
             )
         if table["enrichment"] == "none":
             del table["support_radius"]
@@ -292,11 +294,7 @@ def _basis(table: Table, potentials: Mapping[str, Pseudopotential]) -> Table:
             _check_radii(f"basis.{key}", table[key], potentials)
     tied = table.get("enrichment", "tied") == "tied"
     if "orbital_tolerance" in table and not tied:
-        warnings.warn(
-            'basis.orbital_tolerance is ignored unless the enrichment is "tied"',
-            PufeWarning,
-            stacklevel=2,
-        )
+        warn('basis.orbital_tolerance is ignored unless the enrichment is "tied"')
     if not tied or table.keys() & {"mesh", "order", "orbital_tolerance", *_RADII}:
         table["refine"] = False
     return table
@@ -313,5 +311,6 @@ def _check_radii(key: str, radii: Table, potentials: Mapping[str, Pseudopotentia
             for label in entry:
                 if label not in shells:
                     raise InputError(
-                        f"{key}.{symbol}.{label}: no such valence orbital; name only {', '.join(shells)}"
+                        f"{key}.{symbol}.{label}: no such valence orbital; "
+                        f"name only {', '.join(shells)}"
                     )

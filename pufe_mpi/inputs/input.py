@@ -22,8 +22,7 @@ _SECTION = re.compile(rf"^[ \t]*\[[ \t]*({'|'.join(KEYS)})[ \t]*\]", re.MULTILIN
 
 
 def read_input(path: Path | None, overrides: Sequence[str] = ()) -> Calculation:
-    """The calculation in the file `path`, or the packaged example, changed by `overrides` of the
-    form KEY=VALUE."""
+    """The calculation in `path`, or the packaged example, with `overrides` such as KEY=VALUE."""
     path = EXAMPLE if path is None else Path(path)
     with concerning(path):
         try:

@@ -1,21 +1,17 @@
-"""What a structure file or ASE's atoms say, as keys of the input. The input's own keys have the
-last word."""
-
-import warnings
+"""What a structure file or ASE's atoms say, as keys of the input, which has the last word."""
 
 import numpy as np
 
-from pufe_mpi.errors import InputError, PufeWarning
+from pufe_mpi.errors import InputError
 from pufe_mpi.inputs.schema import Table, read_tables
 from pufe_mpi.structures.atoms import fewest_components
-from pufe_mpi.structures.contents import Contents
+from pufe_mpi.structures.contents import Contents, warn
 
 
 def merged(
     sections: dict[str, Table], contents: Contents, origin: str
 ) -> tuple[dict[str, Table], dict[str, str]]:
-    """`sections` with the keys of `contents`, and a line for the log on each key of [model] that
-    came from there."""
+    """`sections` with the keys of `contents`, and a line for the log on each that [model] took."""
     given = {f"{section}.{key}" for section, table in sections.items() for key in table}
     given |= {section for section, table in sections.items() if table}
     for key, refusal in contents.obstacles.items():
@@ -24,45 +20,41 @@ def merged(
     if unused := {name: key for name, key in contents.unused.items() if key not in given}:
         keys = ", ".join(dict.fromkeys(filter(None, unused.values())))
         cure = f"; the defaults hold unless the input gives {keys}" if keys else ""
-        _warn(f"{origin}: not used: {', '.join(unused)}{cure}")
+        warn(f"{origin}: not used: {', '.join(unused)}{cure}")
 
-    own = {
+    typed = {
         key: value for key, value in sections["structure"].items() if key not in ("file", "units")
     }
     found = read_tables({"structure": contents.structure, "model": contents.model})
-    if charge := found["model"].pop("charge", 0) * int(np.prod(own.get("repeat", 1))):
+    if charge := found["model"].pop("charge", 0) * int(np.prod(typed.get("repeat", 1))):
         found["model"]["charge"] = charge
         if sections["model"].get("charge", charge) != charge:
-            _warn(
-                f"model.charge = {sections['model']['charge']:g} replaces the charge {charge:g} of {origin}"
+            warn(
+                f"model.charge = {sections['model']['charge']:g} replaces the charge {charge:g} "
+                f"of {origin}"
             )
         elif charge % 1 and "model.charge" not in given:
-            _warn(
-                f"{origin}: the charge, {charge:g}, is not a whole number; give model.charge to choose another"
+            warn(
+                f"{origin}: the charge, {charge:g}, is not a whole number; "
+                "give model.charge to choose another"
             )
     model = found["model"] | sections["model"]
     structure = fewest_components(found["structure"], model.get("spin_orbit", False))
-    if isinstance(own.get("masses"), dict) and "masses" in structure:
+    if isinstance(typed.get("masses"), dict) and "masses" in structure:
         pairs = zip(structure["symbols"], structure["masses"], strict=True)
-        structure["masses"] = np.array([own["masses"].get(symbol, mass) for symbol, mass in pairs])
-        if own["masses"].keys() <= set(structure["symbols"]):
-            del own["masses"]
+        structure["masses"] = np.array(
+            [typed["masses"].get(symbol, mass) for symbol, mass in pairs]
+        )
+        if typed["masses"].keys() <= set(structure["symbols"]):
+            del typed["masses"]
     taken = {key: value for key, value in found["model"].items() if key not in sections["model"]}
     implied = {f"model.{key}": f"{_shown(value)}, from {origin}" for key, value in taken.items()}
-    return sections | {"structure": structure | own, "model": model}, implied
+    return sections | {"structure": structure | typed, "model": model}, implied
 
 
 def _shown(value: object) -> str:
     if isinstance(value, dict):
         return "{ " + ", ".join(f"{key} = {_shown(entry)}" for key, entry in value.items()) + " }"
-    return (
-        f'"{value}"'
-        if isinstance(value, str)
-        else f"{value:g}"
-        if isinstance(value, float)
-        else str(value).lower()
-    )
-
-
-def _warn(message: str) -> None:
-    warnings.warn(message, PufeWarning, stacklevel=3)
+    if isinstance(value, str):
+        return f'"{value}"'
+    return f"{value:g}" if isinstance(value, float) else str(value).lower()

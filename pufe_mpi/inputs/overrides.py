@@ -32,8 +32,7 @@ _REPLACES = {
 
 
 def apply_overrides(tables: Table, overrides: Sequence[str], folder: Path) -> Table:
-    """A copy of `tables` with the overrides made. `folder` is where the input's relative paths
-    start."""
+    """A copy of `tables` with the overrides made. The input's relative paths start at `folder`."""
     tables = copy.deepcopy(tables)
     changes = [_parse(override) for override in overrides]
     for names, value in changes:
@@ -76,8 +75,7 @@ def _is_none(value: Any) -> bool:
 
 
 def _from_current_folder(value: Any, folder: Path) -> Any:
-    """A path typed on the command line may start where it was typed, if the input's folder has no
-    such file."""
+    """A typed path may start where it was typed, if the input's folder has no such file."""
     if isinstance(value, dict):
         return {key: _from_current_folder(entry, folder) for key, entry in value.items()}
     if isinstance(value, str) and os.path.exists(value) and not os.path.exists(folder / value):

@@ -89,8 +89,7 @@ def read_tables(tables: Mapping[str, Any]) -> dict[str, Table]:
 
 
 def _unknown(key: str, section: str | None) -> InputError:
-    """Names the nearest known key: the same one in another section, or else the most alike in this
-    one."""
+    """Names the same key in another section, or else the most alike in this one."""
     homes = sorted(home for home in KEYS if key.lower() in KEYS[home])
     if homes:
         nearest = f"{homes[0]}.{key.lower()}"

@@ -1,14 +1,13 @@
 """The [structure] table as a crystal."""
 
 import os
-import warnings
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 import numpy as np
 
 from pufe_mpi.arrays import Array
-from pufe_mpi.errors import InputError, PufeWarning
+from pufe_mpi.errors import InputError
 from pufe_mpi.inputs.merging import merged
 from pufe_mpi.inputs.schema import Table, refuse_together
 from pufe_mpi.inputs.vacuum import opened, with_vacuum
@@ -19,7 +18,7 @@ from pufe_mpi.model.lattice import integer_box
 from pufe_mpi.reading.elements import ISOTOPE_MASSES
 from pufe_mpi.reading.values import concerning
 from pufe_mpi.structures.atoms import standard_masses
-from pufe_mpi.structures.contents import Contents
+from pufe_mpi.structures.contents import Contents, warn
 from pufe_mpi.structures.files import read_structure_file
 from pufe_mpi.structures.labels import check_guesses
 from pufe_mpi.units import ANGSTROM_PER_BOHR
@@ -27,8 +26,7 @@ from pufe_mpi.units import ANGSTROM_PER_BOHR
 
 @dataclass(frozen=True, eq=False)
 class Structure:
-    """`model` is the input's [model], with what the structure adds to it. The other fields are a
-    Calculation's."""
+    """`model` is [model] with what the structure adds. The other fields are a Calculation's."""
 
     crystal: Crystal
     model: Table
@@ -49,32 +47,28 @@ def build_structure(sections: dict[str, Table], folder: Path, atoms: Contents | 
     for key in ("cell", "symbols", "positions", "scaled_positions"):
         refuse_together("structure", table, "file", key)
     if table.get("units", "angstrom") != "angstrom":
-        warnings.warn(
-            "structure.units is ignored: structure.file has its format's units",
-            PufeWarning,
-            stacklevel=2,
-        )
+        warn("structure.units is ignored: structure.file has its format's units")
     path = folder / os.path.expanduser(table["file"])
     with concerning(path):
         structure = _from_contents(sections, read_structure_file(path), path.name)
     if structure.constraints:
-        message = f"{path}: structure.fixed cannot express its {', '.join(structure.constraints)}"
-        warnings.warn(
-            f"{message}, so relaxation and dynamics are refused", PufeWarning, stacklevel=2
+        warn(
+            f"{path}: structure.fixed cannot express its {', '.join(structure.constraints)}, "
+            "so relaxation and dynamics are refused"
         )
     return structure
 
 
 def _from_contents(sections: dict[str, Table], contents: Contents, origin: str) -> Structure:
-    own = sections["structure"]
-    (sections, implied) = merged(sections, contents, origin)
+    typed = sections["structure"]
+    sections, implied = merged(sections, contents, origin)
     found = contents.structure
     wrapped = np.array("scaled_positions" in found or found.get("pbc", "cell" in found))
     structure = _from_keys(sections["structure"], sections["model"], wrapped)
     if contents.guessed:
         check_guesses(structure.crystal, contents.guessed)
-    constraints = () if "fixed" in own else tuple(contents.constraints)
-    per_electron = contents.moments_per_electron and "magmoms" not in own
+    constraints = () if "fixed" in typed else tuple(contents.constraints)
+    per_electron = contents.moments_per_electron and "magmoms" not in typed
     return replace(
         structure, constraints=constraints, implied=implied, moments_per_electron=per_electron
     )
@@ -86,7 +80,8 @@ def _from_keys(table: Table, model: Table, wrapped: Array | bool = False) -> Str
     given = "positions" if "positions" in table else "scaled_positions"
     if "symbols" not in table or given not in table:
         raise InputError(
-            "[structure] needs units, cell, symbols, and scaled_positions or positions; or else a file"
+            "[structure] needs units, cell, symbols, and scaled_positions or positions; "
+            "or else a file"
         )
     if "units" not in table:
         raise InputError('structure.units is missing; give "bohr" or "angstrom"')
@@ -103,16 +98,16 @@ def _from_keys(table: Table, model: Table, wrapped: Array | bool = False) -> Str
     if given == "positions":
         cell = with_vacuum(cell, periodic | wrapped, table["positions"] / unit)
     check_cell(cell)
-    scaled = (
-        table[given] if given == "scaled_positions" else table[given] / unit @ np.linalg.inv(cell)
-    )
+    scaled = table[given]
+    if given == "positions":
+        scaled = scaled / unit @ np.linalg.inv(cell)
 
     repeat = np.array(table.get("repeat", (1, 1, 1)))
     copies = int(repeat.prod())
     if copies * len(symbols) > limits.MAX_ATOMS:
         raise InputError(
-            f"structure.repeat = {repeat.tolist()} gives {copies * len(symbols)} atoms, above the limit of "
-            f"{limits.MAX_ATOMS}; repeat the cell fewer times"
+            f"structure.repeat = {repeat.tolist()} gives {copies * len(symbols)} atoms, "
+            f"above the limit of {limits.MAX_ATOMS}; repeat the cell fewer times"
         )
     crystal = Crystal(
         cell=cell * repeat[:, None],
@@ -148,11 +143,9 @@ def _masses(table: Table) -> Array | None:
     masses = table.get("masses")
     if isinstance(masses, dict):
         return _by_element("masses", table, standard_masses(table["symbols"]))
-    return (
-        standard_masses(table["symbols"])
-        if masses is None and ISOTOPE_MASSES.keys() & table["symbols"]
-        else masses
-    )
+    if masses is None and ISOTOPE_MASSES.keys() & table["symbols"]:
+        return standard_masses(table["symbols"])
+    return masses
 
 
 def _by_element(key: str, table: Table, entries: Array) -> Array:
@@ -177,5 +170,6 @@ def _for_each_atom(key: str, entries: Array | None, atoms: int, copies: int) -> 
 def _check_length(key: str, entries: Array, atoms: int) -> None:
     if len(entries) != atoms:
         raise InputError(
-            f"structure.{key} has length {len(entries)}, but there are {atoms} symbols; give one entry for each atom"
+            f"structure.{key} has length {len(entries)}, but there are {atoms} symbols; "
+            "give one entry for each atom"
         )

@@ -1,15 +1,13 @@
-"""The axes along which a structure does not repeat: their vacuum, and the Coulomb interaction that
-suits them."""
+"""The axes along which a structure does not repeat: their vacuum, and the Coulomb interaction."""
 
-import warnings
 from dataclasses import replace
 
 import numpy as np
 
 from pufe_mpi.arrays import Array
-from pufe_mpi.errors import InputError, PufeWarning
+from pufe_mpi.errors import InputError
 from pufe_mpi.model.crystal import Crystal
-from pufe_mpi.structures.contents import completed
+from pufe_mpi.structures.contents import completed, warn
 
 # In bohr, between the outermost nuclei and those of the next cell:
 VACUUM = 16.0  # what is added
@@ -19,8 +17,7 @@ _BONDED = 4.0
 
 
 def with_vacuum(cell: Array, periodic: Array, positions: Array) -> Array:
-    """`cell` with a vector that holds the atoms and vacuum along each axis that is not periodic and
-    lacks one."""
+    """`cell` with room for the atoms and vacuum along each open axis that lacks it."""
     missing = ~cell.any(axis=1) & ~periodic
     boxed = np.where(missing[:, None], completed(cell), cell)
     if periodic.all() or abs(np.linalg.det(boxed)) < 1e-12:
@@ -33,24 +30,20 @@ def with_vacuum(cell: Array, periodic: Array, positions: Array) -> Array:
     short = missing | ~periodic & (heights - extent < np.maximum(_NO_VACUUM, inner))
     boxed[short] *= ((extent + np.maximum(VACUUM, inner + 1)) / heights)[short, None]
     if short.any():
-        lack = (
-            "no cell"
-            if missing.all()
-            else "no complete cell"
-            if missing.any()
-            else "too little vacuum for its pbc"
-        )
-        message = (
+        lack = "too little vacuum for its pbc"
+        if missing.any():
+            lack = "no cell" if missing.all() else "no complete cell"
+        warn(
             f"the structure has {lack}, so it gets {VACUUM:g} bohr of vacuum along {_axes(short)}; "
             "give a cell to choose another, or pbc = true for a crystal"
         )
-        warnings.warn(message, PufeWarning, stacklevel=2)
     return boxed
 
 
 def opened(crystal: Crystal, coulomb: str | None, wrapped: Array) -> Crystal:
-    """`crystal` with the pbc that `coulomb` asks for: none if "isolated", two if "slab" and one if
-    "wire".
+    """`crystal` with the pbc that `coulomb` asks for.
+
+    That is none if "isolated", two if "slab" and one if "wire".
 
     Along the axes where `wrapped` (3,) is True, atoms were given as in a crystal, and may lie
     across the cell's wall.
@@ -67,24 +60,23 @@ def opened(crystal: Crystal, coulomb: str | None, wrapped: Array) -> Crystal:
     if coulomb == "wire" and periodic.sum() != 1:
         periodic = np.arange(3) == gaps.argmin()
     repeats = coulomb == "periodic"
-    if (thin := ~periodic & (wrapped | repeats) & (gaps < (_THIN if repeats else _BONDED))).any():
-        message = f"the structure is not periodic along {_axes(thin)}, but has {gaps[thin].min():.1f} bohr of vacuum"
+    thin = ~periodic & (wrapped | repeats) & (gaps < (_THIN if repeats else _BONDED))
+    if thin.any():
+        message = (
+            f"the structure is not periodic along {_axes(thin)}, "
+            f"but has {gaps[thin].min():.1f} bohr of vacuum"
+        )
         if gaps[thin].min() < _BONDED:
             raise InputError(
                 f"{message}; lengthen structure.cell, or correct structure.pbc and model.coulomb"
             )
-        warnings.warn(
-            f"{message}, which orbitals cross; give {VACUUM:g} or more", PufeWarning, stacklevel=2
-        )
+        warn(f"{message}, which orbitals cross; give {VACUUM:g} or more")
     split = ~periodic & (outer < gaps - 1e-6)
-    if (apart := split & ~wrapped & (outer < _BONDED) & (gaps > _NO_VACUUM) & (not repeats)).any():
-        message = (
-            f"atoms lie at both ends of {_axes(apart)}, where pbc is false, so they stay apart"
-        )
-        warnings.warn(
-            f"{message}; leave structure.pbc out to join them through the wall",
-            PufeWarning,
-            stacklevel=2,
+    apart = split & ~wrapped & (outer < _BONDED) & (gaps > _NO_VACUUM)
+    if apart.any() and not repeats:
+        warn(
+            f"atoms lie at both ends of {_axes(apart)}, where pbc is false, so they stay apart; "
+            "leave structure.pbc out to join them through the wall"
         )
     middle = (ordered + steps / 2)[steps.argmax(axis=0), range(3)]
     joined = np.where(split & wrapped, scaled - np.floor(scaled - middle) - 1, scaled)

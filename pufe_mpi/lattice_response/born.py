@@ -16,8 +16,7 @@ _IMBALANCE = 0.1
 
 
 def read_born(path: Path, crystal: Crystal) -> Table:
-    """Phonopy's `nac_params`. The first line's factor is for another code's units, and is passed
-    over."""
+    """Phonopy's `nac_params`. The first line's factor, for another code's units, is not read."""
     phonopy = load_phonopy()
     atoms = phonopy_atoms(crystal)
     lines = [line for line in read_text(path).splitlines()[1:] if line.strip()]
@@ -27,8 +26,9 @@ def read_born(path: Path, crystal: Crystal) -> Table:
         distinct = phonopy.structure.symmetry.Symmetry(atoms).get_independent_atoms()
         names = ", ".join(f"{atom + 1} ({crystal.symbols[atom]})" for atom in distinct)
         raise InputError(
-            f"{path}: this is not a BORN file for the structure; give a first line of any text, a line with the nine "
-            f"numbers of the dielectric tensor, and one of nine for each atom that differs by symmetry: {names}"
+            f"{path}: this is not a BORN file for the structure; "
+            "give a first line of any text, a line with the nine numbers of the dielectric "
+            f"tensor, and one of nine for each atom that differs by symmetry: {names}"
         ) from None
     charges = found["born"]
     dielectric = found["dielectric"]
@@ -37,7 +37,8 @@ def read_born(path: Path, crystal: Crystal) -> Table:
         or np.linalg.eigvalsh(dielectric + dielectric.T).min() < 2 * 0.999
     ):
         raise InputError(
-            f"{path}: the dielectric tensor is not 1 or more along every axis; correct the second line"
+            f"{path}: the dielectric tensor is not 1 or more along every axis; "
+            "correct the second line"
         )
     if not np.abs(charges.mean(0)).max() < _IMBALANCE:
         raise InputError(

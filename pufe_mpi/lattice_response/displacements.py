@@ -13,8 +13,9 @@ _WEAK = 0.15
 
 
 def choose_displacements(phonon: Any, distance: float) -> None:
-    """As few as phonopy needs, each turned to keep more symmetry, and so need fewer k-points, where
-    that does as well.
+    """As few as phonopy needs, each turned to keep more symmetry where that does as well.
+
+    More symmetry needs fewer k-points.
 
     Each is made both ways even if the two are alike by symmetry, since the mesh does not have that
     symmetry.
@@ -38,8 +39,7 @@ def choose_displacements(phonon: Any, distance: float) -> None:
 
 
 def _turned(directions: Array, rotations: Array) -> Array:
-    """Each of the unit `directions` may give way to its projection on an axis or a mirror of the
-    site's `rotations`."""
+    """Each unit direction may give way to its projection on an axis or a mirror of the site."""
     projectors = np.mean(list(accumulate([rotations] * _PERIOD, np.matmul)), axis=0)
     for index in range(len(directions)):
         for way in projectors @ directions[index]:

@@ -1,5 +1,4 @@
-"""The elastic tensor. The ions are relaxed in the unstrained cell, and follow a strain to first
-order.
+"""The elastic tensor. The ions are relaxed unstrained, and follow a strain to first order.
 
 A change x = (ε, u) of the strain and the atoms' places gives a change y = (σ, f) of the stress and
 the forces, y = J x. The ions move until f = 0, so C = J_σε - J_σu J_fu⁻¹ J_fε. Tensors are in
@@ -29,14 +28,14 @@ MANDEL = np.sqrt([1, 1, 1, 2, 2, 2])
 _NAMES = ("xx", "yy", "zz", "yz", "xz", "xy")
 _DYADS = np.eye(3)[[0, 1, 2, 1, 0, 0], :, None] * np.eye(3)[[0, 1, 2, 2, 2, 1], None, :]
 _TENSORS = (_DYADS + _DYADS.swapaxes(1, 2)) * MANDEL[:, None, None] / 2  # orthonormal
-_AT_REST, _MOST_STEPS = 0.003, 100  # the first in eV/Å: it leaves about 0.1 % in the constants
+_AT_REST = 0.003  # eV/Å: this force leaves about 0.1 % in the constants
+_MOST_STEPS = 100
 _WEAK = 0.02  # a direction with less weight in the probes' images would magnify their noise
 
 
 @dataclass(frozen=True, eq=False)
 class Elasticity:
-    """`relaxed` and `clamped` (6, 6) are the symmetric parts of ∂σ/∂ε, in Voigt's form and
-    Ha/bohr³.
+    """`relaxed` and `clamped` (6, 6) are the symmetric parts of ∂σ/∂ε: Voigt's form, Ha/bohr³.
 
     `asymmetry` is the largest error that the other part shows. `ions_stable` is of the modes that a
     strain drives. `ions_moved` is the longest way, in bohr, from an atom's place in the input to
@@ -80,24 +79,21 @@ def compute_elasticity(
         ]
     )
     slopes = (answers[::2] - answers[1::2]) / (2 * np.array(steps)[:, None])
-    way = float(
-        np.linalg.norm(crystal.positions - calculation.model.crystal.positions, axis=1).max()
-    )
+    moves = crystal.positions - calculation.model.crystal.positions
+    longest_move = float(np.linalg.norm(moves, axis=1).max())
     found = on_root(comm, lambda: _solve(group, modes, probes, slopes, reference.result["stress"]))
-    return Elasticity(reference.result, way, *found)
+    return Elasticity(reference.result, longest_move, *found)
 
 
 def _at_rest(calculation: Calculation, group: SpaceGroup, runs: Runs, comm: Comm) -> Reference:
-    """The ions relaxed within their symmetry. Every step is saved, so a later run retraces them
-    with no solve."""
+    """The ions relaxed within their symmetry. A later run retraces the saved steps."""
     crystal = calculation.model.crystal
     reference = runs.reference("unstrained cell", calculation)
     atoms = to_atoms(replace(crystal, magmoms=None))
     stepper = OPTIMIZERS["bfgs"](atoms, logfile=None, comm=SERIAL)
     for step in range(1, _MOST_STEPS + 1):
-        forces = group.driving(np.array(reference.result["forces"])) * (
-            EV_PER_HARTREE / ANGSTROM_PER_BOHR
-        )
+        forces = group.driving(np.array(reference.result["forces"]))
+        forces *= EV_PER_HARTREE / ANGSTROM_PER_BOHR
         if comm.bcast(np.linalg.norm(forces, axis=1).max() < _AT_REST):
             return reference
         atoms.calc = SinglePointCalculator(atoms, energy=0.0, forces=forces)
@@ -129,15 +125,16 @@ def _images(group: SpaceGroup, change: Array) -> Array:
 
 
 def _plan(group: SpaceGroup) -> tuple[Array, Array]:
-    """An orthonormal basis (6 + 3 atoms, n) of the x that matter, strains first; and unit x whose
-    images span it."""
+    """The x that matter, and unit x whose images span them.
+
+    The former are an orthonormal basis (6 + 3 atoms, n), with the strains first.
+    """
     # Σ_g χ_strain(g) D(g) is positive on the displacements that share a representation with a
     # strain, and else zero.
     atoms = group.permutations.shape[1]
     sieve = np.zeros((atoms, atoms, 3, 3))
-    weighted = np.einsum("gaa,gij->gij", _strain_rotations(group), group.rotations) / len(
-        group.rotations
-    )
+    weighted = np.einsum("gaa,gij->gij", _strain_rotations(group), group.rotations)
+    weighted /= len(group.rotations)
     np.add.at(sieve, (group.permutations, np.arange(atoms)), weighted[:, None])
     optical = np.kron(np.eye(atoms) - 1 / atoms, np.eye(3))
     weights, vectors = np.linalg.eigh(
@@ -145,19 +142,22 @@ def _plan(group: SpaceGroup) -> tuple[Array, Array]:
     )
     driven = vectors[:, weights > 0.1]
     modes = np.zeros((6 + 3 * atoms, 6 + driven.shape[1]))
-    modes[:6, :6], modes[6:, 6:] = np.eye(6), driven
+    modes[:6, :6] = np.eye(6)
+    modes[6:, 6:] = driven
 
-    probes = []
+    probes: list[Array] = []
     covered = np.zeros((modes.shape[1],) * 2)
     unused = np.ones(len(modes))
-    while (spectrum := np.linalg.eigh(covered))[0][0] < _WEAK:
-        gains = unused * np.linalg.norm(modes @ spectrum[1][:, spectrum[0] < _WEAK], axis=1)
+    while True:
+        coverage, directions = np.linalg.eigh(covered)
+        if coverage[0] >= _WEAK:
+            return modes, np.array(probes)
+        gains = unused * np.linalg.norm(modes @ directions[:, coverage < _WEAK], axis=1)
         best = np.flatnonzero(gains > 0.99 * gains.max())[0]
         unused[best] = 0
         probes.append(modes @ modes[best] / np.linalg.norm(modes[best]))
         images = _images(group, probes[-1]) @ modes
         covered += images.T @ images / len(images)
-    return modes, np.array(probes)
 
 
 def _solve(
@@ -169,10 +169,10 @@ def _solve(
     )
     response = np.linalg.lstsq(changes, answers, rcond=None)[0].T
     springs = -(response[6:, 6:] + response[6:, 6:].T) / 2
-    clamped = response[:6, :6] / np.outer(MANDEL, MANDEL)
-    relaxed = clamped + response[:6, 6:] @ np.linalg.solve(springs, response[6:, :6]) / np.outer(
-        MANDEL, MANDEL
-    )
+    mandel = np.outer(MANDEL, MANDEL)
+    clamped = response[:6, :6] / mandel
+    softening = response[:6, 6:] @ np.linalg.solve(springs, response[6:, :6])
+    relaxed = clamped + softening / mandel
     # Under a stress σ, ∂σ_ij/∂ε_kl - ∂σ_kl/∂ε_ij = δ_ij σ_kl - σ_ij δ_kl, which is zero for a
     # pressure.
     uneven = np.outer([1, 1, 1, 0, 0, 0], stress)

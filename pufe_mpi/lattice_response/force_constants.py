@@ -27,10 +27,10 @@ _QUADRATURE_SHARE = 2e-4  # of the accuracy
 
 @dataclass(frozen=True, eq=False)
 class ForceSets:
-    """`forces` (displacements, supercell's atoms, 3) are less those of the `perfect` supercell,
-    whose result it is.
+    """`forces` (displacements, supercell's atoms, 3), less those of the `perfect` supercell.
 
-    `residual` (atoms, 3) is the mean of the latter over the copies of each of the input's atoms.
+    `perfect` is that supercell's result, and `residual` (atoms, 3) the mean of its forces over the
+    copies of each of the input's atoms.
     """
 
     calculation: Calculation
@@ -70,16 +70,13 @@ def compute_forces(calculation: Calculation, size: Array, runs: Runs, comm: Comm
 
 
 def masses_of(calculation: Calculation) -> Array:
-    return (
-        standard_masses(calculation.model.crystal.symbols)
-        if calculation.masses is None
-        else calculation.masses
-    )
+    if calculation.masses is None:
+        return standard_masses(calculation.model.crystal.symbols)
+    return calculation.masses
 
 
 def fit(sets: ForceSets, born: Table | None, primitive: Array | None = None) -> tuple[Any, Array]:
-    """A Phonopy whose force constants obey the sum rule, and the acoustic frequencies at Γ before
-    they did, in cm⁻¹.
+    """A Phonopy that obeys the sum rule, and the acoustic modes at Γ before it did, in cm⁻¹.
 
     Its modes are those of the input's cell, or of the one that the matrix `primitive` makes of it.
     """
@@ -93,9 +90,8 @@ def fit(sets: ForceSets, born: Table | None, primitive: Array | None = None) -> 
     # first met on the atom itself; phonopy would spread the excess over all pairs, and mend only Γ.
     constants = phonon.force_constants
     excess = constants.sum(1)
-    constants[np.arange(len(constants)), phonon.primitive.p2s_map] -= (
-        excess + excess.swapaxes(1, 2)
-    ) / 2
+    symmetric_excess = (excess + excess.swapaxes(1, 2)) / 2
+    constants[np.arange(len(constants)), phonon.primitive.p2s_map] -= symmetric_excess
     phonon.force_constants = constants
     phonon.symmetrize_force_constants()
     if born:
@@ -126,9 +122,8 @@ def _displacements(
 ) -> tuple[Array, Array, list[tuple[int, Array]]]:
     """The supercell's scaled positions, their `_origins`, and the moves in bohr."""
     phonon = _phonopy(calculation, size)
-    if len(phonon.symmetry.pointgroup_operations) < len(
-        phonon.primitive_symmetry.pointgroup_operations
-    ):
+    kept = phonon.symmetry.pointgroup_operations
+    if len(kept) < len(phonon.primitive_symmetry.pointgroup_operations):
         message = f"phonons.supercell = {size.tolist()} has less symmetry than the crystal"
         warnings.warn(
             f"{message}, so interpolated modes that should be equal may differ",

@@ -1,5 +1,4 @@
-"""Groups of ranks that work apart, and tell each other of their progress and of a reason to
-stop."""
+"""Groups of ranks that work apart, and tell each other of progress and of a reason to stop."""
 
 import time
 from collections.abc import Callable, Sequence
@@ -26,8 +25,9 @@ def fastest_count(runs: int, most: int, ranks: int) -> int:
 
 
 class Groups:
-    """`world` in `count` groups, each a multiple of `unit` ranks. This rank's is `comm`, numbered
-    `index`.
+    """`world` in `count` groups, each a multiple of `unit` ranks.
+
+    This rank's group is `comm`, numbered `index`.
 
     Rank 0 calls `hear` with the news that any group has to `tell`. `stop` says whether a group has
     been asked to stop.
@@ -46,11 +46,11 @@ class Groups:
         self.leads = self.comm.rank == 0
         self._requests: list[MPI.Request] = []
         # by rank: sent to it, less received by it
-        self._unread, self._halted = np.zeros(world.size, int), False
+        self._unread = np.zeros(world.size, int)
+        self._halted = False
 
     def work(self, task: Callable[[], None]) -> None:
-        """Run each group's `task`, and wait for all. An error that is meant for the user is raised
-        on every rank."""
+        """Run each group's `task`, and wait for all. A user's error is raised on every rank."""
         failure: Exception | None = None
         try:
             task()
@@ -75,8 +75,7 @@ class Groups:
         self._send(news, [0])
 
     def halted(self) -> bool:
-        """Take in the messages, and say whether any group has failed or been stopped. Collective in
-        the group."""
+        """Take in the messages, and say if any group has stopped. Collective in the group."""
         if self._stop(self.comm):
             self._halt()
         # the first probe may only set the transport moving

@@ -10,18 +10,18 @@ _DILATION = np.array([1, 1, 1, 0, 0, 0]) / np.sqrt(3)
 
 
 def principal_stiffnesses(tensor: Array) -> Array:
-    """Kelvin's eigenvalues, rising, which do not depend on the axes. All are positive in a stable
-    crystal."""
+    """Kelvin's eigenvalues, rising. They do not depend on the axes, and are positive if stable."""
     return np.linalg.eigvalsh(tensor * np.outer(MANDEL, MANDEL))
 
 
 def averages(tensor: Array) -> Table:
-    """Voigt's for a uniform strain, Reuss's for a uniform stress, and Hill's mean, of a positive
-    definite tensor."""
+    """Voigt's for a uniform strain, Reuss's for a uniform stress, and Hill's mean.
+
+    The tensor must be positive definite.
+    """
 
     def isotropic(matrix: Array) -> Array:
-        """The mean over all orientations has one eigenvalue for the dilation, and one for the five
-        shears."""
+        """The orientational mean's eigenvalues: for the dilation, and for the five shears."""
         dilation = _DILATION @ matrix @ _DILATION
         return np.array([dilation, (np.trace(matrix) - dilation) / 5])
 

@@ -34,8 +34,7 @@ def supercell_size(calculation: Calculation) -> Array:
 
 
 def _default_size(crystal: Crystal) -> Array:
-    """While a lattice vector is under REACH, the shortest of the axes that make it up grow, equal
-    ones alike."""
+    """While a lattice vector is under REACH, its shortest axes grow, equal ones alike."""
     size = np.ones(3, int)
     repeating = repeating_axes(crystal)
     steps = integer_box(np.full(3, 3)) - 1
@@ -47,16 +46,14 @@ def _default_size(crystal: Crystal) -> Array:
         if distances.min(initial=REACH) >= REACH:
             return size
         lengths = np.linalg.norm(cell, axis=1)
-        size += repeating & np.isclose(
-            lengths, lengths[vectors[distances.argmin()] != 0].min(), rtol=1e-3
-        )
+        shortest = lengths[vectors[distances.argmin()] != 0].min()
+        size += repeating & np.isclose(lengths, shortest, rtol=1e-3)
 
 
 def in_supercell(
     calculation: Calculation, size: Array, scaled_positions: Array, origins: Array
 ) -> Calculation:
-    """Atom i of the supercell is a copy of the input's atom `origins[i]`. What is counted by the
-    cell grows with it."""
+    """Atom i is a copy of the input's atom `origins[i]`. What is counted by the cell grows."""
     model = calculation.model
     crystal = calculation.model.crystal
     copies = int(size.prod())
@@ -98,6 +95,5 @@ def _folded(request: KPointRequest, size: Array) -> KPointRequest:
 
 
 def is_commensurate(qpoints: Array, size: Array) -> Array:
-    """Whether each wave (q, 3) repeats with the supercell, so that its frequencies need no
-    interpolation."""
+    """Whether each wave (q, 3) repeats with the supercell, and so needs no interpolation."""
     return (np.abs(qpoints * size - np.rint(qpoints * size)) < 1e-3).all(1)

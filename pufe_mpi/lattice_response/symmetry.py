@@ -1,5 +1,4 @@
-"""The space group as phonopy finds it, with the starting moments, and a crystal made to have it
-exactly."""
+"""The space group that phonopy finds with the moments, and a crystal made to have it exactly."""
 
 import warnings
 from dataclasses import dataclass, replace
@@ -33,8 +32,7 @@ def phonopy_atoms(crystal: Crystal, masses: Array | None = None) -> Any:
 
 @dataclass(frozen=True, eq=False)
 class SpaceGroup:
-    """Operation g takes atom a to `permutations[g, a]`, and turns Cartesian vectors by
-    `rotations[g]`."""
+    """Operation g takes atom a to `permutations[g, a]`, and turns vectors by `rotations[g]`."""
 
     rotations: Array
     permutations: Array
@@ -44,8 +42,7 @@ class SpaceGroup:
         return vectors[np.argsort(self.permutations)] @ self.rotations.swapaxes(1, 2)
 
     def driving(self, forces: Array) -> Array:
-        """The part of `forces` (atoms, 3) that moves the atoms against each other and keeps the
-        symmetry."""
+        """The part of `forces` (atoms, 3) that keeps the symmetry and the atoms' centre."""
         return self.images(forces - forces.mean(0)).mean(0)
 
     def characters(self) -> Array:
@@ -54,21 +51,18 @@ class SpaceGroup:
         return np.einsum("gii->g", self.rotations) * (kept - 1)
 
     def may_be_polar(self) -> bool:
-        """Whether an optical mode transforms as a vector. If none does, every Born charge is
-        zero."""
+        """Whether an optical mode transforms as a vector. If not, all Born charges are zero."""
         return bool(np.mean(self.characters() * np.einsum("gii->g", self.rotations)) > 0.5)
 
 
 def primitive_matrix(crystal: Crystal, masses: Array) -> Array:
-    """P, such that Pᵀ @ cell is the smallest cell that repeats the elements, the masses and the
-    starting moments."""
+    """P, such that Pᵀ @ cell is the smallest cell that repeats elements, masses and moments."""
     import spglib
 
     moments = np.zeros(len(masses)) if crystal.magmoms is None else crystal.magmoms
     elements = np.unique(crystal.symbols, return_inverse=True)[1]
-    kinds = np.unique(np.column_stack([elements, masses, moments]), axis=0, return_inverse=True)[
-        1
-    ].ravel()
+    traits = np.column_stack([elements, masses, moments])
+    kinds = np.unique(traits, axis=0, return_inverse=True)[1].ravel()
     structure: Any = crystal.cell, crystal.scaled_positions, kinds
     with warnings.catch_warnings():
         # spglib is moving from returning None to raising
@@ -83,9 +77,8 @@ def primitive_matrix(crystal: Crystal, masses: Array) -> Array:
 def spacious(crystal: Crystal) -> Crystal:
     """With the open axes so long that no operation can pair an atom with an image across them."""
     closed = np.array(crystal.pbc)
-    factors = np.where(
-        closed, 1, max(1, 2.5 * np.ptp(crystal.scaled_positions, axis=0)[~closed].max(initial=0))
-    )
+    extent = np.ptp(crystal.scaled_positions, axis=0)[~closed].max(initial=0)
+    factors = np.where(closed, 1, max(1, 2.5 * extent))
     return replace(
         crystal,
         cell=factors[:, None] * crystal.cell,
@@ -94,8 +87,7 @@ def spacious(crystal: Crystal) -> Crystal:
 
 
 def symmetrised(crystal: Crystal, tolerance: float) -> tuple[Crystal, SpaceGroup]:
-    """The average of `crystal` over the operations that hold within `tolerance` bohr. The cell is
-    not turned."""
+    """The mean of `crystal` over the operations that hold within `tolerance` bohr, unturned."""
     import spglib
 
     atoms = phonopy_atoms(crystal)

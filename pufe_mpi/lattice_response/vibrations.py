@@ -1,5 +1,4 @@
-"""What follows from the force constants: frequencies, their density, and the harmonic thermal
-properties."""
+"""What follows from the force constants: frequencies, their density and thermal properties."""
 
 from typing import Any
 
@@ -22,8 +21,7 @@ _GAS_CONSTANT = 8.314462618  # J/(mol K)
 
 
 def frequencies_at(phonon: Any, qpoints: Array) -> Array:
-    """(q, modes) in cm⁻¹, rising, an imaginary one negative. At Γ itself there is no LO-TO
-    splitting."""
+    """(q, modes) in cm⁻¹, rising, an imaginary one negative. Γ itself has no LO-TO splitting."""
     return (
         phonon.run_qpoints(qpoints).frequencies * CM1_PER_THZ if len(qpoints) else np.zeros((0, 0))
     )
@@ -35,8 +33,9 @@ def choose_path(cell: Array, repeating: Array, labels: str | None) -> BandPath:
 
 
 def dispersion(phonon: Any, path: BandPath, primitive: Array) -> Table:
-    """`phonon` and `path` are of the cell that the matrix `primitive` makes; the table's q-points
-    are the input cell's.
+    """`phonon` and `path` are of the cell that the matrix `primitive` makes.
+
+    The table's q-points are the input cell's.
 
     Γ is there twice if the path goes through it, since a polar crystal's limit depends on the
     direction.
@@ -47,9 +46,10 @@ def dispersion(phonon: Any, path: BandPath, primitive: Array) -> Table:
     for index, q in enumerate(qpoints):
         sides = [None]
         if np.abs(q).max() < 1e-9:
-            near = [other for other in (index - 1, index + 1) if 0 <= other < len(qpoints)]
             sides = [
-                qpoints[other] for other in near if abs(distances[other] - distances[index]) > 1e-9
+                qpoints[other]
+                for other in (index - 1, index + 1)
+                if 0 <= other < len(qpoints) and abs(distances[other] - distances[index]) > 1e-9
             ] or sides
         rows += [
             (index, phonon.run_qpoints([q], nac_q_direction=side).frequencies[0]) for side in sides

@@ -32,11 +32,8 @@ def real(word: str, what: str) -> float:
         if NUMBER.fullmatch(word):
             value = float(word.lower().replace("d", "e"))
         else:
-            value = _evaluate(
-                ast.parse(
-                    re.sub(r"(?<=[\d.])d", "e", word.lower()).replace("^", "**"), mode="eval"
-                ).body
-            )
+            python = re.sub(r"(?<=[\d.])d", "e", word.lower()).replace("^", "**")
+            value = _evaluate(ast.parse(python, mode="eval").body)
     except (SyntaxError, ValueError, ArithmeticError, RecursionError, MemoryError):
         value = math.nan
     if not math.isfinite(value):
@@ -69,8 +66,10 @@ def without_comments(text: str) -> str:
 
 
 def namelists(text: str) -> tuple[dict[str, dict[str, str]], str]:
-    """Each namelist's values in lower case, under keys such as "nat" and "celldm(1)"; and the text
-    outside them."""
+    """Each namelist's values, and the text outside the namelists.
+
+    Values are in lower case, under keys such as "nat" and "celldm(1)".
+    """
     text = without_comments(text)
     found = {}
     for match in _NAMELIST.finditer(text):

@@ -16,8 +16,10 @@ _MARKS = (  # UTF-32 first: its little-endian mark starts with that of UTF-16
 
 
 def read_text(path: str | Path) -> str:
-    """The text of a file in UTF-8, -16, -32 or a Western code page, with "\\n" line ends and no
-    byte-order mark."""
+    """The text of a file in UTF-8, -16, -32 or a Western code page.
+
+    Its lines end in "\\n", and it has no byte-order mark.
+    """
     data = _read_bytes(Path(path))
     encoding = _wide_encoding(data)
     try:
@@ -37,7 +39,8 @@ def read_text(path: str | Path) -> str:
 
 def _read_bytes(path: Path) -> bytes:
     too_large = InputError(
-        f"{path}: larger than the limit of {MAX_FILE_BYTES >> 20} MB; check that it is the file meant"
+        f"{path}: larger than the limit of {MAX_FILE_BYTES >> 20} MB; "
+        "check that it is the file meant"
     )
     try:
         status = path.stat()
@@ -65,9 +68,8 @@ def _wide_encoding(data: bytes) -> str | None:
             return encoding
     lanes = [data[i:4096:4] for i in range(4)]
     zeros = "".join("0" if 2 * lane.count(0) > len(lane) else "x" for lane in lanes)
-    return {"x000": "utf-32-le", "000x": "utf-32-be", "x0x0": "utf-16-le", "0x0x": "utf-16-be"}.get(
-        zeros
-    )
+    encodings = {"x000": "utf-32-le", "000x": "utf-32-be", "x0x0": "utf-16-le", "0x0x": "utf-16-be"}
+    return encodings.get(zeros)
 
 
 def _decode_narrow(data: bytes) -> str:

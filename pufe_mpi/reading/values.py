@@ -1,5 +1,4 @@
-"""Readers of single input values. Each takes the key, for its message, and the value, and returns
-it checked."""
+"""Readers of single input values. Each takes the key, for its message, and the value to check."""
 
 import difflib
 import re
@@ -146,11 +145,8 @@ def nuclide(key: str, value: Any) -> str:
 def listing(entry: Reader, most: int, least: int = 1) -> Reader:
     def read(key: str, value: Any) -> tuple[Any, ...]:
         if not isinstance(value, list) or not least <= len(value) <= most:
-            raise refusal(
-                key,
-                value,
-                f"give a list of {most if least == most else f'{least} to {most}'} entries",
-            )
+            count = most if least == most else f"{least} to {most}"
+            raise refusal(key, value, f"give a list of {count} entries")
         return tuple(entry(f"{key}[{index}]", item) for index, item in enumerate(value))
 
     return read
@@ -200,6 +196,9 @@ def table_of(name: Reader, entry: Reader) -> Reader:
 
 def table_or(single: Reader, name: Reader, entry: Reader) -> Reader:
     """A value that `single` reads, or a table."""
-    return lambda key, value: (table_of(name, entry) if isinstance(value, dict) else single)(
-        key, value
-    )
+
+    def read(key: str, value: Any) -> Any:
+        reader = table_of(name, entry) if isinstance(value, dict) else single
+        return reader(key, value)
+
+    return read

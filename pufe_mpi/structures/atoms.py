@@ -49,8 +49,7 @@ def to_atoms(
 
 
 def contents_of(atoms: "Atoms", results: Mapping[str, Any] | None = None) -> Contents:
-    """All that the atoms say. The moments and charges among a file's `results` stand in for initial
-    ones."""
+    """All that the atoms say. A file's `results` stand in for initial moments and charges."""
     sites = atoms.info.get("occupancy")
     for site in sites.values() if isinstance(sites, Mapping) else ():
         check_occupancy("/".join(site), min(site.values()))
@@ -94,11 +93,9 @@ def _moments(atoms: "Atoms", results: Mapping[str, Any]) -> Array:
     found = results.get("magmoms")
     if found is None and results.get("magmom") is not None:
         found = [np.divide(results["magmom"], len(atoms))] * len(atoms)
-    return (
-        initial
-        if initial.any() or found is None or np.abs(found).sum() < _NO_MOMENT
-        else np.array(found)
-    )
+    if initial.any() or found is None or np.abs(found).sum() < _NO_MOMENT:
+        return initial
+    return np.array(found)
 
 
 def _round_charge(contents: Contents, charge: float) -> None:
@@ -122,9 +119,8 @@ def _constrain(contents: Contents, constraint: Any) -> None:
         contents.confine(constraint.index, np.eye(3)[~constraint.mask], name)
     elif isinstance(constraint, FixedLine | FixedPlane):
         axes = np.linalg.svd([constraint.dir])[2]
-        contents.confine(
-            constraint.index, axes[:1] if isinstance(constraint, FixedLine) else axes[1:], name
-        )
+        free = axes[:1] if isinstance(constraint, FixedLine) else axes[1:]
+        contents.confine(constraint.index, free, name)
     else:
         contents.constraints.append(name)
 
@@ -138,15 +134,14 @@ def standard_masses(symbols: Sequence[str]) -> Array:
 
 
 def fewest_components(table: dict[str, Any], spin_orbit: bool) -> dict[str, Any]:
-    """`table` with parallel moments as components along their axis, whose direction only spin-orbit
-    coupling feels."""
+    """`table` with parallel moments as components along their axis.
+
+    Only spin-orbit coupling feels the direction of that axis.
+    """
     moments = np.array(table.get("magmoms", ()))
     if spin_orbit or moments.ndim == 1:
         return table
     largest = moments[np.linalg.norm(moments, axis=1).argmax()]
     axis = largest / np.linalg.norm(largest) * np.sign(largest[np.abs(largest).argmax()])
-    return (
-        table | {"magmoms": moments @ axis}
-        if np.allclose(np.cross(moments, axis), 0, atol=1e-4)
-        else table
-    )
+    parallel = np.allclose(np.cross(moments, axis), 0, atol=1e-4)
+    return table | {"magmoms": moments @ axis} if parallel else table

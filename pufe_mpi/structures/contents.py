@@ -15,8 +15,7 @@ _ROUNDING = 1e-3  # of a sum of charges, and of an occupancy
 
 @dataclass(eq=False)
 class Contents:
-    """`structure` and `model` hold keys of those sections of an input, in which the input itself
-    has the last word.
+    """`structure` and `model` hold keys of those sections of an input, which has the last word.
 
     `obstacles` are refusals, each under the key of the input that lifts it. `unused` names the
     settings that are not read, each with the key or section of the input that stands in for it, if
@@ -42,7 +41,8 @@ class Contents:
         earlier = self.model.setdefault("charge", charge)
         if abs(earlier - charge) > _ROUNDING:
             self.obstacles["model.charge"] = (
-                f"the charge is {earlier:g}, but {charge:g} by {name}; correct one, or give model.charge"
+                f"the charge is {earlier:g}, but {charge:g} by {name}; "
+                "correct one, or give model.charge"
             )
 
     def set_moments(self, moments: Any) -> None:
@@ -51,8 +51,7 @@ class Contents:
             self.structure["magmoms"] = np.asarray(moments, float).tolist()
 
     def set_total_moment(self, total: float, statement: str) -> None:
-        """No total is held fixed here. Only the least that an even or an odd count allows is likely
-        to stay."""
+        """No total is held here. Only the least that the count allows is likely to stay."""
         atoms = len(self.structure["symbols"])
         moments = self.structure.get("magmoms")
         if total == 0 and moments is None:
@@ -65,8 +64,9 @@ class Contents:
             or not np.isclose(np.sum(moments), total)
         ):
             self.obstacles["structure.magmoms"] = (
-                f"{statement} fixes the total moment, which is always free here; give starting moments in its place, "
-                f"as structure.magmoms that add up to {total:g}"
+                f"{statement} fixes the total moment, which is always free here; "
+                "give starting moments in its place, as structure.magmoms that add up to "
+                f"{total:g}"
             )
             return
         self.unused[f"{statement} (the total moment is free to change from it)"] = (
@@ -76,16 +76,14 @@ class Contents:
     def hold(self, atoms: Sequence[int] | Array, axes: Array) -> None:
         """Keep `atoms` from moving along the lattice vectors where `axes` (3,) is True."""
         if len(atoms) and axes.any():
-            self.structure.setdefault("fixed", np.zeros((len(self.structure["symbols"]), 3), bool))[
-                atoms
-            ] |= axes
+            free = np.zeros((len(self.structure["symbols"]), 3), bool)
+            self.structure.setdefault("fixed", free)[atoms] |= axes
 
     def confine(self, atoms: Sequence[int] | Array, free: Array, name: str) -> None:
         """Let `atoms` move only in the span of the orthonormal Cartesian rows of `free`."""
         cell = completed(np.array(self.structure.get("cell", np.zeros((3, 3))), float))
-        inside = np.linalg.norm(cell - cell @ free.T @ free, axis=1) <= 1e-6 * np.linalg.norm(
-            cell, axis=1
-        )
+        outside: Array = cell - cell @ free.T @ free
+        inside = np.linalg.norm(outside, axis=1) <= 1e-6 * np.linalg.norm(cell, axis=1)
         if inside.sum() == len(free):
             self.hold(atoms, ~inside)
         elif name not in self.constraints:
@@ -109,7 +107,8 @@ def completed(cell: Array) -> Array:
 def check_occupancy(site: str, occupancy: float) -> None:
     if not abs(occupancy - 1) <= _ROUNDING:
         raise InputError(
-            f"site {site} has the partial occupancy {occupancy:g}; build an ordered supercell with whole atoms"
+            f"site {site} has the partial occupancy {occupancy:g}; "
+            "build an ordered supercell with whole atoms"
         )
 
 

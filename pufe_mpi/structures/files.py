@@ -9,8 +9,7 @@ from pufe_mpi.reading.text import MAX_FILE_BYTES, read_text
 from pufe_mpi.structures.contents import Contents
 
 _COMPRESSION = {".gz": "gzip", ".bz2": "bz2", ".xz": "lzma"}
-# What web pages and word processors make of spaces, minus signs and quotes, and marks that do not
-# show.
+# What web pages and word processors make of spaces, minus signs and quotes; and invisible marks.
 _PLAIN = str.maketrans(
     dict.fromkeys("\xa0\u2002\u2003\u2007\u2009\u202f\u3000\f", " ")
     | dict.fromkeys("−–‐‑", "-")
@@ -48,8 +47,9 @@ def read_structure_file(path: Path) -> Contents:
     except Exception as error:  # readers raise whatever a damaged file happens to cause
         detail = " ".join(f"{type(error).__name__}: {error}".split()).rstrip(":")[:200]
         raise InputError(
-            f"this cannot be read as a structure ({detail}); check that it is a whole CIF, POSCAR, XYZ or other "
-            "file that ASE reads, with that format's suffix"
+            f"this cannot be read as a structure ({detail}); "
+            "check that it is a whole CIF, POSCAR, XYZ or other file that ASE reads, "
+            "with that format's suffix"
         ) from None
 
 
@@ -72,11 +72,10 @@ def _read(path: Path, text: str | None) -> Contents:
     if name.endswith((".vasp", "poscar", "contcar")) or ("xdatcar" in name and not path.suffix):
         form = form or "vasp"
     form = form or by_ase.format_of(path)
-    return (
-        readers[form][1](text)
-        if text and form in readers
-        else by_ase.read_with_ase(path, text, form)
-    )
+    if text and form in readers:
+        _, read = readers[form]
+        return read(text)
+    return by_ase.read_with_ase(path, text, form)
 
 
 def _read_compressed(path: Path) -> Contents:

@@ -22,16 +22,13 @@ _NOBLE_RADIUS = 1.5  # Å: helium and neon bind to nothing
 
 
 def readings(label: str) -> list[str]:
-    """The elements that a label may name, the likelier first. D is deuterium, and a bare T is
-    tritium."""
-    word = _letters(label).capitalize()
+    """The elements that a label may name, the likelier first. D and a bare T are isotopes of H."""
     if label.upper() == "T":
         return ["T"]
-    return (
-        []
-        if word in _NO_ATOMS
-        else [name for name in dict.fromkeys((word[:2], word[:1])) if name in _ELEMENTS]
-    )
+    word = _letters(label).capitalize()
+    if word in _NO_ATOMS:
+        return []
+    return [name for name in dict.fromkeys((word[:2], word[:1])) if name in _ELEMENTS]
 
 
 def _letters(label: str) -> str:
@@ -41,8 +38,10 @@ def _letters(label: str) -> str:
 def elements(
     labels: Sequence[str], known: Collection[str] = ()
 ) -> tuple[list[str], dict[str, str]]:
-    """The element of each label, and the labels of those that are a guess. `known` are elements
-    that the file names."""
+    """The element of each label, and the labels of those that are a guess.
+
+    `known` are elements that the file names.
+    """
     found: dict[str, str] = {}
     guessed: dict[str, str] = {}
     for label in dict.fromkeys(labels):
@@ -58,11 +57,12 @@ def elements(
         if name not in known and len(_letters(label)) > len(name)
     ]
     if unsure:
-        taken = ", ".join(f"{label} as {found[label]}" for label in unsure[:5]) + (
-            ", ..." if unsure[5:] else ""
-        )
+        taken = ", ".join(f"{label} as {found[label]}" for label in unsure[:5])
+        if len(unsure) > 5:
+            taken += ", ..."
         warn(
-            f"the labels leave the elements in doubt, and are read thus: {taken}; give chemical symbols to be sure"
+            f"the labels leave the elements in doubt, and are read thus: {taken}; "
+            "give chemical symbols to be sure"
         )
     return [found[label] for label in labels], guessed
 
@@ -80,17 +80,19 @@ def check_guesses(crystal: Crystal, guessed: Mapping[str, str]) -> None:
     )
     reach = _SHORTEST_BOND * radii / ANGSTROM_PER_BOHR
     for symbol, label in guessed.items():
-        own = np.flatnonzero(symbols == symbol)
-        centre, atom, vectors = atoms_near(crystal.cell, positions[own], positions, 2 * reach.max())
-        if (
-            (np.linalg.norm(vectors, axis=1) < reach[own[centre]] + reach[atom])
-            & (own[centre] != atom)
-        ).any():
+        suspects = np.flatnonzero(symbols == symbol)
+        centres, neighbours, vectors = atoms_near(
+            crystal.cell, positions[suspects], positions, 2 * reach.max()
+        )
+        centres = suspects[centres]
+        too_close = np.linalg.norm(vectors, axis=1) < reach[centres] + reach[neighbours]
+        if (too_close & (centres != neighbours)).any():
             raise InputError(
-                f"the label {label!r} may mean {symbol} or {symbol[0]}, and its neighbours are too close for {symbol}; "
-                "give each site's chemical symbol"
+                f"the label {label!r} may mean {symbol} or {symbol[0]}, "
+                f"and its neighbours are too close for {symbol}; give each site's chemical symbol"
             )
         if symbol[0] in _ORGANIC and label != symbol.upper():
             warn(
-                f"the label {label!r} is read as {symbol}, not {symbol[0]}; give chemical symbols to be sure"
+                f"the label {label!r} is read as {symbol}, not {symbol[0]}; "
+                "give chemical symbols to be sure"
             )

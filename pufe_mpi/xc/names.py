@@ -29,8 +29,7 @@ _LAST_LIBXC_LDA = 31  # Libxc's classic LDAs are numbered from 1 to here
 
 
 def short_name(word: str) -> str | None:
-    """The key of SHORT_NAMES that a lower-case word spells, with or without hyphens and
-    underscores."""
+    """The key of SHORT_NAMES that a lower-case word spells, with or without - and _."""
     return _SPELLINGS.get(re.sub("[-_]", "", word))
 
 
@@ -48,11 +47,9 @@ def functional_of_abinit(ixc: int) -> str | None:
         return None
     if ixc < 0:
         return _of_libxc(set(divmod(-ixc, 1000)) - {0}) or f"pspxc {ixc}"
-    return (
-        "lda"
-        if ixc <= 10
-        else next((name for name, known in _KNOWN.items() if ixc == known[0]), f"pspxc {ixc}")
-    )
+    if ixc <= 10:
+        return "lda"
+    return next((name for name, known in _KNOWN.items() if ixc == known[0]), f"pspxc {ixc}")
 
 
 def _of_libxc(numbers: set[int]) -> str | None:
@@ -62,8 +59,7 @@ def _of_libxc(numbers: set[int]) -> str | None:
 
 
 def functional_of_label(label: str) -> str | None:
-    """The name of a label such as "PBE", "PADE", "SLA PW PBX PBC" or
-    "XC-000I-000I-116L-133L-000I-000I"."""
+    """The name of a label such as "PADE", "SLA PW PBX PBC" or "XC-000I-000I-116L-133L"."""
     words = re.findall(r"[a-z0-9]+", label.lower())
     if not words:
         return None

@@ -35,7 +35,8 @@ HEXAGONAL = [5, 5, 4, 90, 90, 120]
 NICKEL = {"species": "Ni1 58.7 Ni.upf\nNi2 58.7 ni_pbe.upf", "atoms": "Ni1 0 0 0\nNi2 .5 .5 .5"}
 TALL = "CELL_PARAMETERS bohr\n5 0 0\n0 5 0\n0 0 20"
 MOLFILE = (
-    "ion\n\n\n  2  1  0  0  0  0  0  0  0  0999 V2000\n    0.0000    0.0000    0.0000 O   0  {}  0  0  0  0\n"
+    "ion\n\n\n  2  1  0  0  0  0  0  0  0  0999 V2000\n"
+    "    0.0000    0.0000    0.0000 O   0  {}  0  0  0  0\n"
     "    0.0000    0.0000    0.9700 H   0  0  0  0  0  0\n  1  2  1  0\n{}M  END\n$$$$\n"
 )
 GAUSSIAN = "#P PBE/STO-3G\n\ntitle\n\n{}\nO 0.0 0.0 0.0\nH{} 0.0 0.0 0.97\n\n"
@@ -529,7 +530,8 @@ MODELS = [
 ]
 SKEWED = [[3, 0, 0], [1.5, 2.598, 0], [0, 0, 6]]
 ECHO = (
-    " -outvars: echo values ---\n acell 5.0E+00 5 5 Bohr\nP mkmem 1\n natom 2\n occ 2.0 2.0\n xcart 0 0 0\n 1 1 1\n"
+    " -outvars: echo values ---\n acell 5.0E+00 5 5 Bohr\nP mkmem 1\n"
+    " natom 2\n occ 2.0 2.0\n xcart 0 0 0\n 1 1 1\n"
     " xred 0 0 0\n .5 .5 {}\n znucl 2.00000\n\n=====\n"
 )
 LENGTHS = [

@@ -41,23 +41,32 @@ def cell_of(lengths: Sequence[float], angles: Sequence[float]) -> Array:
     """a along x and b in the xy plane. The angles, in degrees, are those of bc, ac and ab."""
     if not (min(lengths) > 0 and 2 * max(angles) < sum(angles) < 360):
         raise InputError(
-            f"the lengths and angles {[*map(float, (*lengths, *angles))]} give a flat cell; correct them"
+            f"the lengths and angles {[*map(float, (*lengths, *angles))]} give a flat cell; "
+            "correct them"
         )
     alpha, beta, gamma = np.round(np.cos(np.radians(angles)), 15)
-    return (
-        np.linalg.cholesky([[1, gamma, beta], [gamma, 1, alpha], [beta, alpha, 1]])
-        * np.array(lengths)[:, None]
-    )
+    directions = np.linalg.cholesky([[1, gamma, beta], [gamma, 1, alpha], [beta, alpha, 1]])
+    return directions * np.array(lengths)[:, None]
 
 
 def star(cosine: float, first: float) -> Array:
-    """Three unit vectors around z with this cosine between them, the first at the azimuth `first`,
-    in degrees."""
+    """Three unit vectors around z, with this cosine between them.
+
+    The first has the azimuth `first`, in degrees.
+    """
     azimuths = np.radians(first + np.array([0, 120, 240]))
     radius = np.sqrt(2 * (1 - cosine) / 3)
     return np.column_stack(
         [radius * np.cos(azimuths), radius * np.sin(azimuths), [np.sqrt(1 - radius**2)] * 3]
     )
+
+
+def from_spherical(size: Array, polar: Array, azimuth: Array) -> Array:
+    """Cartesian vectors (n, 3), from their sizes and their angles in degrees."""
+    theta = np.radians(polar)
+    phi = np.radians(azimuth)
+    directions = [np.sin(theta) * np.cos(phi), np.sin(theta) * np.sin(phi), np.cos(theta)]
+    return (size * np.array(directions)).T
 
 
 def espresso_cell(ibrav: int, celldm: dict[int, float]) -> Array:

@@ -12,7 +12,7 @@ from pufe_mpi.model.limits import MAX_ATOMS
 from pufe_mpi.reading.elements import ISOTOPE_MASSES, SYMBOLS
 from pufe_mpi.structures.contents import Contents, check_occupancy, warn
 from pufe_mpi.structures.formats import space_groups
-from pufe_mpi.structures.formats.bravais import cell_of
+from pufe_mpi.structures.formats.bravais import cell_of, from_spherical
 from pufe_mpi.structures.formats.cif_syntax import Block, read_blocks
 from pufe_mpi.structures.formats.space_groups import Group
 from pufe_mpi.structures.labels import elements, readings
@@ -111,7 +111,8 @@ def _check_sites(block: Block, labels: list[str]) -> None:
         check_occupancy(label, occupancy)
         if attached:
             raise InputError(
-                f"site {label} has attached hydrogens with no positions; give each a site of its own"
+                f"site {label} has attached hydrogens with no positions; "
+                "give each a site of its own"
             )
     for label, flag in zip(labels, block.column("_atom_site_calc_flag"), strict=False):
         if flag.lower() == "dum":
@@ -121,8 +122,7 @@ def _check_sites(block: Block, labels: list[str]) -> None:
 
 
 def _elements(block: Block, labels: list[str]) -> tuple[list[str], dict[str, str]]:
-    """By a site's type, or else its label. The formula and the list of types settle whether HO1 is
-    Ho or H."""
+    """By a site's type, or else its label. The formula and the types say if HO1 is Ho or H."""
     types = block.column("_atom_site_type_symbol") or ["?"] * len(labels)
     names = [
         label if kind in ("?", ".") else kind.capitalize()
@@ -132,13 +132,10 @@ def _elements(block: Block, labels: list[str]) -> tuple[list[str], dict[str, str
         name for kind in block.column("_atom_type_symbol") + types for name in readings(kind)[:1]
     ]
     symbols, guessed = elements(names, {*_formula(block), *listed})
-    heavy = [
-        symbol == "H" and readings(label) == ["D"]
-        for symbol, label in zip(symbols, labels, strict=True)
-    ]
-    return [
-        "D" if is_heavy else symbol for symbol, is_heavy in zip(symbols, heavy, strict=True)
-    ], guessed
+    for site, label in enumerate(labels):
+        if symbols[site] == "H" and readings(label) == ["D"]:
+            symbols[site] = "D"
+    return symbols, guessed
 
 
 def _cell(block: Block, needed: bool) -> Array | None:
@@ -151,7 +148,8 @@ def _cell(block: Block, needed: bool) -> Array | None:
     stated = block.numbers("_cell_volume", 1, 0)[0]
     if stated and abs(np.linalg.det(cell) / stated - 1) > 0.01:
         warn(
-            f"the CIF's _cell_volume is {stated:g}, but its lengths and angles give {np.linalg.det(cell):.6g} Å³"
+            f"the CIF's _cell_volume is {stated:g}, but its lengths and angles give "
+            f"{np.linalg.det(cell):.6g} Å³"
         )
     return cell
 
@@ -159,9 +157,8 @@ def _cell(block: Block, needed: bool) -> Array | None:
 def _group(block: Block, cell: Array) -> Group:
     if magnetic := block.column(*_MAGNETIC_OPERATIONS):
         times = block.column("_magnetic_space_group_symop_operation_timereversal")
-        magnetic = (
-            [",".join(parts) for parts in zip(magnetic, times, strict=True)] if times else magnetic
-        )
+        if times:
+            magnetic = [",".join(parts) for parts in zip(magnetic, times, strict=True)]
         return space_groups.listed_group(
             cell, magnetic, block.column("_space_group_symop_magn_centering_xyz")
         )
@@ -191,26 +188,21 @@ def _site_moments(block: Block, labels: list[str], cell: Array) -> Array:
 
     def columns(*names: str) -> Array | None:
         tags = [f"_atom_site_moment_{name}" for name in names]
-        return (
-            np.array([block.numbers(tag, len(owners), 0) for tag in tags]).T
-            if block.column(*tags)
-            else None
-        )
+        if not block.column(*tags):
+            return None
+        return np.array([block.numbers(tag, len(owners), 0) for tag in tags]).T
 
     if not owners or set(owners) - set(labels) or any(labels.count(owner) > 1 for owner in owners):
         raise InputError(
-            "each moment needs an _atom_site_moment.label that is the label of one site; correct them"
+            "each moment needs an _atom_site_moment.label that is the label of one site; "
+            "correct them"
         )
-    if (vectors := columns("crystalaxis_x", "crystalaxis_y", "crystalaxis_z")) is not None:
-        vectors = vectors @ (cell / np.linalg.norm(cell, axis=1)[:, None])
-    elif (
-        spherical := columns("spherical_modulus", "spherical_polar", "spherical_azimuthal")
-    ) is not None:
-        polar, azimuth = np.radians(spherical[:, 1:].T)
-        vectors = (
-            spherical[:, 0]
-            * [np.sin(polar) * np.cos(azimuth), np.sin(polar) * np.sin(azimuth), np.cos(polar)]
-        ).T
+    along_axes = columns("crystalaxis_x", "crystalaxis_y", "crystalaxis_z")
+    spherical = columns("spherical_modulus", "spherical_polar", "spherical_azimuthal")
+    if along_axes is not None:
+        vectors = along_axes @ (cell / np.linalg.norm(cell, axis=1)[:, None])
+    elif spherical is not None:
+        vectors = from_spherical(*spherical.T)
     elif (vectors := columns("cartn_x", "cartn_y", "cartn_z")) is None:
         raise InputError(
             "the CIF's moments have no components; give _atom_site_moment.crystalaxis_x, y and z"
@@ -226,18 +218,16 @@ def _moments(
     if not block.column(*_MAGNETIC_OPERATIONS):
         if len(group.rotations) > 1:
             warn(
-                "the CIF has moments but no magnetic space group, so all atoms of a site get the same moment"
+                "the CIF has moments but no magnetic space group, "
+                "so all atoms of a site get the same moment"
             )
         return np.repeat(moments[:, None], len(group.rotations), axis=1)
     turns = cell.T @ group.rotations @ np.linalg.inv(cell.T)
     turns *= (group.signs * np.linalg.det(group.rotations))[:, None, None]
     exact = []
     for label, site, moment in zip(labels, sites, moments, strict=True):
-        exact.append(
-            (turns[space_groups.separations(group.images(site), site, cell)[1]] @ moment).mean(
-                axis=0
-            )
-        )
+        _, keeps_site = space_groups.separations(group.images(site), site, cell)
+        exact.append((turns[keeps_site] @ moment).mean(axis=0))
         if np.abs(exact[-1] - moment).max() > _SAME_MOMENT:
             raise InputError(
                 f"the magnetic space group forbids the moment of site {label}; correct one of them"
@@ -246,34 +236,31 @@ def _moments(
 
 
 def _check_multiplicities(block: Block, labels: list[str], origins: Array, order: int) -> None:
-    """SHELXL-97 puts the order of the site's own symmetry under this tag, and some programs always
-    1."""
+    """SHELXL-97 puts the order of the site's symmetry under this tag, and some programs 1."""
     tags = ("_atom_site_symmetry_multiplicity", "_atom_site_site_symmetry_multiplicity")
     tag = next((tag for tag in tags if block.column(tag)), tags[0])
     stated = np.array(block.numbers(tag, len(labels), 0))
     found = np.bincount(origins, minlength=len(labels))
-    if not stated.any() and (
-        letters := block.column("_atom_site_wyckoff_symbol", "_atom_site_wyckoff_label")
-    ):
+    letters = block.column("_atom_site_wyckoff_symbol", "_atom_site_wyckoff_label")
+    if letters and not stated.any():
         stated = np.array([int(re.split(r"\D", letter)[0] or 0) for letter in letters])
     known = (stated > 0) & (found > 0)
-    if (
-        (stated[known] != 1).any()
-        and (stated * found != order)[known].any()
-        and (wrong := known & (stated != found)).any()
-    ):
+    all_ones = (stated[known] == 1).all()
+    site_orders = (stated * found == order)[known].all()
+    wrong = known & (stated != found)
+    if wrong.any() and not (all_ones or site_orders):
         site = wrong.argmax()
         raise InputError(
-            f"site {labels[site]} has the multiplicity {stated[site]:g}, but the space group gives it {found[site]} "
-            "atoms; check the group, its origin and the coordinates"
+            f"site {labels[site]} has the multiplicity {stated[site]:g}, "
+            f"but the space group gives it {found[site]} atoms; "
+            "check the group, its origin and the coordinates"
         )
 
 
 def _check_names(
     block: Block, group: Group, cell: Array, symbols: list[str], positions: Array
 ) -> None:
-    """Each name is that of the operations; or, where all atoms are listed, that of the atoms' own
-    symmetry."""
+    """Each name is that of the operations; or, if all atoms are listed, of their symmetry."""
     if block.column(*_MAGNETIC_OPERATIONS):
         return
     for key, tags in _NAMES.items():
@@ -285,8 +272,9 @@ def _check_names(
             continue
         if not named & space_groups.numbers_of_crystal(cell, symbols, positions):
             raise InputError(
-                f"the CIF names the space group {name!r}, which is neither that of its {len(group.rotations)} "
-                "operations nor that of its atoms; list all of the group's operations or none, or correct the name"
+                f"the CIF names the space group {name!r}, which is neither that of its "
+                f"{len(group.rotations)} operations nor that of its atoms; "
+                "list all of the group's operations or none, or correct the name"
             )
 
 
@@ -314,21 +302,18 @@ def _check_formula(block: Block, symbols: list[str]) -> None:
         abs(found[s] / found.total() - formula[s] / formula.total()) > 1e-3 for s in found | formula
     ):
         raise InputError(
-            f"the CIF's sites give {cell}, but its formula is {stated}; add the missing atoms, or correct "
-            "_chemical_formula_sum"
+            f"the CIF's sites give {cell}, but its formula is {stated}; "
+            "add the missing atoms, or correct _chemical_formula_sum"
         )
     units = found.total() / formula.total()
     z = block.numbers("_cell_formula_units_z", 1, 0)[0]
-    whole_cell = (
-        z and abs(units - 1) < 0.01 and not any(amount % z for amount in formula.values())
-    )  # as pymatgen has it
-    if (
-        z
-        and abs(units / z - 1) > 0.01
-        and not whole_cell
-        and not block.column(*_MAGNETIC_OPERATIONS)
-    ):
+    if not z or block.column(*_MAGNETIC_OPERATIONS):
+        return
+    # pymatgen gives the formula of the whole cell
+    whole_cell = abs(units - 1) < 0.01 and not any(amount % z for amount in formula.values())
+    if abs(units / z - 1) > 0.01 and not whole_cell:
         raise InputError(
-            f"the CIF's sites give {cell}, but Z = {z:g} times its formula {stated} is {z * formula.total():g} atoms; "
-            "check the space group and its origin, or correct _cell_formula_units_Z"
+            f"the CIF's sites give {cell}, but Z = {z:g} times its formula {stated} is "
+            f"{z * formula.total():g} atoms; check the space group and its origin, "
+            "or correct _cell_formula_units_Z"
         )

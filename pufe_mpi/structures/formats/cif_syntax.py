@@ -32,8 +32,7 @@ class Block(dict[str, list[str]]):
         return "".join(self.column(*tags)[:1])
 
     def numbers(self, tag: str, count: int, default: float | None = None) -> list[float]:
-        """Each may be a fraction, or be followed by its uncertainty. `default` stands for those
-        that are unknown."""
+        """Fractions and uncertainties are allowed. `default` stands for unknown values."""
         words = self.get(tag, [] if default is None else ["?"] * count)
         if len(words) != count:
             raise InputError(
@@ -73,8 +72,10 @@ def read_blocks(text: str) -> list[Block]:
 
 
 def _statements(text: str) -> Iterator[tuple[list[str], list[tuple[str, int]], bool]]:
-    """Tags, their values with the numbers of their lines, and whether they are a loop. No tags
-    start a block."""
+    """Tags, their values with their line numbers, and whether they are a loop.
+
+    A statement without tags starts a block.
+    """
     text = re.sub(r"^[ \t]+|[ \t]+$", "", text.replace("\t", " "), flags=re.MULTILINE)
     text = _BARE_OPERATION.sub(lambda match: (match[1] or "") + _joined(match[2]), text)
     tags: list[str] = []
@@ -110,14 +111,15 @@ def _check_rows(tags: list[str], values: list[tuple[str, int]]) -> None:
     width = len(tags)
     lines = [line for _, line in values]
     for start in range(width, len(lines), width):
-        if lines[start] == lines[start - 1] != lines[start - width] or (
-            lines[start] == lines[start - 1]
-            and lines[min(start + width, len(lines)) - 1] != lines[start]
-        ):
+        starts_mid_line = lines[start] == lines[start - 1]
+        last = min(start + width, len(lines)) - 1
+        if starts_mid_line and not lines[start - width] == lines[start] == lines[last]:
             raise InputError(
-                f"a row of the CIF near line {lines[start]} does not fit its loop of {tags[0]}; correct it"
+                f"a row of the CIF near line {lines[start]} does not fit its loop of {tags[0]}; "
+                "correct it"
             )
     if len(lines) % width:
         raise InputError(
-            f"the row of the CIF in line {lines[-1]} does not fit its loop of {tags[0]}; it may be cut short"
+            f"the row of the CIF in line {lines[-1]} does not fit its loop of {tags[0]}; "
+            "it may be cut short"
         )

@@ -14,14 +14,14 @@ from pufe_mpi.errors import InputError
 from pufe_mpi.reading.fortran import namelists, real
 from pufe_mpi.structures.atoms import standard_masses
 from pufe_mpi.structures.contents import Contents
-from pufe_mpi.structures.formats.bravais import espresso_cell
+from pufe_mpi.structures.formats.bravais import espresso_cell, from_spherical
 from pufe_mpi.structures.formats.espresso_model import Card, Variables, read_model
 from pufe_mpi.structures.labels import readings
 from pufe_mpi.units import ANGSTROM_PER_BOHR
 
 _CARD = re.compile(
-    r"\s*(atomic_(?:species|positions|velocities|forces)|(?:additional_)?k_points|cell_parameters|constraints"
-    r"|occupations|solvents|hubbard|total_charge)\b(.*)",
+    r"\s*(atomic_(?:species|positions|velocities|forces)|(?:additional_)?k_points|cell_parameters"
+    r"|constraints|occupations|solvents|hubbard|total_charge)\b(.*)",
     re.IGNORECASE,
 )
 _LENGTHS = {"bohr": 1.0, "angstrom": 1 / ANGSTROM_PER_BOHR}
@@ -57,8 +57,8 @@ def read_espresso(text: str) -> Contents:
     for row in rows:
         if row[0].lower() not in species.labels or len(row) not in (4, 7):
             raise InputError(
-                f"{' '.join(row)[:80]!r} is no atom; give a label of ATOMIC_SPECIES, three coordinates, and three "
-                "flags or none"
+                f"{' '.join(row)[:80]!r} is no atom; give a label of ATOMIC_SPECIES, "
+                "three coordinates, and three flags or none"
             )
     kinds = np.array([species.labels.index(row[0].lower()) for row in rows])
     numbers = np.array(
@@ -161,7 +161,8 @@ def _cell(variables: Variables, cards: dict[str, Card]) -> tuple[Array, float]:
     option, rows = cards.get("cell_parameters", ("", []))
     if [len(row) for row in rows] != [3, 3, 3]:
         raise InputError(
-            "CELL_PARAMETERS is missing or incomplete; give three rows of three numbers, or an ibrav"
+            "CELL_PARAMETERS is missing or incomplete; "
+            "give three rows of three numbers, or an ibrav"
         )
     option, _, stated = option.partition("=")  # as pw.x prints it: (alat= 7.7)
     if stated and alat and not np.isclose(real(stated, "alat"), alat, rtol=1e-5):
@@ -171,7 +172,8 @@ def _cell(variables: Variables, cards: dict[str, Card]) -> tuple[Array, float]:
     alat = real(stated, "alat") if stated else alat
     if option not in ("", "alat", *_LENGTHS) or (option == "alat" and not alat):
         raise InputError(
-            f"CELL_PARAMETERS {option} has no unit; give bohr, angstrom, or alat with celldm(1) or A"
+            f"CELL_PARAMETERS {option} has no unit; "
+            "give bohr, angstrom, or alat with celldm(1) or A"
         )
     cell = np.array([[real(word, "a number of CELL_PARAMETERS") for word in row] for row in rows])
     cell *= _LENGTHS.get(option, alat or 1.0)
@@ -192,14 +194,7 @@ def _read_moments(contents: Contents, variables: Variables, kinds: Array) -> Non
     total = variables.number("tot_magnetization", -10000)
     contents.moments_per_electron = 0 < np.abs(sizes).max() <= 1
     if variables.flag("noncolin"):
-        polar = np.radians(polar)
-        azimuth = np.radians(azimuth)
-        directions = [
-            np.sin(polar) * np.cos(azimuth),
-            np.sin(polar) * np.sin(azimuth),
-            np.cos(polar),
-        ]
-        contents.set_moments(np.round(directions * sizes, 14).T[kinds])
+        contents.set_moments(np.round(from_spherical(sizes, polar, azimuth), 14)[kinds])
     elif collinear:
         contents.set_moments(sizes[kinds])
     elif sizes.any():

@@ -1,5 +1,7 @@
-"""What an input of pw.x says of the model. Each variable of &system is read, refused, numerical, or
-named as unused."""
+"""What an input of pw.x says of the model.
+
+Each variable of &system is read, refused, numerical, or named as unused.
+"""
 
 import re
 
@@ -12,7 +14,10 @@ from pufe_mpi.xc.names import SHORT_NAMES, functional_of_label
 
 Card = tuple[str, list[list[str]]]  # the option, and the words of each row
 
-_NUMERICAL = r"ecut\w+|nr\ds?|nbnd|nosym\w*|noinv|no_t_rev|force_symmorphic|use_all_frac|starting_(charge|spin_angle)"
+_NUMERICAL = (
+    r"ecut\w+|nr\ds?|nbnd|nosym\w*|noinv|no_t_rev|force_symmorphic|use_all_frac"
+    r"|starting_(charge|spin_angle)"
+)
 _REFUSED = {
     "lelfield": "an electric field",
     "gate": "a charged gate",
@@ -123,7 +128,8 @@ def _read_boundaries(contents: Contents, variables: Variables) -> None:
     if variables.flag("tefield"):
         if variables.number("eamp", 0.001):
             raise InputError(
-                "tefield with an eamp other than 0 is an electric field, which is not supported; remove it"
+                "tefield with an eamp other than 0 is an electric field, which is not supported; "
+                "remove it"
             )
         if variables.flag("dipfield"):
             contents.structure["pbc"] = [axis != variables.number("edir", 3) for axis in (1, 2, 3)]

@@ -71,7 +71,8 @@ def _last_model(text: str) -> tuple[list[str], str]:
         elif line.startswith(("ATOM", "HETATM")):
             if len(line.rstrip()) < 54:
                 raise InputError(
-                    f"the line {line[:60]!r} is cut short, or its columns have moved; export it again"
+                    f"the line {line[:60]!r} is cut short, or its columns have moved; "
+                    "export it again"
                 )
             rows = [] if ended else rows
             crystal = latest
@@ -85,8 +86,7 @@ def _last_model(text: str) -> tuple[list[str], str]:
 
 
 def _label(row: str) -> str:
-    """The element's column, or else the atom's name, in which a symbol of one letter starts in the
-    second place."""
+    """The element's column, or else the atom's name, where a one-letter symbol is indented."""
     element = row[76:78].strip()
     name = row[12:16]
     if element.isalpha():
@@ -97,11 +97,9 @@ def _label(row: str) -> str:
         and readings(name[1])
         and not row.startswith("HETATM")
     )
-    return (
-        name[1]
-        if indented and row[17:20].strip() != name.strip()
-        else name.lstrip(" 0123456789").strip()
-    )
+    if indented and row[17:20].strip() != name.strip():
+        return name[1]
+    return name.lstrip(" 0123456789").strip()
 
 
 def _charge(field: str) -> int:

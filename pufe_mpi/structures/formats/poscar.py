@@ -49,21 +49,22 @@ def read_poscar(text: str, trajectory: bool = False) -> Contents:
     )
     if rows.stop < len(lines) and len(_leading_numbers(lines[rows.stop])) >= 3:
         raise InputError(
-            f"line {rows.stop + 1}: more positions than the {len(rows)} atoms counted; correct the counts"
+            f"line {rows.stop + 1}: more positions than the {len(rows)} atoms counted; "
+            "correct the counts"
         )
     if trajectory and rows.stop < len(lines):
         raise InputError(
-            f"line {rows.stop + 1}: its frames are not marked with 'Direct configuration'; keep only one"
+            f"line {rows.stop + 1}: its frames are not marked with 'Direct configuration'; "
+            "keep only one"
         )
 
     labels = [_label(lines[row]) for row in rows]
     symbols = _symbols(species, counts, labels, lines[0])
     table = {"units": "angstrom", "cell": cell * scale, "symbols": symbols}
-    table |= (
-        {"positions": positions * scale}
-        if _letter(lines, index) in ("c", "k")
-        else {"scaled_positions": positions}
-    )
+    if _letter(lines, index) in ("c", "k"):
+        table["positions"] = positions * scale
+    else:
+        table["scaled_positions"] = positions
     if selective:
         table["fixed"] = [_held(lines, row) for row in rows]
     contents = Contents(table)
@@ -78,10 +79,11 @@ def _last_frame(lines: list[str]) -> list[str]:
     marks = [index for index, line in enumerate(lines) if index and _FRAME.match(line)]
     if len(marks) < 2:
         return lines
-    own = lines[marks[-1] - marks[0] : marks[-1]]
-    return (own if own[-1].split() == lines[marks[0] - 1].split() else lines[: marks[0]]) + lines[
-        marks[-1] :
-    ]
+    header = lines[: marks[0]]
+    before_last = lines[marks[-1] - len(header) : marks[-1]]
+    if before_last[-1].split() == header[-1].split():
+        header = before_last
+    return header + lines[marks[-1] :]
 
 
 def _words(lines: list[str]) -> Lines:
@@ -133,8 +135,7 @@ def _scale(lines: Lines, cell: Array) -> Array:
 
 
 def _species(lines: Lines) -> tuple[list[str], list[int], int]:
-    """Their names, if any, their counts, and the index of the next line. Long lists are wrapped
-    over lines."""
+    """Their names, if any, their counts, and the index of the next line. Long lists wrap."""
     index = 5
     species: list[str] = []
     counts: list[int] = []
@@ -148,7 +149,8 @@ def _species(lines: Lines) -> tuple[list[str], list[int], int]:
         raise _expected(lines, index, "the number of atoms of each element")
     if species and len(species) != len(counts):
         raise InputError(
-            f"the POSCAR names {len(species)} elements but counts {len(counts)}; give a count for each"
+            f"the POSCAR names {len(species)} elements but counts {len(counts)}; "
+            "give a count for each"
         )
     if not 0 < sum(counts) <= MAX_ATOMS:
         raise InputError(
@@ -163,14 +165,13 @@ def _label(words: list[str]) -> str:
     flags = len(rest) >= 3 and all(
         word.strip(".").upper() in ("T", "F", "TRUE", "FALSE") for word in rest[:3]
     )
-    return "".join(rest[3 * flags :][:1])
+    return "".join(rest[3:4] if flags else rest[:1])
 
 
 def _symbols(
     species: list[str], counts: list[int], labels: list[str], title: list[str]
 ) -> list[str]:
-    """By the species, which the rows' labels must not contradict. VASP 4 has only the labels or the
-    title."""
+    """By the species, which labels must not contradict. VASP 4 has only labels or the title."""
     if (
         not species
         and len(title) == len(counts)
@@ -198,11 +199,13 @@ def _symbols(
     labelled = [names[0] for names in possible]
     if species or any(len(set(group)) > 1 for group in np.split(labelled, np.cumsum(counts)[:-1])):
         raise InputError(
-            "the labels of the rows contradict the species or their counts; correct one or the other"
+            "the labels of the rows contradict the species or their counts; "
+            "correct one or the other"
         )
     if wrong:
         warn(
-            f"the POSCAR's title, {' '.join(title)}, contradicts the labels of its rows; the labels are used"
+            f"the POSCAR's title, {' '.join(title)}, contradicts the labels of its rows; "
+            "the labels are used"
         )
     return labelled
 

@@ -1,5 +1,4 @@
-"""Symmetry operations as crystallographers list or name them, and the atoms that they make of a few
-sites."""
+"""Symmetry operations, listed or named, and the atoms that they make of a few sites."""
 
 import re
 import warnings
@@ -12,8 +11,9 @@ from typing import Any
 import numpy as np
 
 from pufe_mpi.arrays import Array
-from pufe_mpi.errors import InputError, PufeWarning
+from pufe_mpi.errors import InputError
 from pufe_mpi.model.limits import MAX_ATOMS
+from pufe_mpi.structures.contents import warn
 
 _MAX_OPERATIONS = 1536  # eight times the most that a conventional cell has
 _FORMER_SYMBOLS = {39: "abm2", 41: "aba2", 64: "cmca", 67: "cmma", 68: "ccca"}
@@ -23,8 +23,10 @@ _SAME_SITE = 0.1  # Å: images this close are one atom with rounded coordinates
 
 @dataclass(frozen=True, eq=False)
 class Group:
-    """x' = W x + t, with `rotations` (g, 3, 3) and `translations` (g, 3). `signs` (g,) is -1 where
-    time is reversed."""
+    """x' = W x + t, with `rotations` (g, 3, 3) and `translations` (g, 3).
+
+    `signs` (g,) is -1 where time is reversed.
+    """
 
     rotations: Array
     translations: Array
@@ -47,14 +49,14 @@ def listed_group(cell: Array, operations: Sequence[str], centrings: Sequence[str
     keys = _keys(matrices)
     if any(_keys(matrix @ matrices) != keys for matrix in matrices):
         raise InputError(
-            "the CIF's symmetry operations are not a group: some are missing or wrong; export it again"
+            "the CIF's symmetry operations are not a group: some are missing or wrong; "
+            "export it again"
         )
     return _fitting(Group(matrices[:, :3, :3], matrices[:, :3, 3], matrices[:, 4, 4]), cell)
 
 
 def _parse(operation: str) -> Array:
-    """The matrix (5, 5) that acts on (x, y, z, 1, time), of text such as '-y, x-y, z+1/3' or
-    'x,-y,z,-1'."""
+    """The matrix (5, 5) on (x, y, z, 1, time), of text like '-y, x-y, z+1/3' or 'x,-y,z,-1'."""
     *parts, time = (re.sub(r"[\s'\"]", "", operation.lower()).split(",") + ["1"])[:4]
     if (
         len(parts) != 3
@@ -62,7 +64,8 @@ def _parse(operation: str) -> Array:
         or not all(p and not re.sub(_TERM, "", p) for p in parts)
     ):
         raise InputError(
-            f"the symmetry operation {operation[:80]!r} is unreadable; write it like '-y, x-y, z+1/3'"
+            f"the symmetry operation {operation[:80]!r} is unreadable; "
+            "write it like '-y, x-y, z+1/3'"
         )
     matrix = np.diag([0, 0, 0, 1, float(time)])
     for row, part in zip(matrix, parts, strict=False):
@@ -106,8 +109,7 @@ def _table() -> list[Any]:
 
 
 def settings_named(hall: str = "", name: str = "", number: str = "") -> list[Any]:
-    """spglib's settings with this Hall symbol, or else this Hermann-Mauguin symbol, or else this
-    number."""
+    """spglib's settings with this Hall symbol, or else Hermann-Mauguin symbol, or else number."""
     symbol = _split_symbol(name)[0]
     return (
         [entry for entry in _table() if entry.hall_symbol.lower().split() == hall.lower().split()]
@@ -129,12 +131,14 @@ def named_group(
         raise InputError(f"the space group {title!r} is unknown; list its operations in a CIF")
     if {"1", "2"} <= {entry.choice[:1] for entry in settings}:
         raise InputError(
-            f"the space group {title!r} has two origins and the file does not say which; list its operations, "
-            "or end its Hermann-Mauguin symbol with :1 or :2"
+            f"the space group {title!r} has two origins and the file does not say which; "
+            "list its operations, or end its Hermann-Mauguin symbol with :1 or :2"
         )
     if len(fitting) > 1:
-        message = f"the file does not say which setting of the space group {title!r} it has; the first is used"
-        warnings.warn(message, PufeWarning, stacklevel=2)
+        warn(
+            f"the file does not say which setting of the space group {title!r} it has; "
+            "the first is used"
+        )
     rotations = fitting[0]["rotations"]
     return _fitting(Group(rotations, fitting[0]["translations"], np.ones(len(rotations))), cell)
 
@@ -201,16 +205,17 @@ def expand(
 
 
 def _split_symbol(name: str) -> tuple[str, str]:
-    """'F d -3 m :2', or ICSD's 'F d -3 m Z', is ('fd-3m', '2'). Rhombohedral axes are told by the
-    cell."""
+    """'F d -3 m :2', or ICSD's 'F d -3 m Z', is ('fd-3m', '2').
+
+    Rhombohedral axes are told by the cell.
+    """
     symbol, _, origin = re.sub(r"[\s_()]|</?sub>", "", name.lower()).partition(":")
     origin = origin or {"s": "1", "z": "2"}.get(symbol[-1:], "")
     return symbol[:1] + symbol[1:].rstrip("szhr"), origin[:1]
 
 
 def _spellings(entry: Any) -> set[str]:
-    """The short and full symbols of one of spglib's settings, also in the older forms Fm3m and
-    Cmca."""
+    """The short and full symbols of a setting of spglib's, also in the forms Fm3m and Cmca."""
     names = [entry.international.split("=")[-1], entry.international_full]
     if 3 <= entry.number <= 15:  # monoclinic: P 1 21/n 1 is P 21/n
         names.append("".join(word for word in entry.international_full.split() if word != "1"))

@@ -1,5 +1,4 @@
-"""XYZ and extended XYZ, also with labels, isotopes or atomic numbers for symbols, and keys in any
-letter case."""
+"""XYZ and extended XYZ. Symbols may be labels, isotopes or atomic numbers, and keys in any case."""
 
 import json
 import re
@@ -17,7 +16,8 @@ from pufe_mpi.structures.contents import Contents, warn
 from pufe_mpi.structures.labels import elements
 
 _START = re.compile(
-    r"\s*\d+[ \t]*\n.*\n[ \t]*([A-Za-z]\S*|\d+)([ \t]+[-+.\d]\S*){3}|\s*\d+[ \t]*\n.*(?i:properties)\s*="
+    r"\s*\d+[ \t]*\n.*\n[ \t]*([A-Za-z]\S*|\d+)([ \t]+[-+.\d]\S*){3}"
+    r"|\s*\d+[ \t]*\n.*(?i:properties)\s*="
 )
 _PAIR = re.compile(
     r"""([A-Za-z_][\w-]*)\s*[=:]\s*("(?:\\.|[^"\\])*"|'[^']*'|\{[^}]*\}|\[(?:\[[^]]*\]|[^][])*\]|[^\s,;]+)"""
@@ -69,7 +69,8 @@ def read_xyz(text: str) -> Contents:
     if "magmom" in keys:
         results["magmom"] = np.squeeze([real(word, "magmom") for word in _words(keys["magmom"])])
     contents = contents_of(atoms, results)
-    contents.structure["symbols"], contents.guessed = symbols, guessed
+    contents.structure["symbols"] = symbols
+    contents.guessed = guessed
     if (free := columns.flags("move_mask")) is not None:
         contents.hold_cartesian(~free, "move_mask")
     if (free := columns.flags("selective_dynamics")) is not None:
@@ -80,14 +81,14 @@ def read_xyz(text: str) -> Contents:
 
 
 def _last_frame(text: str) -> tuple[str, list[list[str]], list[list[str]]]:
-    """Its comment, its atoms' rows and its lattice vectors' rows, once each frame has as many lines
-    as it counts."""
+    """Its comment, and the rows of its atoms and of its lattice vectors. All frames are checked."""
     lines = text.strip().split("\n")
     start = 0
     while True:
         if not re.fullmatch("[0-9]{1,18}", lines[start].strip()):
             raise InputError(
-                f"line {start + 1} should count the atoms of a frame; correct the count before it, or remove it"
+                f"line {start + 1} should count the atoms of a frame; "
+                "correct the count before it, or remove it"
             )
         count = int(lines[start])
         if not 0 < count <= MAX_ATOMS:
@@ -97,7 +98,8 @@ def _last_frame(text: str) -> tuple[str, list[list[str]], list[list[str]]]:
         end = start + count + 2
         if end > len(lines) or not all(map(str.strip, lines[start + 2 : end])):
             raise InputError(
-                f"line {start + 1} counts {count} atoms, but fewer follow; the file may be cut short"
+                f"line {start + 1} counts {count} atoms, but fewer follow; "
+                "the file may be cut short"
             )
         while end < len(lines) and (not lines[end].strip() or _VECTOR.match(lines[end])):
             end += 1
@@ -119,7 +121,8 @@ class _Columns:
             re.fullmatch("[1-9][0-9]{0,3}", width) for width in fields[2::3]
         ):
             raise InputError(
-                f"Properties={str(properties)[:80]} is unreadable; write it like species:S:1:pos:R:3"
+                f"Properties={str(properties)[:80]} is unreadable; "
+                "write it like species:S:1:pos:R:3"
             )
         bounds = np.cumsum([0, *map(int, fields[2::3])])
         for row in rows:
@@ -160,15 +163,11 @@ class _Columns:
             found.append(elements([numbered.get(label, label) for label in labels]))
         if not found:
             raise InputError("Properties names no elements; add species:S:1")
-        if (
-            len(
-                {
-                    tuple("H" if name in ISOTOPE_MASSES else name for name in symbols)
-                    for symbols, _ in found
-                }
-            )
-            > 1
-        ):
+        readings = {
+            tuple("H" if name in ISOTOPE_MASSES else name for name in symbols)
+            for symbols, _ in found
+        }
+        if len(readings) > 1:
             raise InputError(
                 "the columns of species and of atomic numbers name different elements; correct one"
             )
@@ -193,12 +192,11 @@ def _cell(keys: dict[str, str], vectors: list[list[str]]) -> tuple[Array, Array]
         raise InputError(
             'the cell is incomplete, or given twice; give Lattice="..." with nine numbers'
         )
-    cell = np.array(
-        [real(word, "a value of Lattice") for word in words] + [0.0] * (9 - len(words))
-    ).reshape(3, 3)
-    return cell, np.broadcast_to(
-        _flags(_words(keys["pbc"]), "pbc"), 3
-    ) if "pbc" in keys else cell.any(axis=1)
+    cell = np.zeros((3, 3))
+    cell.flat[: len(words)] = [real(word, "a value of Lattice") for word in words]
+    if "pbc" in keys:
+        return cell, np.broadcast_to(_flags(_words(keys["pbc"]), "pbc"), 3)
+    return cell, cell.any(axis=1)
 
 
 def _read_remarks(contents: Contents, comment: str, keys: dict[str, str]) -> None:
@@ -207,7 +205,8 @@ def _read_remarks(contents: Contents, comment: str, keys: dict[str, str]) -> Non
         contents.structure["units"] = "bohr"
     elif re.search(r"\bbohrs?\b", _PAIR.sub("", comment), re.IGNORECASE):
         warn(
-            "the comment line speaks of bohr, but the lengths are read in Å; add units=bohr to it if they are not"
+            "the comment line speaks of bohr, but the lengths are read in Å; "
+            "add units=bohr to it if they are not"
         )
     if re.fullmatch(r"\s*[+-]?\d\s+[1-9]\s*", comment) and comment.split() != ["0", "1"]:
         contents.unused[

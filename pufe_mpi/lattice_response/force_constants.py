@@ -13,7 +13,7 @@ from pufe_mpi.inputs.schema import Table
 from pufe_mpi.lattice_response.displacements import choose_displacements
 from pufe_mpi.lattice_response.runs import Runs
 from pufe_mpi.lattice_response.supercell import in_supercell
-from pufe_mpi.lattice_response.symmetry import load_phonopy, phonopy_atoms
+from pufe_mpi.lattice_response.symmetry import handedness, load_phonopy, phonopy_atoms
 from pufe_mpi.model.settings import Calculation
 from pufe_mpi.parallel import Comm, on_root
 from pufe_mpi.structures.atoms import standard_masses
@@ -130,10 +130,15 @@ def _displacements(
             PufeWarning,
             stacklevel=1,
         )
-    supercell = phonon.supercell
+    crystal = calculation.model.crystal
+    origins = _origins(phonon)
+    scaled = handedness(crystal) * phonon.supercell.scaled_positions
+    # Phonopy wraps the atoms into the cell, which along an open axis would tear the structure.
+    wraps = np.rint(scaled - crystal.scaled_positions[origins])
+    scaled = scaled - np.where(crystal.pbc, 0, wraps)
     moves = phonon.dataset["first_atoms"]
     return (
-        supercell.scaled_positions.round(12) + 0.0,
-        _origins(phonon),
+        scaled.round(12) + 0.0,
+        origins,
         [(move["number"], np.array(move["displacement"]) / ANGSTROM_PER_BOHR) for move in moves],
     )

@@ -19,12 +19,22 @@ def load_phonopy() -> Any:
     return require("phonopy", "run pip install phonopy")
 
 
+def handedness(crystal: Crystal) -> float:
+    """1 for right-handed axes, and -1 for left-handed ones."""
+    return float(np.sign(np.linalg.det(crystal.cell)))
+
+
 def phonopy_atoms(crystal: Crystal, masses: Array | None = None) -> Any:
-    """In Å, as phonopy's files are by default."""
+    """In Å, as phonopy's files are by default, and on right-handed axes, as its volumes need.
+
+    A left-handed cell has its three vectors reversed, and its scaled positions with them. The atoms
+    stay where they are, and a wave vector becomes its opposite, which has the same frequencies.
+    """
+    sign = handedness(crystal)
     return load_phonopy().structure.atoms.PhonopyAtoms(
         symbols=crystal.symbols,
-        cell=crystal.cell * ANGSTROM_PER_BOHR,
-        scaled_positions=crystal.scaled_positions,
+        cell=sign * crystal.cell * ANGSTROM_PER_BOHR,
+        scaled_positions=sign * crystal.scaled_positions,
         masses=np.ones(len(crystal.symbols)) if masses is None else masses,
         magnetic_moments=crystal.magmoms,
     )
@@ -100,7 +110,7 @@ def symmetrised(crystal: Crystal, tolerance: float) -> tuple[Crystal, SpaceGroup
             f"--tolerance = {tolerance:g}: no space group is found with it; try a smaller one"
         ) from None
     turns = found.symmetry_operations["rotations"]
-    shifts = found.symmetry_operations["translations"]
+    shifts = handedness(crystal) * found.symmetry_operations["translations"]
     permutations = found.atomic_permutations
     scaled = crystal.scaled_positions
     inverse = np.linalg.inv(crystal.cell)

@@ -289,3 +289,53 @@ def test_the_tensor_is_that_of_ions_relaxed_at_every_strain(run, skewed):
     assert np.abs(np.subtract(report["tensor_gpa"], report["clamped_tensor_gpa"])).max() > 2
     assert report["asymmetry_gpa"] < 0.3
     assert ("were first relaxed" in report["warnings"]) == skewed
+
+
+def swapped(atoms):
+    """The same crystal, on axes of the other handedness."""
+    other = atoms.copy()
+    other.set_cell(atoms.cell[[1, 0, 2]])
+    return other
+
+
+@pytest.mark.parametrize("copies", [1, 2])
+def test_left_handed_axes_give_the_same_phonons(run, tmp_path, copies):
+    right = bulk("CuAu", "zincblende", a=5.6) * (1, 1, copies)
+    born = tmp_path / "BORN"
+    born.write_text("\n3 0 0 0 3 0 0 0 3\n2 0 0 0 2 0 0 0 2\n-2 0 0 0 -2 0 0 0 -2\n")
+    size = [2, 2, 2 // copies]
+    reports = [
+        run("phonons", atoms, EMT, "--born", born, phonons_supercell=size, phonons_qpoints=qpoints)
+        for atoms, qpoints in (
+            (right, [[0.01, 0.01, 0.01], [0.1, 0.2, 0.3]]),
+            (swapped(right), [[0.01, 0.01, 0.01], [0.2, 0.1, 0.3]]),
+        )
+    ]
+    expected, found = (np.array(report["frequencies_cm1"]) for report in reports)
+    assert found == pytest.approx(expected, abs=0.05)
+    expected, found = (np.array(report["dispersion"]["frequencies_cm1"]) for report in reports)
+    assert found == pytest.approx(expected, abs=0.05)
+    expected, found = (report["thermal"]["free_energies"] for report in reports)
+    assert found == pytest.approx(expected, rel=1e-4)
+
+    loaded = phonopy.load(tmp_path / "phonopy_params.yaml")
+    assert loaded.unitcell.volume == pytest.approx(right.get_volume())
+    modes = loaded.run_qpoints([[0.01, 0.01, 0.01]]).frequencies * 1e10 / units._c
+    assert modes[0] == pytest.approx(reports[0]["frequencies_cm1"][0], abs=0.05)
+
+
+def test_left_handed_axes_give_the_same_elastic_tensor(run):
+    right = bulk("Cu", "hcp", a=2.54)
+    right.translate([0.3, 0.2, 0.1])
+    expected, found = (run("elastic", atoms, EMT) for atoms in (right, swapped(right)))
+    assert np.array(found["tensor_gpa"]) == pytest.approx(
+        np.array(expected["tensor_gpa"]), abs=0.05
+    )
+
+
+@pytest.mark.parametrize("side", [12, -12])
+def test_a_molecule_around_the_origin_stays_whole(run, side):
+    dimer = Atoms("Cu2", [[0, 0, -1.1], [0, 0, 1.1]], cell=side * np.eye(3))
+    report = run("phonons", dimer, EMT, structure_pbc=[False] * 3)
+    solved = report["runs"].solved[0].model.crystal
+    assert solved.positions * units.Bohr == pytest.approx(dimer.positions)

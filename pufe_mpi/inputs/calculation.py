@@ -9,10 +9,10 @@ import numpy as np
 
 from pufe_mpi.errors import InputError
 from pufe_mpi.inputs.schema import OTHER_ELEMENTS, SETTINGS, Table, read_tables, refuse_together
+from pufe_mpi.inputs.spin import sign_of_spin
 from pufe_mpi.inputs.structure import Structure, build_structure
 from pufe_mpi.inputs.vacuum import default_coulomb
 from pufe_mpi.model.crystal import Crystal
-from pufe_mpi.model.magnetism import sign_of_spin
 from pufe_mpi.model.settings import BasisSettings, Calculation, KPointRequest, Model
 from pufe_mpi.model.spacing import request_from_spacing
 from pufe_mpi.potentials.configurations import valence_shells
@@ -24,6 +24,7 @@ from pufe_mpi.structures.contents import Contents, warn
 from pufe_mpi.xc.cautions import cautions
 from pufe_mpi.xc.damping import damping
 from pufe_mpi.xc.functional import get_functional
+from pufe_mpi.xc.names import refuse_hybrid
 
 _FINEST_DEFAULT = 1e-5  # Ha/atom, of kpoints.accuracy: a cold metal cannot afford less
 _RADII = ("support_radius", "cutoff_radius")
@@ -60,9 +61,8 @@ def build_calculation(
             warn('basis.vacuum is ignored, because model.coulomb is "periodic"')
         sections["basis"] = _basis(sections["basis"], model.potentials)
         settings = {section: kind(**sections[section]) for section, kind in SETTINGS.items()}
-        settings |= {
-            name: getattr(structure, name) for name in ("fixed", "masses", "constraints", "implied")
-        }
+        for name in ("fixed", "masses", "constraints", "implied", "cell_target"):
+            settings[name] = getattr(structure, name)
         return Calculation(model, source=source, **settings)
 
 
@@ -149,6 +149,7 @@ def _with_one_point_across_vacuum(model: Model) -> Model:
 
 def _model(table: Table, structure: Structure, kpoints: KPointRequest, folder: Path) -> Model:
     with concerning("model.xc"):
+        refuse_hybrid(table.get("xc", Model.xc))
         xc = get_functional(table.get("xc", Model.xc)).name
     names = table.get("pseudopotentials", {})
     if isinstance(names, str):

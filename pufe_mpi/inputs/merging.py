@@ -17,6 +17,11 @@ def merged(
     for key, refusal in contents.obstacles.items():
         if key not in given:
             raise InputError(refusal)
+    if contents.frames > 1:
+        warn(f"{origin} holds {contents.frames} structures; the last is used")
+    for key, doubt in contents.doubts.items():
+        if key not in given:
+            warn(f"{origin}: {doubt}")
     if unused := {name: key for name, key in contents.unused.items() if key not in given}:
         keys = ", ".join(dict.fromkeys(filter(None, unused.values())))
         cure = f"; the defaults hold unless the input gives {keys}" if keys else ""

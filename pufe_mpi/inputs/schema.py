@@ -33,6 +33,18 @@ SETTINGS: dict[str, type] = {
     "output": settings.OutputSettings,
     "phonons": settings.PhononSettings,
 }
+# What other codes call our keys.
+_OTHER_NAMES = {
+    **dict.fromkeys(
+        ("nspin", "ispin", "nsppol", "spinpol", "spin", "moments"), "structure.magmoms"
+    ),
+    **dict.fromkeys(("encut", "ecut", "ecutwfc"), "basis.accuracy"),
+    **dict.fromkeys(("kpts", "ngkpt"), "kpoints.grid"),
+    **dict.fromkeys(("sigma", "degauss", "tsmear", "width"), "model.temperature"),
+    "functional": "model.xc",
+    "potentials": "model.pseudopotentials",
+    "lattice": "structure.cell",
+}
 _size = number(-100, 100, "Bohr magnetons")
 _mass = number(1e-3, 1e30, "u")
 
@@ -89,17 +101,23 @@ def read_tables(tables: Mapping[str, Any]) -> dict[str, Table]:
 
 
 def _unknown(key: str, section: str | None) -> InputError:
-    """Names the same key in another section, or else the most alike in this one."""
-    homes = sorted(home for home in KEYS if key.lower() in KEYS[home])
-    if homes:
-        nearest = f"{homes[0]}.{key.lower()}"
-    elif section is None:
-        nearest = f"[{values.suggestion(key, KEYS)}]"
+    """Names the key that may be meant, in any section; or else all that could stand there."""
+    name = f"{section}.{key}" if section else key
+    if meant := _meant(key.lower(), section):
+        cure = f"did you mean {meant}?"
+    elif section:
+        cure = f"the keys of [{section}] are {', '.join(KEYS[section])}"
     else:
-        nearest = f"{section}.{values.suggestion(key, KEYS[section])}"
-    return InputError(
-        f"unknown key {f'{section}.{key}' if section else key!r}; did you mean {nearest}?"
-    )
+        cure = f"the sections are {', '.join(KEYS)}"
+    return InputError(f"unknown key {name!r}; {cure}")
+
+
+def _meant(word: str, section: str | None) -> str | None:
+    # Of two keys with one name, the later entry stays: that of this section, or the first by name.
+    homes = [*sorted(KEYS, reverse=True), *([section] if section else [])]
+    places = {key: f"{home}.{key}" for home in homes for key in KEYS[home]}
+    places |= {name: f"[{name}]" for name in KEYS} | _OTHER_NAMES
+    return places.get(values.nearest(word, places) or "")
 
 
 def refuse_together(section: str, table: Table, *keys: str) -> None:

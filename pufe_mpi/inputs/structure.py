@@ -15,6 +15,7 @@ from pufe_mpi.model import limits
 from pufe_mpi.model.crystal import Crystal
 from pufe_mpi.model.geometry import check_cell, check_distances
 from pufe_mpi.model.lattice import integer_box
+from pufe_mpi.model.settings import CellTarget
 from pufe_mpi.reading.elements import ISOTOPE_MASSES
 from pufe_mpi.reading.values import concerning
 from pufe_mpi.structures.atoms import standard_masses
@@ -35,6 +36,7 @@ class Structure:
     constraints: tuple[str, ...] = ()
     implied: dict[str, str] = field(default_factory=dict)
     moments_per_electron: bool = False
+    cell_target: CellTarget = CellTarget()
 
 
 def build_structure(sections: dict[str, Table], folder: Path, atoms: Contents | None) -> Structure:
@@ -70,7 +72,11 @@ def _from_contents(sections: dict[str, Table], contents: Contents, origin: str) 
     constraints = () if "fixed" in typed else tuple(contents.constraints)
     per_electron = contents.moments_per_electron and "magmoms" not in typed
     return replace(
-        structure, constraints=constraints, implied=implied, moments_per_electron=per_electron
+        structure,
+        constraints=constraints,
+        implied=implied,
+        moments_per_electron=per_electron,
+        cell_target=contents.cell_target,
     )
 
 
@@ -96,7 +102,9 @@ def _from_keys(table: Table, model: Table, wrapped: Array | bool = False) -> Str
     cell = table.get("cell", np.zeros((3, 3))) / unit
     periodic = table.get("pbc", np.full(3, "cell" in table))
     if given == "positions":
-        cell = with_vacuum(cell, periodic | wrapped, table["positions"] / unit)
+        cell = with_vacuum(
+            cell, periodic | wrapped, table["positions"] / unit, model.get("coulomb")
+        )
     check_cell(cell)
     scaled = table[given]
     if given == "positions":

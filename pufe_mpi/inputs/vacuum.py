@@ -14,9 +14,10 @@ VACUUM = 16.0  # what is added
 _THIN = 10.0  # below it, orbitals still reach the next cell
 _NO_VACUUM = 7.0  # about the distance of the sheets in a layered crystal
 _BONDED = 4.0
+_COULOMB = ("isolated", "wire", "slab", "periodic")  # by the number of periodic axes
 
 
-def with_vacuum(cell: Array, periodic: Array, positions: Array) -> Array:
+def with_vacuum(cell: Array, periodic: Array, positions: Array, coulomb: str | None) -> Array:
     """`cell` with room for the atoms and vacuum along each open axis that lacks it."""
     missing = ~cell.any(axis=1) & ~periodic
     boxed = np.where(missing[:, None], completed(cell), cell)
@@ -29,7 +30,11 @@ def with_vacuum(cell: Array, periodic: Array, positions: Array) -> Array:
     # The widest gap must lie outside the atoms, or they would join up through the wall.
     short = missing | ~periodic & (heights - extent < np.maximum(_NO_VACUUM, inner))
     boxed[short] *= ((extent + np.maximum(VACUUM, inner + 1)) / heights)[short, None]
-    if short.any():
+    # Open boundaries choose their own box. So the vacuum matters only if `coulomb` repeats the
+    # atoms after all, or if the cell is so tight that a crystal may be meant.
+    tight = short & ~missing & (heights - extent < _NO_VACUUM)
+    repeats = coulomb not in (None, "isolated", _COULOMB[periodic.sum()])
+    if tight.any() or (short.any() and repeats):
         lack = "too little vacuum for its pbc"
         if missing.any():
             lack = "no cell" if missing.all() else "no complete cell"
@@ -50,9 +55,8 @@ def opened(crystal: Crystal, coulomb: str | None, wrapped: Array) -> Crystal:
     """
     scaled = crystal.scaled_positions
     heights = _heights(crystal.cell)
-    ordered = np.sort(scaled % 1, axis=0)
-    steps = np.diff(ordered, axis=0, append=ordered[:1] + 1)
-    gaps = steps.max(axis=0) * heights
+    ordered, steps = _layers(crystal)
+    gaps = widest_gaps(crystal)
     outer = (1 - np.ptp(scaled, axis=0)) * heights
     periodic = np.array(crystal.pbc) & (coulomb != "isolated")
     if coulomb == "slab" and periodic.sum() != 2:
@@ -87,7 +91,19 @@ def default_coulomb(crystal: Crystal) -> tuple[str, str]:
     """model.coulomb by the crystal's pbc, and the reason."""
     periodic = np.array(crystal.pbc)
     reason = f"the structure is not periodic along {_axes(~periodic)}"
-    return ("isolated", "wire", "slab", "periodic")[periodic.sum()], reason
+    return _COULOMB[periodic.sum()], reason
+
+
+def widest_gaps(crystal: Crystal) -> Array:
+    """(3,) in bohr: the widest space between layers of nuclei along each axis, if repeated."""
+    _, steps = _layers(crystal)
+    return steps.max(axis=0) * _heights(crystal.cell)
+
+
+def _layers(crystal: Crystal) -> tuple[Array, Array]:
+    """The coordinates in the cell, sorted along each axis, and the step from each to the next."""
+    ordered = np.sort(crystal.scaled_positions % 1, axis=0)
+    return ordered, np.diff(ordered, axis=0, append=ordered[:1] + 1)
 
 
 def _heights(cell: Array) -> Array:

@@ -183,6 +183,16 @@ class PhononSettings:
     qpoints: tuple[Vector, ...] = key(listing(vector, limits.MAX_KPOINTS, 0), ())
 
 
+@dataclass(frozen=True)
+class CellTarget:
+    """What another code's input says of relaxing its cell, with the names of its variables."""
+
+    asked_by: str = ""  # the statement that asks for it
+    pressure: float = 0.0  # GPa
+    pressure_from: str = ""
+    unused: tuple[str, ...] = ()  # constraints and stresses that a relaxation here cannot keep
+
+
 @dataclass(frozen=True, eq=False)
 class Calculation:
     """Everything that one input says."""
@@ -200,3 +210,4 @@ class Calculation:
     constraints: tuple[str, ...] = ()
     # by key, the value that the structure gave it, and why
     implied: Mapping[str, str] = field(default_factory=dict)
+    cell_target: CellTarget = CellTarget()

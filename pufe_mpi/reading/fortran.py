@@ -71,12 +71,14 @@ def namelists(text: str) -> tuple[dict[str, dict[str, str]], str]:
     Values are in lower case, under keys such as "nat" and "celldm(1)".
     """
     text = without_comments(text)
-    found = {}
+    found: dict[str, dict[str, str]] = {}
     for match in _NAMELIST.finditer(text):
         if not match[3]:
             raise InputError(
                 f"the namelist &{match[1]} has no end; close its quotes, and end it with /"
             )
+        if match[1].lower() in found:
+            raise InputError(f"the namelist &{match[1]} is given twice; keep one")
         found[match[1].lower()] = _values(match[1], match[2])
     return found, _NAMELIST.sub("", text)
 

@@ -3,7 +3,7 @@
 import difflib
 import re
 import reprlib
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from numbers import Real
 from os import PathLike
@@ -25,6 +25,7 @@ _PER_HARTREE = {
     "ry": 2.0,
     "ha": 1.0,
 }
+_LEAST_LIKENESS = 0.7  # difflib's ratio: above that of unrelated keys, and below that of a slip
 _brief = reprlib.Repr()
 _brief.maxstring = 100
 
@@ -55,8 +56,20 @@ def plain(value: Any) -> Any:
     return np.asarray(value).tolist() if hasattr(value, "__array__") else value
 
 
-def suggestion(word: str, known: Iterable[str]) -> str:
-    return difflib.get_close_matches(word.lower()[:100], list(known), n=1, cutoff=0)[0]
+def nearest(word: str, known: Iterable[str]) -> str | None:
+    """The known word that `word` may be a slip for, if any."""
+    matches = difflib.get_close_matches(
+        word.lower()[:100], list(known), n=1, cutoff=_LEAST_LIKENESS
+    )
+    return matches[0] if matches else None
+
+
+def suggestion(word: str, known: Collection[str]) -> str:
+    """The nearest of the `known` keys. If none is near, `word` is refused with a list of them."""
+    match = nearest(word, known)
+    if match is None:
+        raise InputError(f"unknown key {_brief.repr(word)}; the keys here are {', '.join(known)}")
+    return match
 
 
 def is_number(value: Any) -> bool:

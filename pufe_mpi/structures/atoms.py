@@ -89,13 +89,17 @@ def stated_totals(atoms: "Atoms") -> dict[str, float]:
 
 
 def _moments(atoms: "Atoms", results: Mapping[str, Any]) -> Array:
+    """The initial moments; or else those found on the atoms; or else the total found, shared."""
     initial = atoms.get_initial_magnetic_moments()
-    found = results.get("magmoms")
-    if found is None and results.get("magmom") is not None:
-        found = [np.divide(results["magmom"], len(atoms))] * len(atoms)
-    if initial.any() or found is None or np.abs(found).sum() < _NO_MOMENT:
+    if initial.any():
         return initial
-    return np.array(found)
+    on_atoms = results.get("magmoms")
+    if on_atoms is not None and np.abs(on_atoms).sum() >= _NO_MOMENT:
+        return np.array(on_atoms)
+    total = results.get("magmom")
+    if total is not None and np.abs(total).sum() >= _NO_MOMENT:
+        return np.array([np.divide(total, len(atoms))] * len(atoms))
+    return initial
 
 
 def _round_charge(contents: Contents, charge: float) -> None:

@@ -2,13 +2,14 @@
 
 import warnings
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
 from pufe_mpi.arrays import Array
 from pufe_mpi.errors import InputError, PufeWarning
+from pufe_mpi.model.settings import CellTarget
 
 _ROUNDING = 1e-3  # of a sum of charges, and of an occupancy
 
@@ -17,20 +18,23 @@ _ROUNDING = 1e-3  # of a sum of charges, and of an occupancy
 class Contents:
     """`structure` and `model` hold keys of those sections of an input, which has the last word.
 
-    `obstacles` are refusals, each under the key of the input that lifts it. `unused` names the
-    settings that are not read, each with the key or section of the input that stands in for it, if
-    there is one. `constraints` names those that structure.fixed cannot express. `guessed` gives the
-    label of each element that another reading would change.
+    `obstacles` are refusals and `doubts` are warnings, each under the key of the input that lifts
+    it. `unused` names the settings that are not read, each with the key or section of the input
+    that stands in for it, if there is one. `constraints` names those that structure.fixed cannot
+    express. `guessed` gives the label of each element that another reading would change.
     """
 
     structure: dict[str, Any]
     model: dict[str, Any] = field(default_factory=dict)
     obstacles: dict[str, str] = field(default_factory=dict)
+    doubts: dict[str, str] = field(default_factory=dict)
     unused: dict[str, str] = field(default_factory=dict)
     constraints: list[str] = field(default_factory=list)
     guessed: dict[str, str] = field(default_factory=dict)
     # structure.magmoms are fractions of each atom's valence charge
     moments_per_electron: bool = False
+    frames: int = 1  # the structures in the file, of which this is the last
+    cell_target: CellTarget = CellTarget()
 
     def cannot(self, statement: str, key: str) -> None:
         self.obstacles[key] = f"{statement} is not supported; remove it, or give {key} in its place"
@@ -73,6 +77,14 @@ class Contents:
             "structure.magmoms"
         )
 
+    def aim_cell(self, **statements: Any) -> None:
+        """Sets fields of `cell_target`."""
+        self.cell_target = replace(self.cell_target, **statements)
+
+    def leave_cell_free(self, constraint: str) -> None:
+        """Notes a constraint on the cell that a relaxation here does not keep."""
+        self.aim_cell(unused=(*self.cell_target.unused, constraint))
+
     def hold(self, atoms: Sequence[int] | Array, axes: Array) -> None:
         """Keep `atoms` from moving along the lattice vectors where `axes` (3,) is True."""
         if len(atoms) and axes.any():
@@ -88,6 +100,11 @@ class Contents:
             self.hold(atoms, ~inside)
         elif name not in self.constraints:
             self.constraints.append(name)
+
+    def hold_reduced(self, held: Array) -> None:
+        """`held` (atoms, 3) is True where a coordinate along a lattice vector must stay."""
+        for mask in np.unique(held, axis=0):
+            self.hold(np.flatnonzero((held == mask).all(axis=1)), mask)
 
     def hold_cartesian(self, held: Array, name: str) -> None:
         """`held` (atoms, 3) is True where a Cartesian coordinate must stay."""

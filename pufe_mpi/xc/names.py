@@ -2,6 +2,8 @@
 
 import re
 
+from pufe_mpi.errors import InputError
+
 # name: ABINIT's ixc, the Libxc numbers, the Libxc names, and spellings in UPF and CP2K files
 _KNOWN = {
     "pbe": (11, {101, 130}, "gga_x_pbe+gga_c_pbe", ("pbx pbc", "pbe pbe")),
@@ -26,6 +28,22 @@ SHORT_NAMES = {name: known[2] for name, known in _KNOWN.items()}
 _SPELLINGS = {name.replace("-", ""): name for name in _KNOWN} | {"bp86": "bp"}
 _LDA_WORDS = {"lda", "pade", "sla", "pz", "pw", "vwn", "hl", "gl", "wig", "nogx", "nogc"}
 _LAST_LIBXC_LDA = 31  # Libxc's classic LDAs are numbered from 1 to here
+# The usual names of hybrid functionals, without hyphens and underscores, and Libxc's prefix.
+_HYBRID = re.compile(
+    r"(xc)?hyb(lda|gga|mgga)\w+|hf|hartreefock|exx|hse(03|06|12s?|sol|h1pbe)?|pbe(sol)?0(13)?"
+    r"|pbeh|pbe1pbe|pbe50|revpbe0|gau(pbe|p)|(cam)?b3lyp\w*|[box][13]lyp|b3pw91|b3p86|bh(and)?h(lyp)?"
+    r"|b2plyp|b97[123]|(lc|lrc)w?(pbeh?|blyp)|[wω]b97(x\w*|m\w*)?|(rev)?tpss[h0]|r2scan(h|0|50)"
+    r"|scan0|pw6b95|m05(2x)?|m06(2x|hf)?|m08(hx|so)|m11|mn15"
+)
+
+
+def refuse_hybrid(xc: str) -> None:
+    for part in xc.lower().split("+"):
+        if _HYBRID.fullmatch(re.sub(r"[-_\s]", "", part)):
+            raise InputError(
+                f'"{part.strip()}" needs exact exchange, and hybrid functionals are not yet '
+                'available; use a semilocal one, such as "pbe" or "r2scan"'
+            )
 
 
 def short_name(word: str) -> str | None:

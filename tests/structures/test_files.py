@@ -12,7 +12,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from structure_samples import ORDINARY
 
-from pufe_mpi.errors import InputError, PufeWarning
+from pufe_mpi.errors import InputError
 from pufe_mpi.inputs.input import EXAMPLE, read_input, resolved_tables
 from pufe_mpi.model.grid_ladder import repeating_axes
 from pufe_mpi.model.lattice import neighbour_pairs, reduction
@@ -179,7 +179,6 @@ def test_a_cif_whose_sites_miss_its_formula_is_refused(read):
         read("a.cif", CIF[: CIF.index("O1 0.3")])
 
 
-@pytest.mark.filterwarnings("ignore:the structure has no cell")
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "latin-1"])
 @pytest.mark.parametrize(
     ("name", "text"), [("a.cif", CIF), ("POSCAR", POSCAR), ("a.xyz", XYZ)], ids=range(3)
@@ -204,8 +203,7 @@ def test_what_ase_writes(tmp_path, name):
 
 
 def test_a_molecule_gets_a_box_and_one_k_point(read):
-    with pytest.warns(PufeWarning, match="gets 16 bohr of vacuum"):
-        model = read("water.xyz", XYZ).model
+    model = read("water.xyz", XYZ).model
     assert model.kpoints.grid == (1, 1, 1) and model.coulomb == "isolated"
     np.testing.assert_allclose(np.diag(model.crystal.cell), [16, 18.88, 17.13], atol=0.01)
     np.testing.assert_allclose(
@@ -217,8 +215,7 @@ def test_a_magnetic_slab_with_no_third_vector(tmp_path):
     slab = fcc100("Ni", (1, 1, 2), a=3.52)
     slab.set_initial_magnetic_moments([0.6, 0.7])
     ase.io.write(tmp_path / "slab.xyz", slab, parallel=False)
-    with pytest.warns(PufeWarning, match="no complete cell"):
-        model = read_input(tmp_path / "slab.xyz").model
+    model = read_input(tmp_path / "slab.xyz").model
     assert (repeating_axes(model.crystal).tolist(), model.crystal.magmoms.tolist()) == (
         [True, True, False],
         [0.6, 0.7],

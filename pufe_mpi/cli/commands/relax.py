@@ -11,8 +11,10 @@ from pufe_mpi.cli.common import add_input_arguments, load_calculation, output_fo
 from pufe_mpi.cli.moving import MovingAtoms
 from pufe_mpi.cli.options import between
 from pufe_mpi.errors import InputError
+from pufe_mpi.model.settings import Calculation
 from pufe_mpi.parallel import Comm, on_root
 from pufe_mpi.storage.folder import locked_folder, set_aside, writing
+from pufe_mpi.structures.contents import warn
 from pufe_mpi.workflows.relaxation import OPTIMIZERS, relaxation_steps
 
 STOPS_ON_SIGNAL = True
@@ -23,7 +25,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_input_arguments(parser)
     add = parser.add_argument
     add("--cell", action="store_true", help="relax the cell too")
-    add("--pressure", type=between(-1e3, 1e6), metavar="GPA", help="with --cell (default: 0)")
+    add(
+        "--pressure",
+        type=between(-1e3, 1e6),
+        metavar="GPA",
+        help="with --cell (default: that of a pw.x or ABINIT input, or 0)",
+    )
     add(
         "--fmax",
         type=between(1e-6, 10),
@@ -45,7 +52,7 @@ def run(arguments: argparse.Namespace, comm: Comm) -> int:
             f"--pressure = {arguments.pressure:g} has no effect on a fixed cell; add --cell"
         )
     calculation = load_calculation(arguments, comm)
-    pressure = (arguments.pressure or 0.0) if arguments.cell else None
+    pressure = _pressure(arguments, calculation)
     if arguments.cell and calculation.model.coulomb == "isolated":
         raise InputError(
             '--cell: with model.coulomb = "isolated" the cell has no effect; leave --cell out'
@@ -98,6 +105,26 @@ def run(arguments: argparse.Namespace, comm: Comm) -> int:
             f"the force is above --fmax after --steps = {arguments.steps}",
         )
     return 0
+
+
+def _pressure(arguments: argparse.Namespace, calculation: Calculation) -> float | None:
+    """In GPa; None for a fixed cell. Warns where the structure file asks for something else."""
+    target = calculation.cell_target
+    source = calculation.source
+    if not arguments.cell:
+        if target.asked_by:
+            warn(f"{source}: {target.asked_by} relaxes the cell, which is fixed here; add --cell")
+        return None
+    if target.unused:
+        warn(f"{source}: not used: {', '.join(target.unused)}; the whole cell is relaxed")
+    if arguments.pressure is not None:
+        return arguments.pressure
+    if target.pressure:
+        warn(
+            f"{source}: the cell is relaxed at the {target.pressure:.6g} GPa of "
+            f"{target.pressure_from}; give --pressure to choose another"
+        )
+    return target.pressure
 
 
 def _write_structure(path: Path, atoms: Atoms, fixed: Array | None) -> None:

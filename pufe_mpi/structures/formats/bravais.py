@@ -7,6 +7,8 @@ import numpy as np
 from pufe_mpi.arrays import Array
 from pufe_mpi.errors import InputError
 
+_SAME_CELL = 0.01  # a strain above the rounding of a file's matrix
+_SAME_FRAME = 1e-4  # radians, likewise
 _P = ((2, 0, 0), (0, 2, 0), (0, 0, 2))
 _C = ((1, 1, 0), (-1, 1, 0), (0, 0, 2))
 _I = ((1, 1, 1), (-1, 1, 1), (-1, -1, 1))
@@ -47,6 +49,20 @@ def cell_of(lengths: Sequence[float], angles: Sequence[float]) -> Array:
     alpha, beta, gamma = np.round(np.cos(np.radians(angles)), 15)
     directions = np.linalg.cholesky([[1, gamma, beta], [gamma, 1, alpha], [beta, alpha, 1]])
     return directions * np.array(lengths)[:, None]
+
+
+def turn_to_frame(cell: Array, matrix: Array, name: str) -> Array:
+    """The orthogonal T for which `cell` @ T has the columns of `matrix` as its lattice vectors.
+
+    A file's `matrix`, from lattice to Cartesian coordinates, has few digits, so only its
+    orientation is kept.
+    """
+    deformation = np.linalg.solve(cell, matrix.T)
+    left, stretches, right = np.linalg.svd(deformation)
+    if np.abs(stretches - 1).max() > _SAME_CELL:
+        raise InputError(f"{name} contradicts the cell's lengths and angles; correct one of them")
+    turn = left @ right
+    return np.eye(3) if np.allclose(turn, np.eye(3), atol=_SAME_FRAME) else turn
 
 
 def star(cosine: float, first: float) -> Array:

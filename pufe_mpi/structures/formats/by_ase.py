@@ -3,6 +3,7 @@
 import io
 import re
 import warnings
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -11,7 +12,8 @@ import numpy as np
 from pufe_mpi.errors import InputError
 from pufe_mpi.reading.elements import ISOTOPE_MASSES
 from pufe_mpi.structures.atoms import contents_of, standard_masses
-from pufe_mpi.structures.contents import Contents, check_occupancy
+from pufe_mpi.structures.contents import Contents, check_occupancy, warn
+from pufe_mpi.structures.formats.espresso_output import complete_espresso_output, has_spin_orbit
 
 _N = r"([+-]?\d+\.?\d*)"
 # By format: where it states the charge, and the multiplicity. The last match counts.
@@ -70,34 +72,33 @@ def format_of(path: Path) -> str:
 
 
 def read_with_ase(path: Path, text: str | None, form: str) -> Contents:
-    from ase.io import read
-    from ase.io.formats import ioformats
-
-    source: Any = str(path.absolute())
+    frames = 0
     if text is not None and form in ("mol", "sdf"):
-        text = (
-            re.split(r"^\$\$\$\$.*\n?", text.rstrip().removesuffix("$$$$"), flags=re.MULTILINE)[-1]
-            + "\n"
-        )
-    if text is not None and ioformats[form].acceptsfd and not ioformats[form].isbinary:
-        source = io.StringIO(text)
-        source.name = str(path)
+        records = re.split(r"(?m)^\$\$\$\$.*\n?", text.rstrip().removesuffix("$$$$"))
+        frames = len(records) - 1
+        text = records[-1] + "\n"
+    source = text
     text = text or ""
     if form in _REFUSED and re.search(_REFUSED[form][0], text, re.MULTILINE | re.IGNORECASE):
         raise InputError(_REFUSED[form][1])
-    # With parallel=True, ASE would read on one rank and broadcast over all of them, whatever
-    # communicator is in use.
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "MPI was initialized in ase.parallel")
-        atoms: Any = read(
-            source, index=-1, format=form, parallel=False, do_not_split_by_at_sign=True
-        )
+        atoms = next(_frames(path, source, form, -1), None)
+        if atoms is None:
+            raise InputError(f"this {form} file holds no whole structure; it may be cut short")
+        try:
+            frames += sum(1 for _ in _frames(path, source, form, slice(None)))
+        except Exception:  # whatever a damaged earlier frame causes; the last one is whole
+            warn(f"{path.name} holds several structures; the last is used")
     for key, pattern in zip(("charge", "multiplicity"), _TOTALS.get(form, ()), strict=False):
         if pattern and (found := re.findall(pattern, text, re.MULTILINE | re.IGNORECASE)):
             atoms.info[key] = float(found[-1])
     if form in _COMPLETIONS:
         _COMPLETIONS[form](atoms, text)
     contents = contents_of(atoms, getattr(atoms.calc, "results", None))
+    contents.frames = frames
+    if form == "espresso-out" and has_spin_orbit(text):
+        contents.model["spin_orbit"] = True
     if form not in _WHOLE.split():
         contents.unused[f"any settings of the calculation in this {form} file"] = "model"
         if "charge" not in contents.model:
@@ -105,22 +106,17 @@ def read_with_ase(path: Path, text: str | None, form: str) -> Contents:
     return contents
 
 
-def _espresso_output(atoms: Any, text: str) -> None:
-    """The charge is the species' valences less the electrons."""
-    run = text.rpartition("Program PWSCF")[2]
-    table = re.search(r"atomic species +valence +mass +pseudopotential\n((?:.*\S.*\n)+)", run)
-    electrons = re.search(rf"number of electrons\s*=\s*{_N}", run)
-    labels = re.findall(r"^ +\d+ +(\S+) +tau\(", run, re.MULTILINE)[: len(atoms)]
-    if not table or not electrons or len(labels) < len(atoms):
-        raise InputError("the output is cut short before its atoms and electrons; give the input")
-    species = {
-        row[0]: (float(row[1]), float(row[2])) for row in map(str.split, table[1].splitlines())
-    }
-    valences, masses = np.array([species[label] for label in labels]).T
-    atoms.info["charge"] = valences.sum() - float(electrons[1])
-    atoms.set_masses(np.where(masses > 0, masses, atoms.get_masses()))
-    if totals := re.findall(rf"total magnetization\s*=\s*{_N} Bohr", run):
-        atoms.calc.results.setdefault("magmom", float(totals[-1]))
+def _frames(path: Path, text: str | None, form: str, index: int | slice) -> Iterator[Any]:
+    from ase.io import iread
+    from ase.io.formats import ioformats
+
+    source: Any = str(path.absolute())
+    if text is not None and ioformats[form].acceptsfd and not ioformats[form].isbinary:
+        source = io.StringIO(text)
+        source.name = str(path)
+    # With parallel=True, ASE would read on one rank and broadcast over all of them, whatever
+    # communicator is in use.
+    return iread(source, index, form, parallel=False, do_not_split_by_at_sign=True)
 
 
 def _outcar(atoms: Any, text: str) -> None:
@@ -189,7 +185,7 @@ def _shelx(atoms: Any, text: str) -> None:
 
 
 _COMPLETIONS = {
-    "espresso-out": _espresso_output,
+    "espresso-out": complete_espresso_output,
     "gaussian-in": _gaussian_input,
     "mol": _molfile,
     "res": _shelx,

@@ -12,14 +12,20 @@ from pufe_mpi.model.limits import MAX_ATOMS
 from pufe_mpi.reading.elements import ISOTOPE_MASSES, SYMBOLS
 from pufe_mpi.structures.contents import Contents, check_occupancy, warn
 from pufe_mpi.structures.formats import space_groups
-from pufe_mpi.structures.formats.bravais import cell_of, from_spherical
+from pufe_mpi.structures.formats.bravais import cell_of, from_spherical, turn_to_frame
 from pufe_mpi.structures.formats.cif_syntax import Block, read_blocks
 from pufe_mpi.structures.formats.space_groups import Group
 from pufe_mpi.structures.labels import elements, readings
 
-_CELL_TAGS = [f"_cell_length_{axis}" for axis in "abc"] + [
-    f"_cell_angle_{name}" for name in ("alpha", "beta", "gamma")
-]
+_LENGTH_TAGS = [f"_cell_length_{axis}" for axis in "abc"]
+_ANGLE_TAGS = [f"_cell_angle_{name}" for name in ("alpha", "beta", "gamma")]
+# An entry of the matrix between lattice and Cartesian coordinates, and one of its vector, as the
+# core dictionary, its later form and mmCIF spell them.
+_FRAME_TAGS = (
+    ("tran_matrix_{}{}", "tran_vector_{}"),
+    ("transform_mat_{}{}", "transform_vec_{}"),
+    ("transf_matrix[{}][{}]", "transf_vector[{}]"),
+)
 _MAGNETIC_OPERATIONS = (
     "_space_group_symop_magn_operation_xyz",
     "_magnetic_space_group_symop_operation_xyz",
@@ -48,7 +54,7 @@ def is_cif(text: str) -> bool:
 
 def read_cif(text: str) -> Contents:
     """The file's last structure."""
-    block = _last_structure(text)
+    frames, block = _last_structure(text)
     labels = block.column("_atom_site_label", "_atom_site_type_symbol")
     if not 0 < len(labels) <= MAX_ATOMS:
         raise InputError(
@@ -66,15 +72,22 @@ def read_cif(text: str) -> Contents:
         table["positions"] = sites
     else:
         group = _group(block, cell)
-        sites = sites if kind == "fract" else sites @ np.linalg.inv(cell)
+        turn = np.eye(3)
+        if kind == "cartn":
+            turn, origin = _frame(block, cell)
+            sites = (sites - origin) @ np.linalg.inv(cell @ turn)
         origins, positions, operations = space_groups.expand(symbols, sites, cell, group)
-        table |= {"cell": cell, "scaled_positions": positions}
+        table |= {"cell": cell @ turn, "scaled_positions": positions}
         moments = _site_moments(block, labels, cell)
         if moments.any():
-            moments = _moments(block, moments, labels, sites, cell, group)[origins, operations]
+            moments = (
+                _moments(block, moments, labels, sites, cell, group)[origins, operations] @ turn
+            )
         _check_multiplicities(block, labels, origins, len(group.rotations))
         _check_names(block, group, cell, [symbols[site] for site in origins], positions)
-    contents = Contents(table | {"symbols": [symbols[site] for site in origins]}, guessed=guessed)
+    contents = Contents(
+        table | {"symbols": [symbols[site] for site in origins]}, guessed=guessed, frames=frames
+    )
     _check_formula(block, contents.structure["symbols"])
     contents.set_moments(moments)
     charges = block.numbers("_atom_site_pdbx_formal_charge", len(labels), 0)
@@ -82,7 +95,8 @@ def read_cif(text: str) -> Contents:
     return contents
 
 
-def _last_structure(text: str) -> Block:
+def _last_structure(text: str) -> tuple[int, Block]:
+    """Its number, and its block."""
     blocks = [
         block
         for block in read_blocks(text)
@@ -92,8 +106,6 @@ def _last_structure(text: str) -> Block:
         raise InputError(
             "the CIF has no positions of atoms (_atom_site_fract_x); it may be cut short"
         )
-    if len(blocks) > 1:
-        warn(f"the CIF holds {len(blocks)} structures; the last is used")
     for tag in filter(_MODULATION.match, blocks[-1]):
         if blocks[-1].column(tag):
             raise InputError(
@@ -101,7 +113,7 @@ def _last_structure(text: str) -> Block:
             )
     if len(set(blocks[-1].column("_atom_site_pdbx_pdb_model_num"))) > 1:
         raise InputError("the CIF holds several models in one list of atoms; keep one")
-    return blocks[-1]
+    return len(blocks), blocks[-1]
 
 
 def _check_sites(block: Block, labels: list[str]) -> None:
@@ -139,12 +151,16 @@ def _elements(block: Block, labels: list[str]) -> tuple[list[str], dict[str, str
 
 
 def _cell(block: Block, needed: bool) -> Array | None:
-    if not needed and not block.column(*_CELL_TAGS):
+    if not needed and not block.column(*_LENGTH_TAGS, *_ANGLE_TAGS):
         return None
-    parameters = [block.numbers(tag, 1)[0] for tag in _CELL_TAGS]
-    if not needed and parameters[:3] == [1, 1, 1]:  # the Protein Data Bank's word for no cell
+    lengths = [block.numbers(tag, 1)[0] for tag in _LENGTH_TAGS]
+    if not needed and lengths == [1, 1, 1]:  # the Protein Data Bank's word for no cell
         return None
-    cell = cell_of(parameters[:3], parameters[3:])
+    # The dictionary's default is a right angle. It does not stand for one that is unknown, "?".
+    angles = [
+        90.0 if block.get(tag, ["."]) == ["."] else block.numbers(tag, 1)[0] for tag in _ANGLE_TAGS
+    ]
+    cell = cell_of(lengths, angles)
     stated = block.numbers("_cell_volume", 1, 0)[0]
     if stated and abs(np.linalg.det(cell) / stated - 1) > 0.01:
         warn(
@@ -152,6 +168,32 @@ def _cell(block: Block, needed: bool) -> Array | None:
             f"{np.linalg.det(cell):.6g} Å³"
         )
     return cell
+
+
+def _frame(block: Block, cell: Array) -> tuple[Array, Array]:
+    """The turn that takes `cell` into the frame of the Cartesian sites, and its origin there."""
+    for target in ("cartn", "fract"):
+        for spelling in _FRAME_TAGS:
+            matrix_tag, vector_tag = (f"_atom_sites_{target}_{tag}" for tag in spelling)
+            tags = [matrix_tag.format(row, column) for row in "123" for column in "123"]
+            if not block.column(*tags):
+                continue
+            matrix = np.reshape([block.numbers(tag, 1) for tag in tags], (3, 3))
+            shift = np.ravel([block.numbers(vector_tag.format(row), 1, 0) for row in "123"])
+            if np.array_equal(matrix, np.eye(3)):  # a placeholder
+                continue
+            name = f"the matrix of {tags[0]}"
+            if target == "cartn":
+                return turn_to_frame(cell, matrix, name), shift
+            turn = turn_to_frame(cell, np.linalg.pinv(matrix), name)
+            return turn, -shift @ cell @ turn
+    oblique = np.count_nonzero(cell) > 3
+    if oblique or block.column("_atom_sites_cartn_transform_axes"):
+        warn(
+            "the CIF has Cartesian sites and no matrix for their frame, so a is taken along x and "
+            "b in the xy plane; give _atom_sites_Cartn_tran_matrix or fractional sites to be sure"
+        )
+    return np.eye(3), np.zeros(3)
 
 
 def _group(block: Block, cell: Array) -> Group:

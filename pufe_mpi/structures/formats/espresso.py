@@ -24,6 +24,7 @@ _CARD = re.compile(
     r"|constraints|occupations|solvents|hubbard|total_charge)\b(.*)",
     re.IGNORECASE,
 )
+_FREE_MOMENT = -10000  # the default of tot_magnetization
 _LENGTHS = {"bohr": 1.0, "angstrom": 1 / ANGSTROM_PER_BOHR}
 
 
@@ -43,12 +44,12 @@ def is_espresso(text: str) -> bool:
 
 def read_espresso(text: str) -> Contents:
     lists, rest = namelists(text)
-    variables = Variables(lists.get("control", {}) | lists.get("cell", {}), lists.get("system", {}))
+    variables = Variables(lists)
     cards = _cards(rest)
     if variables.number("space_group"):
         raise InputError("space_group is not read; list all atoms of the cell, or give a CIF")
     species = _species(variables, cards)
-    (cell, alat) = _cell(variables, cards)
+    cell, alat = _cell(variables, cards)
     option, rows = _counted(cards, "atomic_positions", variables, "nat")
     if option not in ("", "alat", "crystal", *_LENGTHS):
         raise InputError(
@@ -64,11 +65,9 @@ def read_espresso(text: str) -> Contents:
     numbers = np.array(
         [[real(word, f"a number of {row[0]}") for word in (row + ["1"] * 3)[1:7]] for row in rows]
     )
-    scaled = (
-        numbers[:, :3]
-        if option == "crystal"
-        else numbers[:, :3] * _LENGTHS.get(option, alat) @ np.linalg.pinv(cell)
-    )
+    scaled = numbers[:, :3]
+    if option != "crystal":
+        scaled = scaled * _LENGTHS.get(option, alat) @ np.linalg.pinv(cell)
     table = {
         "units": "bohr",
         "cell": cell,
@@ -135,11 +134,9 @@ def _species(variables: Variables, cards: dict[str, Card]) -> _Species:
     masses = np.array([real(row[1], f"the mass of {row[0]}") for row in rows])
     if len(set(labels)) < len(labels):
         raise InputError("two rows of ATOMIC_SPECIES have one label; rename one")
-    return _Species(
-        labels,
-        elements,
-        masses if masses.min() > 0 else np.where(masses > 0, masses, standard_masses(elements)),
-    )
+    if masses.min() <= 0:
+        masses = np.where(masses > 0, masses, standard_masses(elements))
+    return _Species(labels, elements, masses)
 
 
 def _cell(variables: Variables, cards: dict[str, Card]) -> tuple[Array, float]:
@@ -190,14 +187,29 @@ def _read_moments(contents: Contents, variables: Variables, kinds: Array) -> Non
         np.array([variables.entry(name, kind + 1) for kind in range(count)])
         for name in ("starting_magnetization", "angle1", "angle2")
     )
-    collinear = variables.number("nspin") == 2
-    total = variables.number("tot_magnetization", -10000)
-    contents.moments_per_electron = 0 < np.abs(sizes).max() <= 1
-    if variables.flag("noncolin"):
+    components = 4 if variables.flag("noncolin") else variables.number("nspin", 1)
+    variables.unread.pop("nspin", None)
+    if components == 4:
         contents.set_moments(np.round(from_spherical(sizes, polar, azimuth), 14)[kinds])
-    elif collinear:
+    elif components == 2:
         contents.set_moments(sizes[kinds])
     elif sizes.any():
         contents.unused["starting_magnetization, which needs nspin = 2"] = "structure.magmoms"
-    if collinear and total > -9999:  # -10000 is pw.x's own word for "not given"
-        contents.set_total_moment(total, f"tot_magnetization = {total:g}")
+
+    # If any size is 1 or more, all are in Bohr magnetons. For hydrogen the two readings agree.
+    contents.moments_per_electron = 0 < np.abs(sizes).max() < 1
+    magnets = {*np.array(contents.structure["symbols"])[sizes[kinds] != 0]} - {"H", "D", "T"}
+    if components > 1 and magnets and np.abs(sizes).max() == 1:
+        contents.doubts["structure.magmoms"] = (
+            "a starting_magnetization of 1 puts all of them in Bohr magnetons, as in Quantum "
+            "ESPRESSO 7.3 and later; older versions read fractions of the valence charge. "
+            "Give structure.magmoms to choose"
+        )
+
+    total = variables.number("tot_magnetization", _FREE_MOMENT)
+    if total <= _FREE_MOMENT:
+        return
+    if components != 2:
+        contents.unused["tot_magnetization, which needs nspin = 2"] = "structure.magmoms"
+        return
+    contents.set_total_moment(total, f"tot_magnetization = {total:g}")

@@ -1,6 +1,6 @@
 """What an input of pw.x says of the model.
 
-Each variable of &system is read, refused, numerical, or named as unused.
+Each variable is read, refused, known to be harmless, or named as unused.
 """
 
 import re
@@ -14,19 +14,35 @@ from pufe_mpi.xc.names import SHORT_NAMES, functional_of_label
 
 Card = tuple[str, list[list[str]]]  # the option, and the words of each row
 
-_NUMERICAL = (
-    r"ecut\w+|nr\ds?|nbnd|nosym\w*|noinv|no_t_rev|force_symmorphic|use_all_frac"
-    r"|starting_(charge|spin_angle)"
+_HARMLESS = re.compile(
+    # the basis, and symmetry that only saves time
+    r"ecut\w+|nr\d[sb]?|nbnd|nosym_evc|noinv|no_t_rev|force_symmorphic|use_all_frac|tqr|real_space"
+    r"|cell_factor"
+    # convergence
+    r"|\w*conv_thr\w*|adaptive_thr|\w+_maxstep|nstep|scf_must_converge|mixing_\w+|diago\w+"
+    r"|starting(pot|wfc|_charge|_spin_angle)|\w+_extrapolation|(ion|cell)_dynamics|upscale"
+    r"|bfgs_ndim|trust_radius_\w+|w_[12]|fire_\w+|wmass|ion_positions|refold_pos"
+    # files and printing
+    r"|title|verbosity|iprint|report|tstress|tprnfor|prefix|(out|wfc|pseudo_|lkpoint_)dir"
+    r"|wf_collect|disk_io|max_seconds"
 )
-_REFUSED = {
+_STAND_INS = dict.fromkeys(("occupations", "smearing", "degauss"), "model.temperature")
+_KBAR_PER_GPA = 10
+_REFUSED_FLAGS = {
     "lelfield": "an electric field",
-    "gate": "a charged gate",
+    **dict.fromkeys(("gate", "monopole"), "a charged gate"),
     "twochem": "a second Fermi level",
-    "lfcp": "a fixed potential",
-    "lgcscf": "a fixed potential",
+    **dict.fromkeys(("lfcp", "lfcpopt", "lfcpdyn", "lgcscf"), "a fixed potential"),
     "trism": "a solvent",
     "dmft": "DMFT",
     "sic_energy": "a self-interaction correction",
+    "one_atom_occupations": "fixed occupations",
+}
+_REFUSED_NUMBERS = {  # unless they are zero
+    **dict.fromkeys(("b_field(1)", "b_field(2)", "b_field(3)"), "a magnetic field"),
+    **dict.fromkeys(("sci_vb", "sci_cb"), "a scissor operator"),
+    "sic_gamma": "a self-interaction correction",
+    "nextffield": "an external force field",
 }
 _MOLECULE = ("makov-payne", "m-p", "mp", "martyna-tuckerman", "m-t", "mt")
 
@@ -42,11 +58,11 @@ _SHELLS = {
 
 
 class Variables:
-    """The values of the namelists. `unread` are those of &system that nothing has asked for."""
+    """The values of the namelists. `unread` are those that nothing has asked for."""
 
-    def __init__(self, others: dict[str, str], system: dict[str, str]) -> None:
-        self._values = others | system
-        self.unread = dict(system)
+    def __init__(self, namelists: dict[str, dict[str, str]]) -> None:
+        self._values = {key: value for keys in namelists.values() for key, value in keys.items()}
+        self.unread = dict(self._values)
 
     def word(self, name: str, default: str = "") -> str:
         self.unread.pop(name, None)
@@ -69,16 +85,19 @@ def read_model(
     contents: Contents, variables: Variables, cards: dict[str, Card], elements: dict[str, str]
 ) -> None:
     """`elements` are those of the species, by label in lower case."""
-    for name, meaning in _REFUSED.items():
-        if variables.flag(name):
-            raise InputError(f"{name} asks for {meaning}, which is not supported; remove it")
+    for is_set, meanings in (
+        (variables.flag, _REFUSED_FLAGS),
+        (variables.number, _REFUSED_NUMBERS),
+    ):
+        for name, meaning in meanings.items():
+            if is_set(name):
+                raise InputError(f"{name} asks for {meaning}, which is not supported; remove it")
     for card in ("occupations", "solvents", "total_charge"):
         if card in cards:
             raise InputError(f"the card {card.upper()} is not supported; remove it")
     if (constraint := variables.word("constrained_magnetization", "none")) != "none":
         contents.cannot(f"constrained_magnetization = '{constraint}'", "structure.magmoms")
-    if variables.word("cell_dofree", "all") != "all":
-        contents.unused["cell_dofree"] = ""
+    _read_cell_target(contents, variables)
     contents.set_charge(variables.number("tot_charge"), "tot_charge")
     if variables.flag("lspinorb"):
         contents.model["spin_orbit"] = True
@@ -91,11 +110,24 @@ def read_model(
     contents.unused["the potentials"] = "model.pseudopotentials"
     if "k_points" in cards:
         contents.unused["K_POINTS"] = "kpoints"
+    if "atomic_velocities" in cards:
+        contents.unused["ATOMIC_VELOCITIES"] = ""
+    if variables.flag("nosym"):
+        contents.unused["nosym"] = "kpoints.symmetry"
+    if variables.word("restart_mode") == "restart":
+        contents.unused["restart_mode (which may take the atoms from pw.x's saved run)"] = ""
     for name in (key.partition("(")[0] for key in variables.unread):
-        if not re.fullmatch(_NUMERICAL, name):
-            contents.unused[name] = (
-                "model.temperature" if name in ("occupations", "smearing", "degauss") else ""
-            )
+        if not _HARMLESS.fullmatch(name):
+            contents.unused[name] = _STAND_INS.get(name, "")
+
+
+def _read_cell_target(contents: Contents, variables: Variables) -> None:
+    if variables.word("calculation") == "vc-relax":
+        contents.aim_cell(asked_by="calculation = 'vc-relax'")
+    if pressure := variables.number("press"):
+        contents.aim_cell(pressure=pressure / _KBAR_PER_GPA, pressure_from="press")
+    if (freedom := variables.word("cell_dofree", "all")) != "all":
+        contents.leave_cell_free(f"cell_dofree = '{freedom}'")
 
 
 def _read_functional(contents: Contents, variables: Variables) -> None:
@@ -106,7 +138,9 @@ def _read_functional(contents: Contents, variables: Variables) -> None:
         else:
             contents.cannot(f"input_dft = '{label}'", "model.xc")
     method = variables.word("vdw_corr", "none")
-    method = next((name for name in ("london", "xdm", "ts_vdw") if variables.flag(name)), method)
+    for name in ("london", "xdm", "ts_vdw", "mbd_vdw"):
+        if variables.flag(name):
+            method = name
     if method in ("dft-d3", "grimme-d3") and variables.number("dftd3_version", 3) == 4:
         contents.model["dispersion"] = "d3-bj"
         if variables.flag("dftd3_threebody", True):
@@ -133,7 +167,8 @@ def _read_boundaries(contents: Contents, variables: Variables) -> None:
             )
         if variables.flag("dipfield"):
             contents.structure["pbc"] = [axis != variables.number("edir", 3) for axis in (1, 2, 3)]
-            variables.word("emaxpos"), variables.word("eopreg")  # the vacuum is found without them
+            for name in ("emaxpos", "eopreg"):  # the vacuum is found without them
+                variables.unread.pop(name, None)
 
 
 def _read_hubbard(

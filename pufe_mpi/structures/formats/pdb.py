@@ -8,11 +8,12 @@ import re
 
 import numpy as np
 
+from pufe_mpi.arrays import Array
 from pufe_mpi.errors import InputError
 from pufe_mpi.model.limits import MAX_ATOMS
 from pufe_mpi.reading.fortran import real
 from pufe_mpi.structures.contents import Contents, check_occupancy
-from pufe_mpi.structures.formats.bravais import cell_of
+from pufe_mpi.structures.formats.bravais import cell_of, turn_to_frame
 from pufe_mpi.structures.formats.space_groups import expand, named_group
 from pufe_mpi.structures.labels import elements, readings
 
@@ -25,7 +26,7 @@ def is_pdb(text: str) -> bool:
 
 def read_pdb(text: str) -> Contents:
     """The last model, in the last cell before it."""
-    rows, crystal = _last_model(text)
+    frames, rows, crystal = _last_model(text)
     labels = [_label(row) for row in rows]
     symbols, guessed = elements(labels, {row[76:78].strip().capitalize() for row in rows})
     positions = np.array(
@@ -42,19 +43,38 @@ def read_pdb(text: str) -> Contents:
     fields = (crystal[start:end].strip() for start, end in zip(bounds, bounds[1:], strict=False))
     parameters = [real(field, "a value of CRYST1") for field in fields] if crystal else [0.0]
     if max(parameters[:3]) > 1:  # a cube of 1 Å, or of none, stands for no cell
-        table["cell"] = cell = cell_of(parameters[:3], parameters[3:])
+        cell, origin = _in_frame(cell_of(parameters[:3], parameters[3:]), text)
+        positions = positions - origin
+        table |= {"cell": cell, "positions": positions}
         if (name := crystal[55:66].strip()).replace(" ", "").upper() not in ("", "P1"):
             name = re.sub("^H", "R", name)  # a rhombohedral group on hexagonal axes
             origins, scaled, _ = expand(
                 symbols, positions @ np.linalg.inv(cell), cell, named_group(cell, name=name)
             )
             table |= {"symbols": [symbols[site] for site in origins], "positions": scaled @ cell}
-    contents = Contents(table, guessed=guessed)
+    contents = Contents(table, guessed=guessed, frames=frames)
     contents.set_charge(charges[origins].sum(), "the atoms' charges")
     return contents
 
 
-def _last_model(text: str) -> tuple[list[str], str]:
+def _in_frame(cell: Array, text: str) -> tuple[Array, Array]:
+    """The cell and its origin in the atoms' frame, by the last lines SCALE1 to SCALE3."""
+    lines = dict(re.findall(r"(?m)^SCALE([123])(.*)", text))
+    if not lines:
+        return cell, np.zeros(3)
+    rows = [re.findall(r"-?\d*\.\d+", lines.get(axis, "")) for axis in "123"]
+    if [len(row) for row in rows] != [4, 4, 4]:
+        raise InputError("SCALE1 to SCALE3 need four numbers each; complete them, or remove them")
+    to_lattice, shift = np.hsplit(np.array(rows, float), [3])
+    if np.array_equal(to_lattice, np.eye(3)):  # a placeholder
+        return cell, np.zeros(3)
+    cell = cell @ turn_to_frame(cell, np.linalg.pinv(to_lattice), "SCALE")
+    return cell, -shift.ravel() @ cell
+
+
+def _last_model(text: str) -> tuple[int, list[str], str]:
+    """Its number, its atoms' lines and its line CRYST1."""
+    frames = 0
     rows: list[str] = []
     crystal = ""
     latest = ""
@@ -74,7 +94,9 @@ def _last_model(text: str) -> tuple[list[str], str]:
                     f"the line {line[:60]!r} is cut short, or its columns have moved; "
                     "export it again"
                 )
-            rows = [] if ended else rows
+            if ended:
+                frames += 1
+                rows = []
             crystal = latest
             ended = False
             rows.append(line)
@@ -82,7 +104,7 @@ def _last_model(text: str) -> tuple[list[str], str]:
         raise InputError(
             f"the file lists {len(rows)} atoms; give from 1 to the limit of {MAX_ATOMS}"
         )
-    return rows, crystal or latest
+    return frames, rows, crystal or latest
 
 
 def _label(row: str) -> str:

@@ -35,7 +35,8 @@ def is_poscar(text: str) -> bool:
 
 def read_poscar(text: str, trajectory: bool = False) -> Contents:
     """A `trajectory` must mark its frames, which could else be taken for a CONTCAR's velocities."""
-    lines = _words(_last_frame(text.rstrip().split("\n")))
+    frames, last = _last_frame(text.rstrip().split("\n"))
+    lines = _words(last)
     cell = np.array([_vector(lines, index, "a lattice vector") for index in (2, 3, 4)])
     scale = _scale(lines, cell)
     species, counts, index = _species(lines)
@@ -67,23 +68,23 @@ def read_poscar(text: str, trajectory: bool = False) -> Contents:
         table["scaled_positions"] = positions
     if selective:
         table["fixed"] = [_held(lines, row) for row in rows]
-    contents = Contents(table)
+    contents = Contents(table, frames=frames)
     # as pymatgen writes them
     moments = [re.search(r"spin=([-+]?[\d.]+)", label) for label in labels]
     contents.set_moments([float(moment[1]) if moment else 0.0 for moment in moments])
     return contents
 
 
-def _last_frame(lines: list[str]) -> list[str]:
-    """Of an XDATCAR, as a POSCAR. If the cell changes, each frame has a header of its own."""
+def _last_frame(lines: list[str]) -> tuple[int, list[str]]:
+    """Its number, and its lines as a POSCAR. If the cell changes, each frame has a header."""
     marks = [index for index, line in enumerate(lines) if index and _FRAME.match(line)]
     if len(marks) < 2:
-        return lines
+        return 1, lines
     header = lines[: marks[0]]
     before_last = lines[marks[-1] - len(header) : marks[-1]]
     if before_last[-1].split() == header[-1].split():
         header = before_last
-    return header + lines[marks[-1] :]
+    return len(marks), header + lines[marks[-1] :]
 
 
 def _words(lines: list[str]) -> Lines:

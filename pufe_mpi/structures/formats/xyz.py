@@ -38,7 +38,7 @@ def read_xyz(text: str) -> Contents:
     """The last frame."""
     from ase import Atoms
 
-    comment, rows, vectors = _last_frame(text)
+    frames, comment, rows, vectors = _last_frame(text)
     keys = {key.lower(): value.strip("\"'") for key, value in _PAIR.findall(comment)}
     columns = _Columns(keys.get("properties"), rows)
     symbols, guessed = columns.symbols()
@@ -71,19 +71,20 @@ def read_xyz(text: str) -> Contents:
     contents = contents_of(atoms, results)
     contents.structure["symbols"] = symbols
     contents.guessed = guessed
+    contents.frames = frames
     if (free := columns.flags("move_mask")) is not None:
         contents.hold_cartesian(~free, "move_mask")
     if (free := columns.flags("selective_dynamics")) is not None:
-        for mask in np.unique(free, axis=0):
-            contents.hold(np.flatnonzero((free == mask).all(axis=1)), ~mask)
+        contents.hold_reduced(~free)
     _read_remarks(contents, comment, keys)
     return contents
 
 
-def _last_frame(text: str) -> tuple[str, list[list[str]], list[list[str]]]:
-    """Its comment, and the rows of its atoms and of its lattice vectors. All frames are checked."""
+def _last_frame(text: str) -> tuple[int, str, list[list[str]], list[list[str]]]:
+    """Its number, its comment, and the rows of its atoms and of its lattice vectors."""
     lines = text.strip().split("\n")
     start = 0
+    frames = 1
     while True:
         if not re.fullmatch("[0-9]{1,18}", lines[start].strip()):
             raise InputError(
@@ -106,12 +107,10 @@ def _last_frame(text: str) -> tuple[str, list[list[str]], list[list[str]]]:
         if end == len(lines):
             rows = lines[start + 2 :]
             atoms = [line.split() for line in rows if line.strip() and not _VECTOR.match(line)]
-            return (
-                lines[start + 1],
-                atoms,
-                [line.split()[1:4] for line in rows if _VECTOR.match(line)],
-            )
+            vectors = [line.split()[1:4] for line in rows if _VECTOR.match(line)]
+            return frames, lines[start + 1], atoms, vectors
         start = end
+        frames += 1
 
 
 class _Columns:

@@ -44,7 +44,9 @@ def merged(
                 "give model.charge to choose another"
             )
     model = found["model"] | sections["model"]
-    structure = fewest_components(found["structure"], model.get("spin_orbit", False))
+    structure = found["structure"]
+    if not contents.noncollinear:
+        structure = fewest_components(structure, model.get("spin_orbit", False))
     if isinstance(typed.get("masses"), dict) and "masses" in structure:
         pairs = zip(structure["symbols"], structure["masses"], strict=True)
         structure["masses"] = np.array(

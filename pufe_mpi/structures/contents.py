@@ -33,6 +33,7 @@ class Contents:
     guessed: dict[str, str] = field(default_factory=dict)
     # structure.magmoms are fractions of each atom's valence charge
     moments_per_electron: bool = False
+    noncollinear: bool = False  # asked for by name, so parallel moments stay vectors
     frames: int = 1  # the structures in the file, of which this is the last
     cell_target: CellTarget = CellTarget()
 

@@ -48,7 +48,7 @@ ESPRESSO = [
         {"moments": [4], "warned": ""},
     ),
     (
-        "a.pwi; model.spin_orbit=true",
+        "a.pwi",
         iron("nspin=4, starting_magnetization(1)=0.3, angle1(1)=90"),
         {"moments": [[4.8, 0, 0]]},
     ),
@@ -91,6 +91,7 @@ ABINIT = [
     ("a.abi", abi("nspinor 2 nspden 1 so_psp 0 1"), "so_psp"),
     ("a.abi; model.spin_orbit=false", abi("nspinor 2 so_psp 0 1"), {"spin_orbit": False}),
     ("a.abi", abi("nspinor 2 so_psp 1 1"), {"spin_orbit": True}),
+    ("a.abi", abi("nspinor 2 nspden 4 so_psp 0 0 spinat 1 5*0"), {"moments": [[1, 0, 0], [0] * 3]}),
     ("a.abi", abi("pawspnorb 1"), {"spin_orbit": True}),
     ("a.abi", abi("nspinor 2 pawspnorb 0"), {"spin_orbit": False}),
     ("a.abi", abi("nspinor 2 spinat 1 0 0 0 0 1"), {"moments": None, "warned": "spinat"}),

@@ -186,6 +186,7 @@ def _read_spin(contents: Contents, variables: Variables, kinds: Array) -> None:
     spins = variables.number("nsppol", 1)
     components = variables.number("nspden", spins)
     total = variables.number("spinmagntarget", _FREE_MOMENT)
+    contents.noncollinear = components == 4
     if components > 1:
         contents.set_moments(moments if components == 4 else moments[:, 2])
     elif moments.any():

@@ -190,6 +190,7 @@ def _read_moments(contents: Contents, variables: Variables, kinds: Array) -> Non
     components = 4 if variables.flag("noncolin") else variables.number("nspin", 1)
     variables.unread.pop("nspin", None)
     if components == 4:
+        contents.noncollinear = True
         contents.set_moments(np.round(from_spherical(sizes, polar, azimuth), 14)[kinds])
     elif components == 2:
         contents.set_moments(sizes[kinds])

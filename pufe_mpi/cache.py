@@ -20,6 +20,7 @@ _SOURCES = (
     "kernels/*.py",
     "kernels/pbe.c",
 )
+_CHECKSUM_BYTES = hashlib.sha256().digest_size  # each file starts with the checksum of the rest
 _in_memory: dict[str, object] = {}
 
 
@@ -46,16 +47,24 @@ def cached(key: tuple[object, ...], compute: Callable[[], T]) -> T:
 def _load_or_compute(path: Path, compute: Callable[[], object]) -> object:
     with contextlib.suppress(Exception):
         stored = path.read_bytes()
-        if (
-            path.stat().st_uid == os.getuid()
-            and hashlib.sha256(stored[32:]).digest() == stored[:32]
-        ):
-            return pickle.loads(stored[32:])
+        checksum = stored[:_CHECKSUM_BYTES]
+        body = stored[_CHECKSUM_BYTES:]
+        # Loading a pickle can run code, so another user's file is not trusted.
+        if path.stat().st_uid == os.getuid() and hashlib.sha256(body).digest() == checksum:
+            return pickle.loads(body)
     value = compute()
     with contextlib.suppress(OSError):
-        path.parent.mkdir(parents=True, exist_ok=True, mode=0o700)
-        partial = path.with_suffix(f".{os.urandom(6).hex()}")
-        body = pickle.dumps(value)
+        _store(path, value)
+    return value
+
+
+def _store(path: Path, value: object) -> None:
+    """Write the whole file or nothing: other runs may read it at once, and the disk may fill."""
+    body = pickle.dumps(value)
+    path.parent.mkdir(parents=True, exist_ok=True, mode=0o700)
+    partial = path.with_suffix(f".{os.urandom(6).hex()}")
+    try:
         partial.write_bytes(hashlib.sha256(body).digest() + body)
         partial.replace(path)
-    return value
+    finally:
+        partial.unlink(missing_ok=True)

@@ -11,8 +11,10 @@ _NUMPY_MISMATCH = ("numpy.dtype size changed", "numpy.core.multiarray failed to 
 
 
 def require(module: str, cure: str = "") -> Any:
-    """Import `module`. A compiled one may be there and still not load, so nothing less shows that
-    it works."""
+    """Import `module`, or raise an InputError with the `cure`.
+
+    A compiled module may be there and still not load, so only importing it shows that it works.
+    """
     package = module.partition(".")[0]
     if package == "h5py":
         _configure_hdf5()
@@ -20,17 +22,20 @@ def require(module: str, cure: str = "") -> Any:
         return import_module(module)
     except (ImportError, RuntimeError, ValueError) as error:
         if any(sign in str(error) for sign in _NUMPY_MISMATCH):
-            cure = f'it was built for NumPy 1, so run pip install "numpy<2", or rebuild {package} (docs/install.md)'
-        cure = (
-            cure
-            or f"run scripts/setup, or install {package} built against this machine's MPI (docs/install.md)"
-        )
+            cure = (
+                'it was built for NumPy 1, so run pip install "numpy<2", '
+                f"or rebuild {package} (docs/install.md)"
+            )
+        elif not cure:
+            cure = (
+                f"run scripts/setup, or install {package} built against this machine's MPI "
+                "(docs/install.md)"
+            )
         raise InputError(f"{package} is needed and does not load ({error}): {cure}") from None
 
 
 def load_mpi(needed: bool = True) -> Any:
-    """Start MPI and return the world's communicator; or None, if it does not load and is not
-    `needed`."""
+    """Start MPI and return its world; or None, if it does not load and is not `needed`."""
     try:
         require("mpi4py").rc.thread_level = "funneled"
         return require("mpi4py.MPI").COMM_WORLD

@@ -22,8 +22,7 @@ def _first_set(names: tuple[str, ...]) -> str | None:
 
 
 def limit_threads() -> None:
-    """Give every BLAS that is loaded from now on one thread, or the count in the user's own thread
-    variable."""
+    """Give every BLAS that loads from now on one thread, or the count that the user has set."""
     count = _first_set(THREAD_VARIABLES) or "1"
     for name in THREAD_VARIABLES:
         os.environ[name] = os.environ.get(name) or count
@@ -40,8 +39,7 @@ def keep_freed_memory() -> None:
 
 
 def thread_limit() -> AbstractContextManager[object]:
-    """The same limit for a while, on libraries that are loaded already: for use inside other
-    people's programs."""
+    """The same limit for a while, on libraries already loaded, as in other people's programs."""
     if _first_set(THREAD_VARIABLES):
         return nullcontext()
     from threadpoolctl import threadpool_limits
@@ -61,13 +59,14 @@ def launcher_rank() -> int:
 
 
 def shorten_mpi_start() -> None:
-    """On one node, spare Open MPI its search for networks; with no launcher, its daemon too. Other
-    MPIs ignore this."""
+    """Spare Open MPI its search for networks on one node, and its daemon if there is no launcher.
+
+    Other MPIs ignore these variables.
+    """
     alone = not is_launched()
     if alone:
         os.environ.setdefault("OMPI_MCA_ess_singleton_isolated", "1")
-    one_node = os.environ.get("OMPI_COMM_WORLD_LOCAL_SIZE", "") == os.environ.get(
-        "OMPI_COMM_WORLD_SIZE"
-    )
+    ranks_on_node = os.environ.get("OMPI_COMM_WORLD_LOCAL_SIZE", "")
+    one_node = ranks_on_node == os.environ.get("OMPI_COMM_WORLD_SIZE")
     if (alone or one_node) and "OMPI_MCA_mtl" not in os.environ:
         os.environ.setdefault("OMPI_MCA_pml", "ob1")

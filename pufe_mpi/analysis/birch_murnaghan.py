@@ -41,11 +41,9 @@ class BirchMurnaghan:
     def equilibrium(self) -> Equilibrium | None:
         """The lowest point of the fitted range, or None if that is one of its ends."""
         energy = self.polynomial
-        (low, high) = self.polynomial.domain
-        roots = energy.deriv().roots()
-        candidates = np.array(
-            [low, high, *(x.real for x in roots if not x.imag and low < x.real < high)]
-        )
+        low, high = energy.domain
+        stationary = [x.real for x in energy.deriv().roots() if not x.imag and low < x.real < high]
+        candidates = np.array([low, high, *stationary])
         lowest = int(energy(candidates).argmin())
         if lowest < 2:
             return None
@@ -53,5 +51,8 @@ class BirchMurnaghan:
         second = float(energy.deriv(2)(x))
         third = float(energy.deriv(3)(x))
         return Equilibrium(
-            x**-1.5, float(energy(x)), 4 / 9 * x**3.5 * second, 4 + 2 / 3 * x * third / second
+            volume=x**-1.5,
+            energy=float(energy(x)),
+            bulk_modulus=4 / 9 * x**3.5 * second,
+            bulk_modulus_derivative=4 + 2 / 3 * x * third / second,
         )

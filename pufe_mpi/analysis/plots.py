@@ -32,22 +32,23 @@ def _figure(path: Path, title: str, rows: int = 1, **layout: Any) -> Iterator[An
         figure.savefig(path, dpi=100)
 
 
+def _in_ev(report: Table, key: str) -> Array:
+    """Energies from the report's reference."""
+    return (np.array(report[key]) - report["reference"]) * EV_PER_HARTREE
+
+
 def _energy_axis(report: Table) -> tuple[str, tuple[float, float]]:
     """The label and the limits, in eV from the reference."""
-    levels = (np.array(report["eigenvalues"]) - report["reference"]) * EV_PER_HARTREE
-    limits = (
-        levels[levels > -_DEPTH].min() - 1,
-        (report["ceiling"] - report["reference"]) * EV_PER_HARTREE,
-    )
-    return f"Energy from the {'valence top' if report['gap'] else 'Fermi level'} (eV)", limits
+    levels = _in_ev(report, "eigenvalues")
+    limits = (levels[levels > -_DEPTH].min() - 1, float(_in_ev(report, "ceiling")))
+    zero = "valence top" if report["gap"] else "Fermi level"
+    return f"Energy from the {zero} (eV)", limits
 
 
 def _with_gap(title: str, report: Table) -> str:
-    return (
-        f"{title}: gap {report['gap'] * EV_PER_HARTREE:.2f} eV"
-        if report["gap"]
-        else f"{title}: no gap"
-    )
+    if report["gap"]:
+        return f"{title}: gap {report['gap'] * EV_PER_HARTREE:.2f} eV"
+    return f"{title}: no gap"
 
 
 def _path_axis(axes: Any, report: Table) -> None:
@@ -67,12 +68,11 @@ def _broken(distances: Sequence[float], curves: Array) -> tuple[Array, Array]:
 
 
 def plot_bands(path: Path, title: str, report: Table) -> None:
-    levels = (np.array(report["eigenvalues"]) - report["reference"]) * EV_PER_HARTREE
+    levels = _in_ev(report, "eigenvalues")
     with _figure(path, _with_gap(title, report)) as axes:
         for bands, (name, colour) in zip(levels, _SPINS, strict=False):
-            axes.plot(*_broken(report["distances"], bands), color=colour, linewidth=1.2)[
-                0
-            ].set_label(name)
+            lines = axes.plot(*_broken(report["distances"], bands), color=colour, linewidth=1.2)
+            lines[0].set_label(name)
         label, limits = _energy_axis(report)
         axes.set(ylim=limits, ylabel=label)
         _path_axis(axes, report)
@@ -81,7 +81,7 @@ def plot_bands(path: Path, title: str, report: Table) -> None:
 
 
 def plot_dos(path: Path, title: str, report: Table) -> None:
-    energies = (np.array(report["energies"]) - report["reference"]) * EV_PER_HARTREE
+    energies = _in_ev(report, "energies")
     states = np.array(report["dos"]) / EV_PER_HARTREE
     label, limits = _energy_axis(report)
     shown = energies > limits[0]
@@ -105,52 +105,45 @@ def plot_dos(path: Path, title: str, report: Table) -> None:
 
 def plot_projected_dos(path: Path, title: str, report: Table) -> None:
     """Spin down is drawn downwards."""
-    energies = (np.array(report["energies"]) - report["reference"]) * EV_PER_HARTREE
+    energies = _in_ev(report, "energies")
     label, limits = _energy_axis(report)
     shown = energies > limits[0]
     signs = np.array([[1], [-1]])[: len(report["dos"])] / EV_PER_HARTREE
     total = (signs * report["dos"])[:, shown]
     parts = {name: (signs * report["projected_dos"][name])[:, shown] for name in report["plotted"]}
     with _figure(path, _with_gap(title, report)) as axes:
-        for own in total:
-            area = axes.fill_between(energies[shown], own, color=_UNPROJECTED, linewidth=0)
+        for of_spin in total:
+            area = axes.fill_between(energies[shown], of_spin, color=_UNPROJECTED, linewidth=0)
         area.set_label("total")
         for name, colour in _colours(parts).items():
-            axes.plot(energies[shown], parts[name].T, color=colour, linewidth=1.2)[0].set_label(
-                name
-            )
+            lines = axes.plot(energies[shown], parts[name].T, color=colour, linewidth=1.2)
+            lines[0].set_label(name)
         # A flat band's spike would flatten all the rest.
-        top = 1.05 * min(
-            np.abs(total).max(), 3 * np.percentile(np.abs(total[np.abs(total) > 1e-6]), 90)
-        )
-        sides = "; spin down is negative" * (len(total) == 2)
-        axes.set(
-            xlim=limits,
-            ylim=(top * (1 - len(total)), top),
-            xlabel=label,
-            ylabel="States a cell and eV" + sides,
-        )
+        heights = np.abs(total)
+        top = 1.05 * min(heights.max(), 3 * np.percentile(heights[heights > 1e-6], 90))
+        axes.set(xlim=limits, xlabel=label)
+        if len(total) == 2:
+            axes.set(ylim=(-top, top), ylabel="States a cell and eV; spin down is negative")
+        else:
+            axes.set(ylim=(0, top), ylabel="States a cell and eV")
         axes.axvline(0, color="grey", linestyle=":")
         axes.figure.legend(loc="outside right center", frameon=False)
 
 
 def plot_projected_bands(path: Path, title: str, report: Table) -> None:
-    """A band has the groups' colours mixed by its weights, and grey for the rest. Each spin has a
-    panel."""
-    levels = (np.array(report["eigenvalues"]) - report["reference"]) * EV_PER_HARTREE
+    """One panel a spin. A band mixes the groups' colours by its weights, and grey for the rest."""
+    levels = _in_ev(report, "eigenvalues")
     label, limits = _energy_axis(report)
-    weights = {name: np.array(own) for name, own in report["weights"].items()}
-    colours = _colours(
-        {name: own[(levels > limits[0]) & (levels < limits[1])] for name, own in weights.items()}
-    )
+    shown = (levels > limits[0]) & (levels < limits[1])
+    weights = {name: np.array(values) for name, values in report["weights"].items()}
+    colours = _colours({name: values[shown] for name, values in weights.items()})
     mixed = np.zeros((*levels.shape, 3))
     for name, colour in colours.items():
         mixed += weights[name][..., None] * np.subtract(colour, _UNPROJECTED)
     joined = np.flatnonzero(np.diff(report["distances"]) > 1e-9)
     ends = np.stack([joined, joined + 1], 1)
-    with _figure(path, _with_gap(title, report), ncols=len(levels), sharey=True, squeeze=False) as (
-        panels,
-    ):
+    title = _with_gap(title, report)
+    with _figure(path, title, ncols=len(levels), sharey=True, squeeze=False) as (panels,):
         for axes, bands, tints, (spin, _) in zip(panels, levels, mixed, _SPINS, strict=False):
             points = np.stack(np.broadcast_arrays(np.array(report["distances"])[:, None], bands), 2)
             tints = (tints[ends].mean(1).reshape(-1, 3) + _UNPROJECTED).clip(0, 1)
@@ -158,7 +151,7 @@ def plot_projected_bands(path: Path, title: str, report: Table) -> None:
             axes.add_collection(
                 LineCollection(segments, colors=tints, linewidths=1.8, capstyle="round")
             )
-            axes.set(ylim=limits, title=spin * (len(levels) == 2))
+            axes.set(ylim=limits, title=spin if len(levels) == 2 else "")
             _path_axis(axes, report)
         panels[0].set(ylabel=label)
         for name, colour in colours.items():

@@ -96,10 +96,10 @@ class Levels:
 
 @dataclass(frozen=True, eq=False)
 class Spectrum:
-    """The `total` (spins, energies), and its parts on each shell (spins, energies, shells), in
-    states a cell and Ha.
+    """The `total` (spins, energies), and its parts on each shell (spins, energies, shells).
 
-    Each value is the mean over its step, so that even a flat band keeps its weight.
+    They are in states a cell and Ha. Each value is the mean over its step, so that even a flat band
+    keeps its weight.
     """
 
     levels: Levels
@@ -121,16 +121,14 @@ def standard_path(
     tolerance: float = LATTICE_TOLERANCE,
     periodic: Sequence[bool] = (True, True, True),
 ) -> BandPath:
-    """Setyawan and Curtarolo's path, or one through `labels`, in the reciprocal coordinates of
-    `cell` (bohr).
+    """Setyawan and Curtarolo's path, or one through `labels`, for a `cell` in bohr.
 
     Of the standard path, only the parts along the `periodic` axes are kept.
     """
-    own = Cell(cell * ANGSTROM_PER_BOHR)
+    ase_cell = Cell(cell * ANGSTROM_PER_BOHR)
     try:
-        standard = _idealised(own.array, tolerance).bandpath(
-            npoints=0, eps=min(tolerance, _ASE_TOLERANCE)
-        )
+        ideal = _idealised(ase_cell.array, tolerance)
+        standard = ideal.bandpath(npoints=0, eps=min(tolerance, _ASE_TOLERANCE))
     except RuntimeError:
         raise InputError(
             f"ASE cannot tell the cell's lattice at the tolerance {tolerance:g}; try another"
@@ -147,23 +145,23 @@ def standard_path(
     legs = parse_path_string(labels)
     if any(len(leg) < 2 or not standard.special_points.keys() >= set(leg) for leg in legs):
         raise InputError(
-            f"path = {labels!r}: join two or more of this lattice's points {' '.join(standard.special_points)}, "
-            f"with a comma for a jump, as in {standard.path}"
+            f"path = {labels!r}: join two or more of this lattice's points "
+            f"{' '.join(standard.special_points)}, with a comma for a jump, as in {standard.path}"
         )
-    return BandPath(own, special_points=standard.special_points, path=labels).interpolate(
-        npoints=points
-    )
+    path = BandPath(ase_cell, special_points=standard.special_points, path=labels)
+    return path.interpolate(npoints=points)
 
 
 def _idealised(cell: Array, tolerance: float) -> Cell:
-    """A cell with exactly the symmetry that `cell` nearly has. ASE alone calls a barely strained
-    hcp monoclinic."""
+    """A cell with exactly the symmetry that `cell` nearly has.
+
+    ASE alone calls a barely strained hcp cell monoclinic.
+    """
     matrix = reduction(cell)
     metric = matrix @ cell @ (matrix @ cell).T
     changes = np.indices((3,) * 9).reshape(9, -1).T.reshape(-1, 3, 3) - 1
-    misfits = (changes @ metric @ changes.swapaxes(1, 2) - metric) / np.sqrt(
-        np.outer(*[np.diag(metric)] * 2)
-    )
+    length_products = np.sqrt(np.outer(np.diag(metric), np.diag(metric)))
+    misfits = (changes @ metric @ changes.swapaxes(1, 2) - metric) / length_products
     rotations = changes[np.abs(misfits).max((1, 2)) < 2 * tolerance]
     for _ in range(30):  # one average would do, if they were sure to form a group
         metric = (rotations @ metric @ rotations.swapaxes(1, 2)).mean(0)
@@ -178,8 +176,7 @@ def levels_at(
     progress: Progress | None = None,
     project: bool = False,
 ) -> Levels:
-    """The levels up to `window` eV above the Fermi level, at `kpoints` in the input cell's
-    reciprocal coordinates."""
+    """The levels up to `window` eV above the Fermi level, at `kpoints` of the input's cell."""
     ceiling = ground.fermi_level + window / EV_PER_HARTREE
     distinct, repeats = np.unique(kpoints.round(12), axis=0, return_inverse=True)
     found = band_energies(
@@ -187,9 +184,9 @@ def levels_at(
     )
     eigenvalues, weights = (each[:, repeats.ravel()] for each in found)
     model = ground.calculation.model
-    gap = (
-        None if ground.is_metal else find_gap(kpoints, eigenvalues, model.electrons, model.spinors)
-    )
+    gap = None
+    if not ground.is_metal:
+        gap = find_gap(kpoints, eigenvalues, model.electrons, model.spinors)
     return Levels(kpoints, eigenvalues, weights, ground.fermi_level, ceiling, gap)
 
 
@@ -197,21 +194,20 @@ def find_gap(
     kpoints: Array, eigenvalues: Array, electrons: float, spinors: bool = False
 ) -> Gap | None:
     """None unless the electrons fill whole bands that touch no empty one."""
-    filling = occupy(
-        eigenvalues,
-        np.full(len(kpoints), 1 / len(kpoints)),
-        electrons,
-        "fermi-dirac",
-        1e-9,
-        spinors,
-    )
+    weights = np.full(len(kpoints), 1 / len(kpoints))
+    filling = occupy(eigenvalues, weights, electrons, "fermi-dirac", 1e-9, spinors)
     if filling.gap is None:
         return None
     filled = filling.occupations > 0.25
     tops = np.where(filled, eigenvalues, -np.inf).max(2)
     bottoms = np.where(filled, np.inf, eigenvalues).min(2)
-    edges = kpoints[tops.max(0).argmax()], kpoints[bottoms.min(0).argmin()]
-    return Gap(float(tops.max()), float(bottoms.min()), *edges, float((bottoms - tops).min()))
+    return Gap(
+        valence_top=float(tops.max()),
+        conduction_bottom=float(bottoms.min()),
+        valence_kpoint=kpoints[tops.max(0).argmax()],
+        conduction_kpoint=kpoints[bottoms.min(0).argmin()],
+        direct=float((bottoms - tops).min()),
+    )
 
 
 def density_of_states(
@@ -228,16 +224,15 @@ def density_of_states(
     matrix = ground.snapshot.matrix
     request, sampling = on_root(comm, lambda: _zone(model, matrix, grid))
     levels = levels_at(ground, sampling.points, comm, window, progress, project)
-    corners, shares = tetrahedra(
-        unfold(request, sampling, matrix)[1].reshape(grid), model.crystal.cell
-    )
+    _, irreducible = unfold(request, sampling, matrix)
+    corners, shares = tetrahedra(irreducible.reshape(grid), model.crystal.cell)
     lowest = levels.eigenvalues.min() - 1 / EV_PER_HARTREE
     first, last = ((energy - levels.reference) // step for energy in (lowest, levels.ceiling))
     edges = levels.reference + step * np.arange(first, last + 1)
     weights = np.insert(levels.weights, 0, 1.0, axis=3)
     counts = [
-        states_below(own, corners, shares, edges, w)
-        for own, w in zip(levels.eigenvalues, weights, strict=True)
+        states_below(spin_levels, corners, shares, edges, spin_weights)
+        for spin_levels, spin_weights in zip(levels.eigenvalues, weights, strict=True)
     ]
     states = np.diff(counts, axis=1).clip(0) * (2 / model.spins / model.spinor_size / step)
     projected = states[..., 1:]

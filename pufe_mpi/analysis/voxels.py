@@ -1,5 +1,4 @@
-"""Fields as averages over the voxels of a uniform grid, which keep their integrals however sharp
-they are."""
+"""Fields as means over the voxels of a uniform grid, which keep even a sharp field's integral."""
 
 import numpy as np
 from numpy.polynomial import legendre
@@ -18,40 +17,42 @@ _PADDING = 8  # voxels, over which a spline forgets the jump between open faces
 
 
 def voxel_counts(cell: Array, matrix: Array, spacing: float) -> Array:
-    """Counts (3,) that divide `cell` and the reduced `matrix @ cell` into the same points, at most
-    `spacing` apart."""
+    """Counts (3,) of points at most `spacing` apart.
+
+    They divide `cell` and the reduced `matrix @ cell` into the same points.
+    """
     counts = np.ceil(np.linalg.norm(matrix @ cell, axis=1) / spacing)
     mixed = np.linalg.matrix_power((matrix != 0) | (matrix.T != 0) | np.eye(3, dtype=bool), 2)
     counts = (mixed * counts).max(axis=1)
     if counts.prod() > _MAX_VOXELS:
         raise InputError(
-            f"--spacing = {spacing:g} gives {counts.prod():.2g} voxels, above {_MAX_VOXELS}; raise it"
+            f"--spacing = {spacing:g} gives {counts.prod():.2g} voxels, "
+            f"above {_MAX_VOXELS}; raise it"
         )
     return counts.astype(int)
 
 
 def voxel_averages(grid: Grid, field: Array, counts: Array, matrix: Array) -> Array:
-    """The means of `field` (points,) around the points n / counts of the cell whose reduction by
-    `matrix` is meshed."""
+    """The means of `field` (points,) around the points n / counts of the user's cell.
+
+    The mesh divides the reduced cell, `matrix @ cell`.
+    """
     means = _means(grid, field, np.zeros(3), grid.mesh.shape / counts, counts)
-    points = np.ix_(*map(np.arange, counts))
+    i, j, k = np.ix_(*map(np.arange, counts))
     columns = zip(unimodular_inverse(matrix).T, counts, strict=True)
-    return means[
-        tuple(
-            (a * points[0] + b * points[1] + c * points[2]) % count for (a, b, c), count in columns
-        )
-    ]
+    in_reduced_cell = tuple((a * i + b * j + c * k) % count for (a, b, c), count in columns)
+    return means[in_reduced_cell]
 
 
 def cube_origin(system: System, counts: Array) -> Array:
-    """In the user's lattice coordinates: whole voxels along the open axes, which put the atoms in
-    the middle."""
+    """The shift that centres the atoms along the open axes, in the user's lattice coordinates.
+
+    It is a whole number of voxels.
+    """
     scaled = system.problem.given.scaled_positions
-    return (
-        np.round(((scaled.min(0) + scaled.max(0)) / 2 - 0.5) * counts)
-        / counts
-        * ~system.problem.periodic
-    )
+    middle = (scaled.min(0) + scaled.max(0)) / 2
+    shift = np.round((middle - 0.5) * counts) / counts
+    return np.where(system.problem.periodic, 0.0, shift)
 
 
 def cell_voxels(system: System, field: Array, counts: Array, density: Array | None = None) -> Array:
@@ -71,12 +72,12 @@ def cell_voxels(system: System, field: Array, counts: Array, density: Array | No
     is_open = ~box.periodic
     steps = np.where(is_open, np.abs(strides).max(0), shape / counts)
     corners = origin + CORNERS * counts @ strides
-    starts = is_open * (
-        origin - steps * (np.ceil((origin - corners.min(0).clip(max=0)) / steps) + _PADDING)
-    )
-    sizes = np.where(
-        is_open, (np.maximum(corners.max(0), shape) - starts) // steps + _PADDING, counts
-    ).astype(int)
+    # Along an open axis they cover both the box and the user's cell.
+    lowest = corners.min(0).clip(max=0)
+    highest = np.maximum(corners.max(0), shape)
+    voxels_below = np.ceil((origin - lowest) / steps) + _PADDING
+    starts = np.where(is_open, origin - steps * voxels_below, 0.0)
+    sizes = np.where(is_open, (highest - starts) // steps + _PADDING, counts).astype(int)
     means = _means(grid, field, starts, steps, sizes)
     if density is not None:
         centres = [
@@ -84,14 +85,14 @@ def cell_voxels(system: System, field: Array, counts: Array, density: Array | No
             for start, step, size in zip(starts, steps, sizes, strict=True)
         ]
         x, y, z = (
-            (np.abs(c - n / 2) > (n - h) / 2) & o
-            for c, n, h, o in zip(centres, shape, steps, is_open, strict=True)
+            (np.abs(centres[axis] - shape[axis] / 2) > (shape[axis] - steps[axis]) / 2)
+            & is_open[axis]
+            for axis in range(3)
         )
         kernel = system.coulomb_kernel(system.poisson)
         beyond = x[:, None, None] | y[:, None] | z
-        means = np.where(
-            beyond, kernel.sample(kernel.solve(density - system.reference), centres), means
-        )
+        potential = kernel.sample(kernel.solve(density - system.reference), centres)
+        means = np.where(beyond, potential, means)
     return _resampled(means, (origin - starts) / steps, strides / steps, counts)
 
 
@@ -104,8 +105,7 @@ def _resampled(values: Array, first: Array, strides: Array, counts: Array) -> Ar
 
 
 def _means(grid: Grid, field: Array, starts: Array, steps: Array, counts: Array) -> Array:
-    """Over voxels around the mesh coordinates starts + n × steps, where n is taken modulo
-    `counts`."""
+    """Over voxels around the mesh coordinates starts + n × steps, with n modulo `counts`."""
     sums = np.zeros(counts)
     for element, rules, cube in zip(grid.elements, grid.rules, grid.cubes(field), strict=True):
         axes = zip(rules, grid.mesh.origins[element] - starts, steps, counts, strict=True)
@@ -115,8 +115,7 @@ def _means(grid: Grid, field: Array, starts: Array, steps: Array, counts: Array)
 
 
 def _voxel_weights(rule: Rule, start: float, step: float, count: int) -> tuple[Array, Array]:
-    """The voxels that meet an element along one axis, and the rule's weights (nodes, voxels) shared
-    out among them."""
+    """The voxels that meet an element along one axis, and the weights (nodes, voxels) in each."""
     first, last = (int(np.floor(end / step + 0.5)) for end in (start, start + 1))
     edges = np.clip((np.arange(first, last + 2) - 0.5) * step - start, 0, 1)
     at_nodes, at_edges = (2 * rule.grading.forward(x)[0] - 1 for x in (rule.nodes, edges))

@@ -1,5 +1,4 @@
-"""The shapes that a pseudo-atom's orbitals can take in a solid, each weighted by the electrons it
-may hold.
+"""The shapes that a pseudo-atom's orbitals can take in a solid, weighted by their electrons.
 
 They are the occupied orbitals, the levels of the atom in confining wells, and the first-order
 responses of the orbitals to charge transfer, spin polarisation, crystal fields and spin-orbit
@@ -18,7 +17,8 @@ _LIKELIHOOD = 0.25  # no solid shows every deformation at once
 # frequency in Ha, and the share of a filled shell it stands for
 _WELLS = ((0.15, 0.15), (0.35, 0.15), (0.7, 0.02))
 _BAND_WIDTH = 0.25  # Ha: weights fall by e over this, above the highest occupied level
-_FIELD, _FIELD_RADIUS = 0.15, 2.2  # Ha and bohr: a multipole field, and where it levels off
+_FIELD = 0.15  # Ha: the strength of a crystal's multipole field
+_FIELD_RADIUS = 2.2  # bohr: where that field levels off
 # Ha: nearer levels mix too strongly for first order, and are among the confined states anyway
 _SMALLEST_GAP = 0.3
 _OUTER_DEPTH = 0.8  # Ha below the highest level
@@ -36,13 +36,12 @@ def deformations(atom: PseudoAtom, temperature: float) -> list[Array]:
 
 
 def _occupied_shells(atom: PseudoAtom) -> Iterator[tuple[int, Array]]:
-    """(l, weighted coefficients). Spin-orbit coupling gives a shell one radial function for each
-    j."""
+    """(l, weighted coefficients). With spin-orbit coupling, each j has its own."""
     for orbital in atom.orbitals:
         l = orbital.l
         coupling = atom.spin_orbit_matrix(orbital.l)
         if not coupling.any():
-            yield l, np.sqrt(orbital.occupation) * orbital.coefficients
+            yield l, orbital.weighted
             continue
         level = sum(other.l == l and other.energy < orbital.energy for other in atom.orbitals)
         for l_dot_s, states in ((l / 2, 2 * l + 2), (-(l + 1) / 2, 2 * l)):
@@ -59,7 +58,7 @@ def _spin_orbit_responses(
         energies, vectors = np.linalg.eigh(atom.hamiltonian(l))
         inverse = vectors / np.maximum(np.abs(energies - highest), _SMALLEST_GAP) @ vectors.T
         response = np.sqrt(l * (l + 1)) / 2 * inverse @ atom.spin_orbit_matrix(l)
-        yield from ((l, response @ shape) for own, shape in states if own == l)
+        yield from ((l, response @ shape) for momentum, shape in states if momentum == l)
 
 
 def outer_orbitals(atom: PseudoAtom) -> list[Orbital]:
@@ -73,18 +72,14 @@ def outer_electrons(atom: PseudoAtom) -> float:
 
 
 def empty_shells(atom: PseudoAtom) -> Iterator[tuple[int, Array]]:
-    """(l, weighted coefficients) of the first empty level of each l. One near the top may gain two
-    electrons."""
+    """(l, weighted coefficients) of each l's first empty level, which may gain two electrons."""
     highest = max(orbital.energy for orbital in atom.orbitals)
     momenta = [orbital.l for orbital in atom.orbitals]
     for l in range(4):
         energies, vectors = np.linalg.eigh(atom.hamiltonian(l))
         level = momenta.count(l)
-        yield (
-            l,
-            np.sqrt(2 * np.exp(-max(energies[level] - highest, 0) / _BAND_WIDTH))
-            * vectors[:, level],
-        )
+        electrons = 2 * np.exp(-max(energies[level] - highest, 0) / _BAND_WIDTH)
+        yield l, np.sqrt(electrons) * vectors[:, level]
 
 
 def confined_states(atom: PseudoAtom, temperature: float) -> Iterator[tuple[int, Array]]:
@@ -99,35 +94,31 @@ def confined_states(atom: PseudoAtom, temperature: float) -> Iterator[tuple[int,
         for l, (energies, vectors) in enumerate(levels):
             filling = np.exp(-np.maximum(energies - highest, 0) / (_BAND_WIDTH + temperature))
             for level in np.flatnonzero(filling > 1e-3):
-                yield (
-                    l,
-                    np.sqrt(electrons * share * (4 * l + 2) * filling[level]) * vectors[:, level],
-                )
+                weight = electrons * share * (4 * l + 2) * filling[level]
+                yield l, np.sqrt(weight) * vectors[:, level]
 
 
 def _perturbations(atom: PseudoAtom) -> Iterator[tuple[int, Array]]:
-    """(multipole, radial potential)."""
+    """(multipole, radial potential) of crystal fields, and of changes in the bonding shells."""
     space = atom.space
-    x = atom.space.r / _FIELD_RADIUS
+    x = space.r / _FIELD_RADIUS
     for multipole in range(1, 5):
-        yield (
-            multipole,
-            _FIELD
-            * (x / np.sqrt(1 + x * x / 2)) ** multipole
-            / (1 + (x / 2) ** 4)
-            / np.sqrt(multipole),
-        )
+        rising = _FIELD * (x / np.sqrt(1 + x * x / 2)) ** multipole
+        yield multipole, rising / (1 + (x / 2) ** 4) / np.sqrt(multipole)
     exchange_kernel = -((3 / np.pi) ** (1 / 3)) / 3 * (atom.density + 1e-3) ** (-2 / 3)
     for orbital in outer_orbitals(atom):
         one_electron = (space.values @ orbital.coefficients / space.r) ** 2 / (4 * np.pi)
-        unpaired = min(orbital.occupation, 4 * orbital.l + 2 - orbital.occupation)
-        yield 0, 0.4 * space.hartree(one_electron)
-        yield 0, 0.5 * max(unpaired, 1) * exchange_kernel * one_electron
+        charge_transfer = 0.4 * space.hartree(one_electron)
+        spin_polarisation = 0.5 * max(orbital.unpaired, 1) * exchange_kernel * one_electron
+        uneven_filling = 0.4 * np.sqrt(orbital.unpaired) * exchange_kernel * one_electron
+        yield 0, charge_transfer
+        yield 0, spin_polarisation
         for multipole in range(2, 2 * orbital.l + 1, 2):
-            yield multipole, 0.4 * np.sqrt(unpaired) * exchange_kernel * one_electron
+            yield multipole, uneven_filling
 
 
 def _responses(atom: PseudoAtom) -> Iterator[tuple[int, Array]]:
+    """(l, weighted coefficients) of the orbitals' first-order changes."""
     levels = [np.linalg.eigh(atom.hamiltonian(l)) for l in range(MAX_L + 1)]
     for multipole, potential in _perturbations(atom):
         matrix = atom.space.potential_matrix(potential)
@@ -142,9 +133,5 @@ def _responses(atom: PseudoAtom) -> Iterator[tuple[int, Array]]:
         energies, vectors = levels[orbital.l]
         gaps = np.maximum(np.abs(energies - orbital.energy), _SMALLEST_GAP)
         for matrix in atom.spin_matrices(orbital.l):
-            yield (
-                orbital.l,
-                np.sqrt(orbital.occupation)
-                * vectors
-                @ (vectors.T @ (matrix @ orbital.coefficients) / gaps),
-            )
+            amplitudes = vectors.T @ (matrix @ orbital.coefficients) / gaps
+            yield orbital.l, np.sqrt(orbital.occupation) * vectors @ amplitudes

@@ -13,28 +13,44 @@ from pufe_mpi.potentials.configurations import valence_shells
 from pufe_mpi.potentials.pseudopotential import Pseudopotential
 from pufe_mpi.xc.functional import Functional, get_functional
 
-_WALL_RADIUS, _WALL_STRENGTH = 10.0, 1e-3  # the confinement is strength (r - radius)³
+_WALL_RADIUS = 10.0  # bohr: where the confinement starts
+_WALL_STRENGTH = 1e-3  # Ha / bohr³: the confinement is this times (r - radius)³
 _TOLERANCE = 1e-7  # Ha: the change in the potential, as a root mean square over the electrons
 # A meta-GGA's potential gives way to PBE's in thin tails, where it can be wild, and in its short
 # ripples. Those lower an atom's energy by little, but a basis that holds them needs many times the
 # quadrature points for its forces.
 _THIN = 1e-4  # electrons / bohr³
 _RIPPLES = 15.0  # 1/bohr
-_MAX_ITERATIONS, _HISTORY, _DAMPING = 100, 6, 0.6
+_MAX_ITERATIONS = 100
+_HISTORY = 6  # steps that Anderson's mixing remembers
+_DAMPING = 0.6  # the share of the residual that a step takes
 
 _default_space = cache(RadialSpace)
 
 
 @dataclass(frozen=True, eq=False)
 class Orbital:
-    """A shell: R(r) = space.sample(r) @ coefficients, normalised, with its largest lobe
-    positive."""
+    """A shell R(r) = space.sample(r) @ coefficients, normalised, its largest lobe positive."""
 
     label: str
     l: int
     occupation: float
     energy: float
     coefficients: Array
+
+    @property
+    def holes(self) -> float:
+        return 4 * self.l + 2 - self.occupation
+
+    @property
+    def unpaired(self) -> float:
+        """The unpaired electrons, by Hund's rule."""
+        return min(self.occupation, self.holes)
+
+    @property
+    def weighted(self) -> Array:
+        """The coefficients times the root of the occupation."""
+        return np.sqrt(self.occupation) * self.coefficients
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,13 +84,14 @@ class PseudoAtom:
         ]
 
     def nonlocal_matrix(self, l: int) -> Array:
-        """The projector part (n, n) of the Hamiltonian; zero if the potential has no such
-        channel."""
+        """The projector part (n, n) of the Hamiltonian; zero if there is no such channel."""
         return _nonlocal_matrix(self.space, self.potential, l)
 
     def spin_orbit_matrix(self, l: int) -> Array:
-        """The factor (n, n) of L·S, which is l / 2 for j = l + ½ and -(l + 1) / 2 for j = l - ½;
-        the atom omits it."""
+        """The factor (n, n) of L·S, a term that the atom itself omits.
+
+        L·S is l / 2 for j = l + ½, and -(l + 1) / 2 for j = l - ½.
+        """
         return _nonlocal_matrix(self.space, self.potential, l, spin_orbit=True)
 
 
@@ -93,14 +110,13 @@ def solve_atom(
     space = space or _default_space()
     shells = sorted(valence_shells(potential))
     screening = _Screening(space, potential, get_functional(xc))
-    external = (
-        potential.local(space.r)
-        + confined * _WALL_STRENGTH * np.maximum(space.r - _WALL_RADIUS, 0) ** 3
-    )
+    external = potential.local(space.r)
+    if confined:
+        external = external + _WALL_STRENGTH * np.maximum(space.r - _WALL_RADIUS, 0) ** 3
     external_matrix = space.potential_matrix(external)
     bare = {
         l: _kinetic_matrix(space, l) + _nonlocal_matrix(space, potential, l) + external_matrix
-        for l in {shell[1] for shell in shells}
+        for l in {l for _, l, _ in shells}
     }
     if field is None:
         field = np.zeros((3, len(space.r)))  # the bare ion binds even the f shells
@@ -108,33 +124,40 @@ def solve_atom(
     residuals = []
     for _ in range(_MAX_ITERATIONS):
         matrix = _field_matrix(space, field)
-        orbitals = _occupied_orbitals(
-            space, shells, {l: bare[l] + matrix + _slope_matrix(space, l, field[2]) for l in bare}
-        )
+        hamiltonians = {l: bare[l] + matrix + _slope_matrix(space, l, field[2]) for l in bare}
+        orbitals = _occupied_orbitals(space, shells, hamiltonians)
         density = _densities(space, orbitals)
         interaction, output = screening.energy_and_field(density)
         metric = np.sqrt(screening.volumes * density[0] / potential.charge)
         fields.append(field)
         residuals.append(output - field)
         if np.linalg.norm(metric * residuals[-1]) < _TOLERANCE:
-            energy = interaction + sum(
-                o.occupation * o.coefficients @ bare[o.l] @ o.coefficients for o in orbitals
+            bare_energy = sum(
+                orbital.occupation * orbital.coefficients @ bare[orbital.l] @ orbital.coefficients
+                for orbital in orbitals
             )
-            local = external_matrix + matrix
-            spins = screening.spin_fields(orbitals)
             return PseudoAtom(
-                potential, space, orbitals, density[0], float(energy), local, field, spins
+                potential=potential,
+                space=space,
+                orbitals=orbitals,
+                density=density[0],
+                energy=float(interaction + bare_energy),
+                local_matrix=external_matrix + matrix,
+                field=field,
+                spin_fields=screening.spin_fields(orbitals),
             )
         field = _anderson(np.array(fields[-_HISTORY:]), np.array(residuals[-_HISTORY:]), metric)
     raise ConvergenceError(
-        f"the isolated {potential.symbol} atom did not converge with the pseudopotential {potential.name} "
-        f'and xc = "{xc}"; try another pseudopotential or functional'
+        f"the isolated {potential.symbol} atom did not converge with the pseudopotential "
+        f'{potential.name} and xc = "{xc}"; try another pseudopotential or functional'
     )
 
 
 class _Screening:
-    """Hartree and exchange-correlation. A density is the rows (n, dn/dr, τ), a field the
-    derivatives by them."""
+    """Hartree and exchange-correlation.
+
+    A density is the rows (n, dn/dr, τ), and a field is the energy's derivatives by them.
+    """
 
     def __init__(
         self, space: RadialSpace, potential: Pseudopotential, functional: Functional
@@ -145,48 +168,42 @@ class _Screening:
         self.core = np.zeros((3, len(space.r)))
         if (core := potential.core_density) is not None:
             step = 1e-5
-            self.core[:2] = (
-                core(space.r),
-                (core(space.r + step) - core(np.abs(space.r - step))) / (2 * step),
-            )
+            self.core[0] = core(space.r)
+            self.core[1] = (core(space.r + step) - core(np.abs(space.r - step))) / (2 * step)
         if functional.needs_tau:
             self.core[2] = core_tau(potential)(space.r) / np.sqrt(4 * np.pi)
 
     def energy_and_field(self, density: Array) -> tuple[float, Array]:
-        (e, field) = self._exchange_correlation(density)
+        e, field = self._exchange_correlation(density)
         hartree = self.space.hartree(density[0])
         field[0] += hartree
         return self.volumes @ (e + 0.5 * hartree * density[0]), field
 
     def spin_fields(self, orbitals: tuple[Orbital, ...]) -> tuple[Array, ...]:
-        """With half of Hund's moment. A spin's exchange is that of an unpolarised atom with twice
-        its electrons."""
-        moments = [
-            min(orbital.occupation, 4 * orbital.l + 2 - orbital.occupation) / 2
-            for orbital in orbitals
-        ]
-        if not (self.functional.needs_tau and any(moments)):
+        """How each spin's field changes with half of Hund's moment.
+
+        A spin's exchange is that of an unpolarised atom with twice its electrons.
+        """
+        moments = tuple(replace(orbital, occupation=orbital.unpaired / 2) for orbital in orbitals)
+        if not (self.functional.needs_tau and any(orbital.unpaired for orbital in orbitals)):
             return ()
         density = _densities(self.space, orbitals)
-        moment = _densities(
-            self.space,
-            tuple(replace(o, occupation=m) for o, m in zip(orbitals, moments, strict=True)),
-        )
-        plain, *spins = (
-            self._exchange_correlation(density + sign * moment)[1] for sign in (0, 1, -1)
-        )
-        return tuple(field - plain for field in spins)
+        moment = _densities(self.space, moments)
+        _, unpolarised = self._exchange_correlation(density)
+        _, up = self._exchange_correlation(density + moment)
+        _, down = self._exchange_correlation(density - moment)
+        return up - unpolarised, down - unpolarised
 
     def _exchange_correlation(self, density: Array) -> tuple[Array, Array]:
         total = density + self.core
         e, field = _local_values(self.functional, total)
         if not self.functional.needs_tau:
             return e, field
-        plain = _local_values(get_functional("pbe"), total)[1]
-        change = (field - plain) * total[0] ** 2 / (total[0] ** 2 + _THIN**2)
-        return e, plain + [
-            _low_pass(self.space, l) @ row for l, row in zip((0, 1, 0), change, strict=True)
-        ]
+        _, pbe = _local_values(get_functional("pbe"), total)
+        change = (field - pbe) * total[0] ** 2 / (total[0] ** 2 + _THIN**2)
+        momenta = (0, 1, 0)  # the derivative by dn/dr is a vector
+        smooth = [_low_pass(self.space, l) @ row for l, row in zip(momenta, change, strict=True)]
+        return e, pbe + smooth
 
 
 def _field_matrix(space: RadialSpace, field: Array) -> Array:
@@ -205,8 +222,7 @@ def _local_values(functional: Functional, density: Array) -> tuple[Array, Array]
 
 @cache
 def _low_pass(space: RadialSpace, l: int) -> Array:
-    """(q, q): takes the wavenumbers above _RIPPLES out of a radial function, within a few bohr of
-    the nucleus."""
+    """The matrix (q, q) that takes out wavenumbers above _RIPPLES, near the nucleus."""
     from scipy.special import erfc, spherical_jn
 
     q = np.arange(0.1, _RIPPLES + 8, 0.2)
@@ -236,10 +252,8 @@ def _nonlocal_matrix(
     for channel in potential.channels:
         coupling = channel.spin_orbit if spin_orbit else channel.coupling
         if channel.l == l and coupling is not None:
-            overlaps = (
-                np.array([p(space.r) * space.r * space.weights for p in channel.projectors])
-                @ space.values
-            )
+            weighted = [p(space.r) * space.r * space.weights for p in channel.projectors]
+            overlaps = np.array(weighted) @ space.values
             return overlaps.T @ coupling @ overlaps
     return np.zeros_like(space.kinetic)
 
@@ -257,24 +271,19 @@ def _occupied_orbitals(
         energy, vector = next(levels[l])
         if electrons > 0:
             u = space.values @ vector
-            orbitals.append(
-                Orbital(
-                    f"{n}{'spdfg'[l]}",
-                    l,
-                    electrons,
-                    float(energy),
-                    vector * np.sign(u.max() + u.min()),
-                )
-            )
+            sign = np.sign(u.max() + u.min())
+            label = f"{n}{'spdfg'[l]}"
+            orbitals.append(Orbital(label, l, electrons, float(energy), sign * vector))
     return tuple(orbitals)
 
 
 def _densities(space: RadialSpace, orbitals: tuple[Orbital, ...]) -> Array:
-    coefficients = np.array([np.sqrt(o.occupation) * o.coefficients for o in orbitals])
+    """The rows (n, dn/dr, τ), from u = r R."""
+    coefficients = np.array([orbital.weighted for orbital in orbitals])
+    centrifugal = np.array([[orbital.l * (orbital.l + 1)] for orbital in orbitals])
     u = coefficients @ space.values.T
-    slope = coefficients @ space.slopes.T
-    slope -= u / space.r
-    tau = (slope**2 + np.array([[o.l * (o.l + 1)] for o in orbitals]) * (u / space.r) ** 2) / 2
+    slope = coefficients @ space.slopes.T - u / space.r
+    tau = (slope**2 + centrifugal * (u / space.r) ** 2) / 2
     return np.array([u**2, 2 * u * slope, tau]).sum(axis=1) / (4 * np.pi * space.r**2)
 
 

@@ -7,12 +7,12 @@ from numpy.polynomial import legendre
 
 from pufe_mpi.arrays import Array
 
+# bohr: the elements are short where hard potentials vary fast
 _EDGES = (0.0, 0.2, 0.45, 0.75, 1.1, 1.55, 2.1, 2.9, 4.2, 6.4, 10.0, 17.0, 30.0)
 
 
 class RadialSpace:
-    """An orthonormal basis of continuous piecewise polynomials u(r) = r R(r) that vanish at both
-    ends.
+    """An orthonormal basis of continuous piecewise polynomials u(r) = r R(r), zero at both ends.
 
     `r` and `weights` (q,) are a quadrature in dr; `values` and `slopes` (q, n) are u and du/dr
     there; `kinetic` (n, n) is ½ ∫ u_i' u_j' dr.
@@ -26,8 +26,7 @@ class RadialSpace:
         half = np.diff(self.edges)[:, None] / 2
         self.r, self.weights = self.quadrature()
 
-        # Legendre series of an element's shape functions: left hat, bubbles P_k - P_(k-2), right
-        # hat.
+        # Legendre series of an element's shapes: left hat, bubbles P_k - P_(k-2), right hat.
         shapes = np.eye(order + 1, k=-1) - np.eye(order + 1, k=1)
         shapes[:, [0, -1]] = 0
         shapes[:2, [0, -1]] = [[0.5, 0.5], [-0.5, 0.5]]
@@ -54,10 +53,8 @@ class RadialSpace:
     def quadrature(self, parts: int = 1) -> tuple[Array, Array]:
         """Points and weights in dr, with each element cut into equal parts."""
         x, weights = legendre.leggauss(self._points)
-        edges = np.append(
-            np.linspace(self.edges[:-1], self.edges[1:], parts, endpoint=False, axis=1),
-            self.edges[-1],
-        )
+        starts = np.linspace(self.edges[:-1], self.edges[1:], parts, endpoint=False, axis=1)
+        edges = np.append(starts, self.edges[-1])
         half = np.diff(edges)[:, None] / 2
         return (edges[:-1, None] + half * (1 + x)).ravel(), (half * weights).ravel()
 
@@ -67,10 +64,11 @@ class RadialSpace:
         result = np.zeros((len(r), self.values.shape[1]))
         for start, end, series in zip(self.edges[:-1], self.edges[1:], self._series, strict=True):
             inside = (r >= start) & (r < end)
-            polynomials = legendre.legvander(
-                2 * (r[inside] - start) / (end - start) - 1, self._order
-            )
-            result[inside] = (polynomials / r[inside, None] if start else polynomials) @ series
+            x = 2 * (r[inside] - start) / (end - start) - 1
+            polynomials = legendre.legvander(x, self._order)
+            if start > 0:  # the first element's series is of u / r already
+                polynomials = polynomials / r[inside, None]
+            result[inside] = polynomials @ series
         return result
 
     def potential_matrix(self, v: Array) -> Array:
@@ -80,7 +78,6 @@ class RadialSpace:
     def hartree(self, density: Array) -> Array:
         """The potential (q,) of a spherical density (q,), from (r V)'' = -4π r n."""
         source = 4 * np.pi * self.r * self.weights * density
-        return (
-            self.values @ (self._inverse_laplacian @ (source @ self.values)) / self.r
-            + source @ self.r / self.edges[-1]
-        )
+        r_times_v = self.values @ (self._inverse_laplacian @ (source @ self.values))
+        charge = source @ self.r
+        return r_times_v / self.r + charge / self.edges[-1]

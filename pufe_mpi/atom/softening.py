@@ -1,5 +1,4 @@
-"""Takes from a tabulated potential the wavenumbers that no orbital feels, as a planewave cutoff
-does.
+"""Takes from a tabulated potential the wavenumbers that no orbital feels, as a cutoff does.
 
 Such potentials have kinks at their core radii, which barely change the energy but cost many
 quadrature points.
@@ -24,15 +23,15 @@ _HARMLESS = 5e-6  # Ha: the most that its energy may change
 _EDGE = 3.0  # 1/bohr: the width of the filter's edge; a sharper one lengthens the projectors
 _SPREAD = 2.0  # bohr: how far that edge can spread a function
 _WAVE_STEP = 0.2  # 1/bohr: fine enough for functions of up to 15 bohr
-# bohr: the last stretch, over which what the filter leaves there is removed
-_PROJECTOR_FADE, _LOCAL_FADE = 0.2, 1.0
+_PROJECTOR_FADE = 0.2  # bohr: a filtered projector is brought to zero over this last stretch
+_LOCAL_FADE = 1.0  # bohr: likewise, the filter's change of the local potential
+_CUTOFF_FACTORS = np.array([1, 1.25, 1.6])  # tried in turn, until the filter is harmless
 _SHORTEST_LOCAL = 4.5  # bohr: where erf(r) is 1
 
 
 @cache
 def solved_atom(potential: Pseudopotential, xc: str) -> PseudoAtom:
-    """The atom, in a softened potential if that is harmless. The crystal takes its potential from
-    it."""
+    """The atom, in a softened potential if that is harmless. The crystal uses that potential."""
     if get_functional(xc).needs_tau:
         plain = solved_atom(potential, "pbe")
         try:
@@ -42,7 +41,7 @@ def solved_atom(potential: Pseudopotential, xc: str) -> PseudoAtom:
     atom = solve_atom(potential, xc)
     if potential.tabulated:
         energy = atom.energy + _missed_at_kinks(atom)
-        for cutoff in (_highest_wavenumber(atom) + _EDGE) * np.array([1, 1.25, 1.6]):
+        for cutoff in (_highest_wavenumber(atom) + _EDGE) * _CUTOFF_FACTORS:
             softened = solve_atom(_filtered(potential, cutoff), xc, field=atom.field)
             if abs(softened.energy - energy) < _HARMLESS:
                 return softened
@@ -50,13 +49,10 @@ def solved_atom(potential: Pseudopotential, xc: str) -> PseudoAtom:
 
 
 def _missed_at_kinks(atom: PseudoAtom) -> float:
-    """What a much finer quadrature than the radial solver's adds to the energy in the potential: up
-    to 1e-4 Ha."""
+    """What a much finer radial quadrature adds to the potential energy: up to 1e-4 Ha."""
     space = atom.space
     potential = atom.potential
-    coefficients = np.array(
-        [np.sqrt(orbital.occupation) * orbital.coefficients for orbital in atom.orbitals]
-    )
+    coefficients = np.array([orbital.weighted for orbital in atom.orbitals])
     momenta = np.array([orbital.l for orbital in atom.orbitals])
 
     def energy(r: Array, weights: Array) -> float:
@@ -64,9 +60,7 @@ def _missed_at_kinks(atom: PseudoAtom) -> float:
         weighted = radial * weights * r * r
         total = np.sum(weighted * radial * potential.local(r))
         for channel in potential.channels:
-            overlaps = (
-                weighted[momenta == channel.l] @ np.array([p(r) for p in channel.projectors]).T
-            )
+            overlaps = weighted[momenta == channel.l] @ channel.sample(r).T
             total += np.sum(overlaps @ channel.coupling * overlaps)
         return float(total)
 
@@ -86,12 +80,10 @@ def _highest_wavenumber(atom: PseudoAtom) -> float:
     sample = (r[0] * r * r * np.exp(-((r / 7) ** 8)))[:, None] * atom.space.sample(r)
     energies = np.zeros(len(q))
     for orbital in atom.orbitals:
-        energies += (
-            orbital.occupation
-            * (q**2 * (_bessel(orbital.l, q, r) @ (sample @ orbital.coefficients))) ** 2
-            / 2
-        )
-    return reach(q, np.cumsum(energies[::-1])[::-1] * (q[1] - q[0]), _LOST)
+        transform = _bessel(orbital.l, q, r) @ (sample @ orbital.coefficients)
+        energies += orbital.occupation * (q**2 * transform) ** 2 / 2
+    energy_above = np.cumsum(energies[::-1])[::-1] * (q[1] - q[0])
+    return reach(q, energy_above, _LOST)
 
 
 def _filtered(potential: Pseudopotential, cutoff: float) -> Pseudopotential:
@@ -107,7 +99,7 @@ def _filtered(potential: Pseudopotential, cutoff: float) -> Pseudopotential:
     channels = []
     for channel in potential.channels:
         r = knots(channel.radius + _SPREAD)
-        rows = low_pass(channel.l, r, np.array([projector(r) for projector in channel.projectors]))
+        rows = low_pass(channel.l, r, channel.sample(r))
         radius = max(reach(r, r * row, 1e-6 * np.abs(r * row).max()) for row in rows)
         rows = rows[:, r <= radius]
         rise = 1 - fade((r[r <= radius] - radius) / _PROJECTOR_FADE)
@@ -117,9 +109,8 @@ def _filtered(potential: Pseudopotential, cutoff: float) -> Pseudopotential:
     r = knots(radius + _SPREAD)
     smooth = -potential.charge * erf(r + 1e-12) / (r + 1e-12)
     rest = potential.local(r) - smooth
-    inner = RadialSpline(
-        0, smooth + rest + (low_pass(0, r, rest) - rest) * fade((r - radius) / _LOCAL_FADE)
-    )
+    change = (low_pass(0, r, rest) - rest) * fade((r - radius) / _LOCAL_FADE)
+    inner = RadialSpline(0, smooth + rest + change)
 
     def local(r: Array) -> Array:
         return np.where(r <= radius, inner(r), -potential.charge / np.maximum(r, radius))

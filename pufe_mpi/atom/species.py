@@ -25,7 +25,7 @@ from pufe_mpi.xc.functional import get_functional
 # bohr: the reference density's; a larger one costs time, a smaller leaves more to Poisson
 NEUTRAL_RADIUS = 4.5
 ORBITAL_RADIUS = 25.0  # bohr: as far as the atomic orbitals are kept
-_PROBE_RADIUS = 3.5
+_PROBE_RADIUS = 3.5  # bohr: beyond it an atom's energy density is smooth
 _BOUND = -0.02  # Ha: an empty level above it is too diffuse to count as an atomic orbital
 _WEAKEST = 1e-6  # Ha: a normalised combination of projectors with less coupling is dropped
 
@@ -67,8 +67,7 @@ class Species:
 
 
 def species_of(potential: Pseudopotential, xc: str) -> Species:
-    """A potential that was loaded for a spin-orbit run has its own fingerprint, and so its own
-    species."""
+    """From the cache if it is there. A potential with spin-orbit terms has a key of its own."""
     key = (
         "species",
         potential.fingerprint,
@@ -93,25 +92,27 @@ def _species(
         [(sample @ orbital.coefficients) ** 2 / (4 * np.pi) for orbital in atom.orbitals]
     )
     occupations = np.array([orbital.occupation for orbital in atom.orbitals])
-    density = _confine(occupations @ shells, potential.charge)
-    holes = np.array([4 * orbital.l + 2 for orbital in atom.orbitals]) - occupations
-    unpaired = occupations * (
-        holes * np.exp([min(orbital.l, 3) for orbital in atom.orbitals]) + 1e-6
-    )
+    valence = occupations @ shells
+    density = _confine(valence, potential.charge)
+    # A moment sits in the open shells, and most of all in those of high l.
+    holes = np.array([orbital.holes for orbital in atom.orbitals])
+    preference = np.exp([min(orbital.l, 3) for orbital in atom.orbitals])
+    unpaired = occupations * (holes * preference + 1e-6)
     far = knots(max(NEUTRAL_RADIUS, potential.local_radius))
     hartree = np.concatenate([_hartree(density), potential.charge / far[len(r) :]])
     core = potential.core_density
     projectors, strengths, spin_orbit = _diagonal_projectors(potential)
     atomic = _atomic_orbitals(atom)
-    probes = _probes(atom, xc, occupations @ shells, potential.local(far) + hartree)
+    neutral_potential = potential.local(far) + hartree
+    probes = _probes(atom, xc, valence, neutral_potential)
     return Species(
         charge=potential.charge,
         outer_electrons=outer_electrons(atom),
         density=spherical(density),
         free_density=_free_density(atom),
-        tau=spherical(density * _valence_tau(atom, r) / (occupations @ shells + 1e-12)),
+        tau=spherical(density * _valence_tau(atom, r) / (valence + 1e-12)),
         unpaired=spherical(_confine(unpaired @ shells / unpaired.sum(), 1.0)),
-        neutral_potential=spherical(potential.local(far) + hartree),
+        neutral_potential=spherical(neutral_potential),
         self_energy=volume_integral(density * hartree[: len(r)]) / 2,
         core=None if core is None else spherical(core(knots(potential.core_radius))),
         projectors=projectors,
@@ -127,14 +128,12 @@ def _species(
 
 
 def volume_integral(samples: Array) -> float:
-    """∫ f 4π r² dr from the knots: for an even f that ends smoothly, the plain sum is exact to high
-    order."""
+    """∫ f 4π r² dr from the knots. The plain sum suits an even f that ends smoothly."""
     return float(4 * np.pi * STEP**3 * samples @ np.arange(len(samples)) ** 2)
 
 
 def _confine(density: Array, charge: float) -> Array:
-    """Cut the tail, and put its charge back smoothly, so that the hard part near the nucleus stays
-    as it is."""
+    """Cut the tail and put its charge back smoothly, leaving the part near the nucleus alone."""
     x2 = np.linspace(0, 1, len(density)) ** 2
     kept = density * (1 - x2**3) ** 4
     bump = x2 * (1 - x2) ** 4
@@ -153,13 +152,11 @@ def _free_density(atom: PseudoAtom) -> RadialSpline:
 
 def _valence_tau(atom: PseudoAtom, r: Array) -> Array:
     sample = atom.space.sample(knots(r[-1] + 0.2))
-    return shells_tau(
-        (
-            RadialSpline(o.l, np.sqrt(o.occupation) * (sample @ o.coefficients))
-            for o in atom.orbitals
-        ),
-        r,
-    )
+    shells = [
+        RadialSpline(orbital.l, np.sqrt(orbital.occupation) * (sample @ orbital.coefficients))
+        for orbital in atom.orbitals
+    ]
+    return shells_tau(shells, r)
 
 
 def _hartree(density: Array) -> Array:
@@ -169,7 +166,8 @@ def _hartree(density: Array) -> Array:
     source[1:-1] += np.diff(source, 2) / 12
     r_times_v = STEP**2 * np.cumsum(np.cumsum(source[::-1])[::-1][1:])
     v = r_times_v / r[1:]
-    return np.concatenate([[(15 * v[0] - 6 * v[1] + v[2]) / 10], v])
+    at_origin = (15 * v[0] - 6 * v[1] + v[2]) / 10  # of the even quartic through these three
+    return np.concatenate([[at_origin], v])
 
 
 def _diagonal_projectors(
@@ -186,40 +184,37 @@ def _diagonal_projectors(
         kept = (values != 0) | k.any()
         values = values[kept]
         vectors = vectors[:, kept]
-        own = slice(len(splines), len(splines) + kept.sum())
-        spin_orbit[own, own] = vectors.T @ k @ vectors
+        block = slice(len(splines), len(splines) + kept.sum())
+        spin_orbit[block, block] = vectors.T @ k @ vectors
         splines += [RadialSpline(channel.l, samples) for samples in vectors.T @ rows]
         strengths += values.tolist()
-    return (
-        tuple(splines),
-        tuple(strengths),
-        spin_orbit[: len(splines), : len(splines)] if spin_orbit.any() else None,
-    )
+    spin_orbit = spin_orbit[: len(splines), : len(splines)]
+    return tuple(splines), tuple(strengths), spin_orbit if spin_orbit.any() else None
 
 
 def _independent(channel: Channel) -> tuple[Array, Array, Array]:
-    """The projectors on the knots, h and k. Separate ones for k, as in psp8, span little that those
-    of h do not."""
+    """Linearly independent projectors on the knots, with their h and k.
+
+    Separate projectors for k, as in psp8, span little that those of h do not.
+    """
     r = knots(channel.radius)
-    rows = np.array([projector(r) for projector in channel.projectors])
+    rows = channel.sample(r)
     if channel.spin_orbit is None:
         return rows, channel.coupling, 0 * channel.coupling
     directions, norms, _ = np.linalg.svd(rows * r * np.sqrt(STEP), full_matrices=False)
-    h, k = (
-        (directions * norms).T @ matrix @ (directions * norms)
-        for matrix in (channel.coupling, channel.spin_orbit)
-    )
+    scaled = directions * norms
+    h = scaled.T @ channel.coupling @ scaled
+    k = scaled.T @ channel.spin_orbit @ scaled
     kept = np.abs(np.hstack([h, k])).max(axis=1) > _WEAKEST
-    return (
-        (directions[:, kept] / norms[kept]).T @ rows,
-        h[np.ix_(kept, kept)],
-        k[np.ix_(kept, kept)],
-    )
+    orthonormal = (directions[:, kept] / norms[kept]).T @ rows
+    return orthonormal, h[np.ix_(kept, kept)], k[np.ix_(kept, kept)]
 
 
 def _atomic_orbitals(atom: PseudoAtom) -> dict[str, tuple[RadialSpline, float]]:
-    """With their electrons. The pseudo-atom's include bound empty shells: d, f, and any l below the
-    occupied ones."""
+    """The file's orbitals or else the pseudo-atom's, each with its electrons.
+
+    The pseudo-atom's include bound empty shells: d, f, and any l below the occupied ones.
+    """
     if given := atom.potential.orbitals:
         return {o.label: (RadialSpline.of(o.function, o.radius, o.l), o.occupation) for o in given}
     shells = {
@@ -243,8 +238,7 @@ def _atomic_orbitals(atom: PseudoAtom) -> dict[str, tuple[RadialSpline, float]]:
 
 
 def _orbitals(atom: PseudoAtom) -> dict[str, RadialSpline]:
-    """The occupied orbitals, and the lowest of each empty l below theirs, such as a lanthanide's
-    d."""
+    """The occupied orbitals, and the lowest of each empty l below theirs, as a lanthanide's d."""
     sample = atom.space.sample(knots(ORBITAL_RADIUS))
     orbitals = {
         orbital.label: RadialSpline(orbital.l, sample @ orbital.coefficients)
@@ -259,18 +253,17 @@ def _orbitals(atom: PseudoAtom) -> dict[str, RadialSpline]:
 
 
 def _anisotropy(atom: PseudoAtom) -> Array:
-    """The energy if the top multipole of each shell that bonds, or that a crystal may fill, held
-    half its charge."""
+    """By wavenumber, the energy above it if each shell's top multipole held half its charge.
+
+    The shells are those that bond, and those that a crystal may fill.
+    """
     from scipy.special import spherical_jn
 
     r = knots(NEUTRAL_RADIUS)[::4]
     q = np.arange(80.0)
     sample = atom.space.sample(r)
     volumes = r[1] * r * r * np.exp(-12 * (r / r[-1]) ** 4)
-    shells = [
-        (orbital.l, np.sqrt(orbital.occupation) * orbital.coefficients)
-        for orbital in outer_orbitals(atom)
-    ]
+    shells = [(orbital.l, orbital.weighted) for orbital in outer_orbitals(atom)]
     power = np.zeros(len(q))
     for l, coefficients in [*shells, *empty_shells(atom)]:
         # an s shell's dipole vanishes at the nucleus
@@ -280,14 +273,15 @@ def _anisotropy(atom: PseudoAtom) -> Array:
 
 
 def asymmetry_kernel(wavenumbers: Array) -> Array:
-    """The energy of a stray density is about this times ∫ δn²: half the exchange kernel, with a
-    gradient term."""
+    """Half the exchange kernel, with a gradient term: a stray δn costs this times ∫ δn²."""
     return 0.05 * (1 + wavenumbers**2 / 50)
 
 
 def _energy_density(atom: PseudoAtom, states: list[tuple[int, Array]], potential: Array) -> Array:
-    """Σ ½|∇ψ|² + (V - ε) ψ² + 2 ψ V_nl ψ over `states`: to first order, its quadrature error is the
-    energy's."""
+    """Σ ½|∇ψ|² + (V - ε) ψ² + 2 ψ V_nl ψ over `states`.
+
+    To first order, its quadrature error is that of the energy.
+    """
     r = knots(_PROBE_RADIUS)
     space = atom.space
     sample = space.sample(r)
@@ -303,30 +297,27 @@ def _energy_density(atom: PseudoAtom, states: list[tuple[int, Array]], potential
                 (p(space.r) * space.r * space.weights) @ (space.values @ coefficients)
                 for p in channel.projectors
             ]
-            result += (
-                2
-                * radial
-                * ((channel.coupling @ overlaps) @ np.array([p(r) for p in channel.projectors]))
-            )
+            applied = (channel.coupling @ overlaps) @ channel.sample(r)
+            result += 2 * radial * applied
     return result / (4 * np.pi)
 
 
 def _probes(
     atom: PseudoAtom, xc: str, density: Array, potential: Array
 ) -> tuple[RadialSpline, RadialSpline]:
-    """From the atom's `density` and electrostatic `potential` on the knots. The smooth tails are
-    cut off."""
+    """The energy densities of the free and the confined atom, without their smooth tails.
+
+    `density` and the electrostatic `potential` are the atom's, on the knots.
+    """
     r = knots(_PROBE_RADIUS)
     core = atom.potential.core_density
     density = density[: len(r)] + (0 if core is None else core(r))
     potential = potential[: len(r)]
     gradient = np.outer([1, 0, 0], RadialSpline(0, density).slope(np.minimum(r, r[-2])))
-    occupied = [
-        (orbital.l, np.sqrt(orbital.occupation) * orbital.coefficients) for orbital in atom.orbitals
-    ]
+    occupied = [(orbital.l, orbital.weighted) for orbital in atom.orbitals]
     tau = _valence_tau(atom, r) + core_tau(atom.potential)(r) / np.sqrt(4 * np.pi)
-    own = _energy_density(atom, occupied, potential)
-    own += get_functional(xc).evaluate(density[None], gradient[None], tau[None]).energy
+    free = _energy_density(atom, occupied, potential)
+    free += get_functional(xc).evaluate(density[None], gradient[None], tau[None]).energy
     confined = _energy_density(atom, list(confined_states(atom, 0.0)), potential)
     window = np.exp(-16 * (r / _PROBE_RADIUS) ** 4)
-    return spherical(window * own), spherical(window * confined)
+    return spherical(window * free), spherical(window * confined)

@@ -1,5 +1,4 @@
-"""The kinetic energy densities τ = ½ Σ f |∇ψ|² of an atom's valence electrons and of its model
-core."""
+"""The kinetic energy densities τ = ½ Σ f |∇ψ|² of an atom's valence electrons and model core."""
 
 from collections.abc import Iterable
 
@@ -14,8 +13,7 @@ _THIN = 1e-7  # electrons / bohr³: a tabulated density's slope means nothing be
 
 
 def shells_tau(shells: Iterable[RadialSpline], r: Array) -> Array:
-    """At radii from 0 on, for shells R Y_lm that each hold ∫ R² r² dr electrons, spread evenly over
-    m."""
+    """At radii from 0 on, for shells that each spread ∫ R² r² dr electrons evenly over m."""
     tau = np.zeros(len(r))
     for shell in shells:
         slope = shell.slope(r)
@@ -34,8 +32,7 @@ def core_tau(potential: Pseudopotential) -> RadialSpline:
 
 
 def gas_like_tau(density: RadialSpline) -> RadialSpline:
-    """Weizsäcker's τ plus Thomas and Fermi's, with which this density alone counts as an electron
-    gas: α = 1."""
+    """Weizsäcker's τ plus Thomas and Fermi's, so that this density alone has α = 1, like a gas."""
     r = knots(density.radius)
     n, slope = np.array([density(r).clip(0), density.slope(r)]) / np.sqrt(4 * np.pi)
     return spherical(slope**2 * n / (8 * (n**2 + _THIN**2)) + _THOMAS_FERMI * n ** (5 / 3))

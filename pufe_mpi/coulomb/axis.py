@@ -1,5 +1,4 @@
-"""The elements of Poisson's equation along one axis, periodic or open, in the eigenbasis of their
-Laplacian."""
+"""The elements of Poisson's equation along one axis, in the eigenbasis of their Laplacian."""
 
 from collections.abc import Sequence
 
@@ -8,16 +7,16 @@ import numpy as np
 from pufe_mpi.arrays import Array
 from pufe_mpi.mesh.shapes import gauss, matrices_1d, shapes_1d
 
-# 1/bohr: the range of rates at which a potential's modes decay outside
-_FASTEST, _SLOWEST = 2.5, 1e-7
+_FASTEST = 2.5  # 1/bohr: the highest rate at which a potential's modes decay outside the box
+_SLOWEST = 1e-7  # 1/bohr: the lowest, which stands for no decay at all
 _DIGITS = 18.0  # leaves an error of 1e-7 Ha for a unit charge
 _SHIFT = 1e-4  # between the least and the largest eigenvalue, so that both keep their digits
 
 
 class Axis:
-    """`modes` (nodes, size) solve K v = λ M v, and `slope` is ∫ v_i v_j' between them if the axis
-    is periodic.
+    """A periodic or an open axis.
 
+    `modes` (nodes, size) solve K v = λ M v. On a periodic axis, `slope` is ∫ v_i v_j' between them.
     An open axis goes on at both ends in layers: linear elements of lengths 2 / `rates`, integrated
     at their midpoints. They answer a potential e^(-κx) as empty space does, but for a relative
     error of 2 Π ((κ - rate) / (κ + rate))² (Guddati's continued-fraction layers). The modes are
@@ -33,13 +32,12 @@ class Axis:
         size = self.nodes + 2 * layers
         local = np.concatenate([[0, order], np.arange(1, order)])
         self.numbers = (order * np.arange(len(orders))[:, None] + local) % self.nodes
-        used = np.setdiff1d(
-            range(size), self.numbers[np.arange(order + 1) > np.array(orders)[:, None]]
-        )
+        unused = self.numbers[np.arange(order + 1) > np.array(orders)[:, None]]
+        used = np.setdiff1d(range(size), unused)
         self.size = len(used)
         matrices = np.zeros((size, size, 2, 2))
-        one = np.moveaxis(matrices_1d(order), (0, 1), (2, 3))
-        np.add.at(matrices, (self.numbers[:, :, None], self.numbers[:, None, :]), one)
+        of_element = np.moveaxis(matrices_1d(order), (0, 1), (2, 3))
+        np.add.at(matrices, (self.numbers[:, :, None], self.numbers[:, None, :]), of_element)
         mass = matrices[..., 0, 0]
         stiffness = matrices[..., 1, 1]
         if rates is None:
@@ -49,7 +47,8 @@ class Axis:
             self.ends = np.eye(self.size)[0] * self.modes[0, 0]
             return
         # the potential is zero past the last layer
-        left, right = np.eye(layers + 1), np.eye(layers + 1, k=1)
+        left = np.eye(layers + 1)
+        right = np.eye(layers + 1, k=1)
         chains = [
             [0, *range(self.nodes, size - layers)],
             [self.nodes - 1, *range(size - layers, size)],
@@ -66,28 +65,23 @@ class Axis:
         self.ends = self.modes[[0, -1]].mean(0)
 
     def values(self, x: Array) -> Array:
-        """(len(x), size): the modes at mesh coordinates, which may lie beyond the ends of an open
-        axis."""
-        elements, shapes = self.numbers.shape
+        """(len(x), size): the modes at mesh coordinates, also beyond the ends of an open axis."""
+        elements, shape_count = self.numbers.shape
         element = np.clip(np.floor(x).astype(int), 0, elements - 1)
-        values = np.einsum(
-            "ps,psm->pm", shapes_1d(shapes - 1, x - element)[0], self.modes[self.numbers[element]]
-        )
+        shapes = shapes_1d(shape_count - 1, x - element)[0]
+        values = np.einsum("ps,psm->pm", shapes, self.modes[self.numbers[element]])
         if self._rates is not None:
             for distances, in_layers in zip((-x, x - elements), self._in_layers, strict=True):
-                values[distances > 0] = (
-                    _layer_functions(self._rates, distances[distances > 0]) @ in_layers
-                )
+                outside = distances > 0
+                values[outside] = _layer_functions(self._rates, distances[outside]) @ in_layers
         return values
 
     def on_gauss_points(self) -> Array:
-        """(points, size): the modes on each element's Gauss points, times the roots of their
-        weights."""
-        elements = len(self.numbers)
-        (x, weights) = gauss(self.numbers.shape[1])
-        return np.tile(np.sqrt(weights), elements)[:, None] * self.values(
-            (np.arange(elements)[:, None] + x).ravel()
-        )
+        """(points, size): the modes on each element's Gauss points, times the weights' roots."""
+        elements, shape_count = self.numbers.shape
+        x, weights = gauss(shape_count)
+        points = (np.arange(elements)[:, None] + x).ravel()
+        return np.tile(np.sqrt(weights), elements)[:, None] * self.values(points)
 
 
 def decay_rates(length: float, charged_modes: bool) -> Array:
@@ -116,8 +110,7 @@ def _layer_functions(rates: Array, distances: Array) -> Array:
 
 def _eigenpairs(matrix: Array, metric: Array, used: Array) -> tuple[Array, Array]:
     """Among the functions `used`."""
-    whiten = np.linalg.solve(
-        np.linalg.cholesky(metric[np.ix_(used, used)]), np.eye(len(metric))[used]
-    )
+    factor = np.linalg.cholesky(metric[np.ix_(used, used)])
+    whiten = np.linalg.solve(factor, np.eye(len(metric))[used])
     values, vectors = np.linalg.eigh(whiten @ matrix @ whiten.T)
     return values, whiten.T @ vectors

@@ -1,5 +1,4 @@
-"""The Coulomb interaction of δn, the density less the atoms' reference densities, under each
-boundary condition."""
+"""The Coulomb interaction of δn, the density less the reference densities, for each boundary."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -12,8 +11,10 @@ from pufe_mpi.coulomb.poisson import PoissonSpace
 
 @dataclass(frozen=True, eq=False)
 class CoulombField:
-    """½ (δn|δn), and δn's potential on the grid and as the kernel keeps it, before `zero` is taken
-    off."""
+    """½ (δn|δn), and δn's potential on the grid.
+
+    `coefficients` are the potential as the kernel keeps it, before `zero` is taken off.
+    """
 
     energy: float
     potential: Array
@@ -37,27 +38,28 @@ class CoulombKernel:
         return self._field(self._poisson.analyse(density))
 
     def _field(self, source: Array) -> CoulombField:
-        self._last = last = self._poisson.solve(source, self._tolerance, self._last)
+        poisson = self._poisson
+        potential = poisson.solve(source, self._tolerance, self._last)
+        self._last = potential
         return CoulombField(
-            self._poisson.energy(source, last), self._poisson.synthesise(last), last
+            poisson.energy(source, potential), poisson.synthesise(potential), potential
         )
 
     def sample(self, field: CoulombField, coordinates: Sequence[Array]) -> Array:
-        """The potential on a tensor product of mesh coordinates, also beyond the open faces; on
-        every rank."""
+        """The potential on a product of mesh coordinates, also past open faces; on every rank."""
         return self._poisson.sample(field.coefficients, *coordinates) - field.zero
 
     def strain_derivative(self, field: CoulombField) -> Array:
-        """∂energy/∂strain (3, 3) along the periodic axes, with δn held fixed on the points; on
-        every rank."""
-        return self._poisson.field_tensor(field.coefficients) / (4 * np.pi) + field.energy * np.eye(
-            3
-        )
+        """∂energy/∂strain (3, 3) along the periodic axes, at fixed δn; on every rank."""
+        maxwell = self._poisson.field_tensor(field.coefficients) / (4 * np.pi)
+        return maxwell + field.energy * np.eye(3)
 
 
 class SlabKernel(CoulombKernel):
-    """The two vacuum levels average to zero. What charge the quadrature leaves is cancelled on the
-    open faces."""
+    """The two vacuum levels average to zero.
+
+    Any charge that the quadrature leaves is cancelled on the open faces.
+    """
 
     def solve(self, density: Array) -> CoulombField:
         poisson = self._poisson

@@ -22,11 +22,10 @@ _MAX_ITERATIONS = 200  # a reduced cell needs under 30
 
 
 class PoissonSpace:
-    """Coefficients are arrays [y mode, x mode, z mode] in an orthonormal basis; ranks hold slabs of
-    y modes.
+    """An orthonormal basis, in which coefficients are arrays [y mode, x mode, z mode].
 
-    Along an axis that is not `periodic`, which must be perpendicular to the others, the space
-    reaches to infinity.
+    Each rank holds a slab of y modes. Along an axis that is not `periodic`, which must be
+    perpendicular to the others, the space reaches to infinity.
     """
 
     def __init__(
@@ -37,16 +36,18 @@ class PoissonSpace:
         self.order = order
         orders = [self._orders(axis) for axis in range(3)]
         # One rank's eigenvectors serve all, since degenerate ones could differ from node to node.
-        self.x, self.y, self.z = self.comm.bcast(
-            self._axes(orders, periodic) if self.comm.rank == 0 else None
-        )
-        self._x_bounds, self._x_mode_bounds, self._y_bounds = (
-            even_bounds(count, self.comm.size) for count in (self.x.nodes, self.x.size, self.y.size)
-        )
+        axes = self._axes(orders, periodic) if self.comm.rank == 0 else None
+        self.x, self.y, self.z = self.comm.bcast(axes)
+        self._x_bounds = even_bounds(self.x.nodes, self.comm.size)
+        self._x_mode_bounds = even_bounds(self.x.size, self.comm.size)
+        self._y_bounds = even_bounds(self.y.size, self.comm.size)
         self._metric = grid.mesh.metric
         self.own = slice(*self._y_bounds[self.comm.rank : self.comm.rank + 2])
-        own = self.y.eigenvalues[self.own]
-        self._squares = [self.x.eigenvalues[:, None], own[:, None, None], self.z.eigenvalues]
+        self._squares = [
+            self.x.eigenvalues[:, None],
+            self.y.eigenvalues[self.own, None, None],
+            self.z.eigenvalues,
+        ]
         x, y, z = (
             g * square for g, square in zip(np.diag(self._metric), self._squares, strict=True)
         )
@@ -59,34 +60,34 @@ class PoissonSpace:
         origins = grid.mesh.origins[grid.elements]
         planes = self.x.numbers[origins[:, 0]].ravel()
         self._router = Router(self.comm, np.searchsorted(self._x_bounds, planes, "right") - 1)
-        plane, j, k = self._router.forward(
-            np.column_stack([planes, np.repeat(origins[:, 1:], order + 1, 0)])
-        ).T
+        addresses = np.column_stack([planes, np.repeat(origins[:, 1:], order + 1, 0)])
+        plane, j, k = self._router.forward(addresses).T
         rows = (plane[:, None] - self._x_bounds[self.comm.rank]) * self.y.nodes + self.y.numbers[j]
         self._places = rows[:, :, None] * self.z.nodes + self.z.numbers[k][:, None, :]
         self._slab = (int(np.diff(self._x_bounds)[self.comm.rank]), self.y.nodes, self.z.nodes)
 
     def _orders(self, axis: int) -> tuple[int, ...]:
-        """By slice of elements. One that is all vacuum has a smooth potential, and needs no more
-        than its points."""
+        """The order of each slice of elements. In vacuum it need not exceed the points."""
         grid = self.grid
-        orders = np.zeros(self.grid.mesh.shape[axis], int)
-        own = [
+        orders = np.zeros(grid.mesh.shape[axis], int)
+        by_element = [
             rules[axis].size + 1 if rules[axis].in_vacuum else self.order for rules in grid.rules
         ]
-        np.maximum.at(orders, grid.mesh.origins[grid.elements, axis], own)
+        np.maximum.at(orders, grid.mesh.origins[grid.elements, axis], by_element)
         return tuple(np.max(self.comm.allgather(orders), 0).tolist())
 
     def _axes(self, orders: Sequence[tuple[int, ...]], periodic: Sequence[bool]) -> list[Axis]:
         mesh = self.grid.mesh
-        closed = cache(Axis)
-        rates = decay_rates(np.linalg.norm(mesh.cell, axis=1).max(), sum(periodic) < 2)
-        return [
-            closed(self.order, own)
-            if repeats
-            else Axis(self.order, own, rates * np.linalg.norm(edge))
-            for own, edge, repeats in zip(orders, mesh.edges, periodic, strict=True)
-        ]
+        periodic_axis = cache(Axis)
+        longest = np.linalg.norm(mesh.cell, axis=1).max()
+        rates = decay_rates(longest, charged_modes=sum(periodic) < 2)
+        axes = []
+        for slice_orders, edge, repeats in zip(orders, mesh.edges, periodic, strict=True):
+            if repeats:
+                axes.append(periodic_axis(self.order, slice_orders))
+            else:
+                axes.append(Axis(self.order, slice_orders, rates * np.linalg.norm(edge)))
+        return axes
 
     def face_charge(self) -> Array:
         """The coefficients of a unit charge that is spread evenly over a slab's two open faces."""
@@ -102,12 +103,13 @@ class PoissonSpace:
         return self.from_moments(self._to_points.apply(field, transposed=True))
 
     def from_moments(self, moments: Array) -> Array:
-        """The same from integrals with each own element's shapes, in mesh coordinates; `tables`
-        give them by axis."""
+        """The same, from integrals with the shapes of this rank's elements.
+
+        The integrals are in mesh coordinates. `tables` give them axis by axis.
+        """
         planes = self._router.forward(moments.reshape(-1, self.order + 1, self.order + 1))
-        slab = np.bincount(self._places.ravel(), planes.ravel(), int(np.prod(self._slab))).reshape(
-            self._slab
-        )
+        sums = np.bincount(self._places.ravel(), planes.ravel(), int(np.prod(self._slab)))
+        slab = sums.reshape(self._slab)
         slab = along(self.y.modes.T, along(self.z.modes.T, slab, 2), 1)
         turned = transpose(self.comm, slab, self._x_bounds, self._y_bounds)
         return along(self.x.modes.T, turned, 1) * np.sqrt(self.grid.mesh.element_volume)
@@ -123,10 +125,10 @@ class PoissonSpace:
 
     def sample(self, coefficients: Array, x: Array, y: Array, z: Array) -> Array:
         """The values (nx, ny, nz) on a tensor product of mesh coordinates, on every rank."""
-        own = contract(
+        share = contract(
             coefficients, self.y.values(y).T[self.own], self.x.values(x).T, self.z.values(z).T
         )
-        return summed(self.comm, own).swapaxes(0, 1) / np.sqrt(self.grid.mesh.element_volume)
+        return summed(self.comm, share).swapaxes(0, 1) / np.sqrt(self.grid.mesh.element_volume)
 
     def gathered(self, coefficients: Array) -> Array:
         """Those of all ranks, on every rank; this rank's are `own`."""
@@ -171,19 +173,16 @@ class PoissonSpace:
         dx = along(self.x.slope, potential, 1)
         dy = self._y_slope(potential)
         dz = along(self.z.slope, potential, 2)
-        tensor = np.array(
-            [[np.vdot(first, second) for second in (dx, dy, dz)] for first in (dx, dy, dz)]
-        )
-        np.fill_diagonal(
-            tensor, [np.vdot(potential, square * potential) for square in self._squares]
-        )
+        slopes = (dx, dy, dz)
+        tensor = np.array([[np.vdot(first, second) for second in slopes] for first in slopes])
+        diagonal = [np.vdot(potential, square * potential) for square in self._squares]
+        np.fill_diagonal(tensor, diagonal)
         return self.grid.mesh.dual @ summed(self.comm, tensor) @ self.grid.mesh.dual.T
 
     def _y_slope(self, coefficients: Array) -> Array:
         slab = transpose(self.comm, coefficients, self._y_bounds, self._x_mode_bounds)
-        return transpose(
-            self.comm, along(self.y.slope, slab, 1), self._x_mode_bounds, self._y_bounds
-        )
+        slope = along(self.y.slope, slab, 1)
+        return transpose(self.comm, slope, self._x_mode_bounds, self._y_bounds)
 
     def _laplacian(self, v: Array) -> Array:
         """-∇²; the slopes are antisymmetric and commute."""

@@ -19,14 +19,13 @@ from pufe_mpi.parallel import summed
 MOST_VACUUM = 20.0  # bohr, unless the user asks for more
 _BONDED_TAIL = 0.3  # of a free atom's: bonds draw the density in
 _TYPICAL_RATE2 = 0.5  # κ², in 1/bohr², of a neutral molecule's highest level
-_LAYER = 3.0  # bohr
+_LAYER = 3.0  # bohr: the depth under the faces within which electrons count as an error
 # Ha for an electron in the layer: within a factor of two for any κ from 0.3 to 1
 _LAYER_ENERGY = 0.1
 
 
 def allowed_error(accuracy: float) -> float:
-    """The box's share, in Ha/atom. It is capped, since dipoles and work functions need the tails
-    too."""
+    """The box's share, in Ha/atom. It is capped, as dipoles and work functions need the tails."""
     return min(0.1 * accuracy, 2e-5)
 
 
@@ -42,13 +41,12 @@ def first_margin(
     heights: Array = crystal.positions @ tight.axes.T - tight.lower
     depths = np.hstack([heights, tight.lengths - heights])
     symbols = np.array(crystal.symbols)
-    pace = np.sqrt(
-        1 + 2 * max(charge, 0) / (4 + np.linalg.norm(tight.lengths) / 2) / _TYPICAL_RATE2
-    )
+    ion_radius = 4 + np.linalg.norm(tight.lengths) / 2
+    decay_factor = np.sqrt(1 + 2 * max(charge, 0) / ion_radius / _TYPICAL_RATE2)
     for margin in np.arange(MIN_VACUUM, MOST_VACUUM, 0.25):
         error = 0.0
         for symbol, kind in species.items():
-            r = pace * margin + depths[symbols == symbol]
+            r = decay_factor * margin + depths[symbols == symbol]
             tails = np.max([orbital(r) ** 2 for orbital in kind.orbitals.values()], 0)
             error += _BONDED_TAIL * kind.outer_electrons * np.sum(tails * r / 4)
         if error < allowed_error(accuracy) * len(symbols):
@@ -57,8 +55,7 @@ def first_margin(
 
 
 def box_error(grid: Grid, density: Array, box: Box) -> float:
-    """In Ha, from the electrons in a layer under the faces: an odd orbital vanishes on the faces
-    themselves."""
+    """In Ha, from the electrons in a layer under the faces; an odd orbital has none on them."""
 
     def layer(x: Array, length: float) -> Array:
         return np.clip(1 - (np.minimum(x, 1 - x) * length / _LAYER) ** 2, 0, None) ** 2
@@ -67,8 +64,10 @@ def box_error(grid: Grid, density: Array, box: Box) -> float:
 
 
 def dipole(grid: Grid, excess: Array, box: Box, charge: float) -> Array:
-    """(3,) in e bohr, about the user's origin and along the open axes, from δn: the reference atoms
-    have none."""
+    """The dipole (3,) along the open axes, in e bohr and about the user's origin.
+
+    It comes from the `excess` δn alone, since the reference atoms have none.
+    """
     about_centre = -_along_open_axes(grid, excess, box, lambda x, length: (x - 0.5) * length)
     return (about_centre + charge * (box.lower + box.lengths / 2)) @ box.axes
 
@@ -82,7 +81,6 @@ def _along_open_axes(
         coordinates = grid.coordinates(index)
         for place, axis in enumerate(np.flatnonzero(~box.periodic)):
             line = cube.sum((axis - 1, axis - 2))
-            sums[place] += line @ weight(
-                coordinates[axis] / grid.mesh.shape[axis], box.lengths[place]
-            )
+            scaled = coordinates[axis] / grid.mesh.shape[axis]
+            sums[place] += line @ weight(scaled, box.lengths[place])
     return summed(grid.comm, sums)

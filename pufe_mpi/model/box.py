@@ -1,5 +1,4 @@
-"""The box that a molecule or a slab is solved in. With open boundaries the user's cell has no say
-in the answer."""
+"""The box that a molecule or a slab is solved in, so that the user's vacuum does not matter."""
 
 from dataclasses import dataclass, replace
 
@@ -8,10 +7,11 @@ import numpy as np
 from pufe_mpi.arrays import Array
 from pufe_mpi.model.crystal import Crystal
 
-# bohr: by how much a face may miss the margin before the box is made anew
-_NEARER, _FARTHER = 0.5, 3.0
+_NEARER = 0.5  # bohr: an atom may come this far into the margin before the box is made anew
+_FARTHER = 3.0  # bohr: likewise, the margin may grow by this much
 _TILT = 0.1  # radians that a slab may turn and keep its box
-_WORTH_TURNING = 0.8  # of the volume
+_WORTH_TURNING = 0.8  # the box follows the principal axes if they leave less of its volume
+_TYPICAL_VACUUM = 15  # bohr, on both sides together, in that comparison
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,18 +35,18 @@ class Box:
         axes = _best_axes(crystal) if axes is None else axes
         heights = crystal.positions @ axes.T
         return cls(
-            np.array(crystal.pbc),
-            axes,
-            heights.min(0) - margin,
-            np.ptp(heights, axis=0) + 2 * margin,
-            margin,
+            periodic=np.array(crystal.pbc),
+            axes=axes,
+            lower=heights.min(0) - margin,
+            lengths=np.ptp(heights, axis=0) + 2 * margin,
+            margin=margin,
         )
 
     def holding(self, crystal: Crystal, margin: float) -> "Box":
-        """This box while it fits. Or else one around the atoms, which keeps each length that will
-        still do.
+        """This box while it fits, or else a new one around the atoms.
 
-        So a molecule that turns soon has a box for every direction.
+        The new one keeps each length that will still do, so a molecule that turns soon has a box
+        for every direction.
         """
         axes = _perpendicular(self.axes, crystal)
         if np.abs(axes - self.axes).max() > _TILT:
@@ -58,9 +58,8 @@ class Box:
         below = wanted.lower - self.lower
         if np.minimum(below, spare - below).min() >= -_NEARER and spare.max() <= 2 * _FARTHER:
             return self if np.abs(axes - self.axes).max() < 1e-12 else replace(self, axes=axes)
-        lengths = np.where(
-            (spare < -_NEARER) | (spare > 2 * _FARTHER), wanted.lengths, self.lengths
-        )
+        misfits = (spare < -_NEARER) | (spare > 2 * _FARTHER)
+        lengths = np.where(misfits, wanted.lengths, self.lengths)
         return replace(wanted, lower=wanted.lower - (lengths - wanted.lengths) / 2, lengths=lengths)
 
     @property
@@ -71,20 +70,16 @@ class Box:
         """`crystal` with this box as its cell, and the corner as its origin."""
         cell = crystal.cell.copy()
         cell[~self.periodic] = self.axes * self.lengths[:, None]
-        return replace(
-            crystal,
-            cell=cell,
-            scaled_positions=(crystal.positions - self.corner) @ np.linalg.inv(cell),
-        )
+        scaled = (crystal.positions - self.corner) @ np.linalg.inv(cell)
+        return replace(crystal, cell=cell, scaled_positions=scaled)
 
     def is_parallel_to(self, other: "Box") -> bool:
-        return np.array_equal(self.periodic, other.periodic) and bool(
-            np.abs(self.axes - other.axes).max() <= _TILT
-        )
+        if not np.array_equal(self.periodic, other.periodic):
+            return False
+        return bool(np.abs(self.axes - other.axes).max() <= _TILT)
 
     def within(self, other: "Box") -> tuple[Array, Array] | None:
-        """This box's corner (3,) and sides (3,) in the lattice coordinates of a parallel one, if
-        they differ."""
+        """This box's corner and sides in a parallel one's lattice coordinates; None if equal."""
         if np.array_equal([self.lower, self.lengths], [other.lower, other.lengths]):
             return None
         corner = np.zeros(3)
@@ -96,23 +91,21 @@ class Box:
 
 def _best_axes(crystal: Crystal) -> Array:
     """A slab's normal or x, y and z; or the atoms' principal axes, if that saves much room."""
-    own = (
-        _perpendicular(crystal.cell[~np.array(crystal.pbc)], crystal)
-        if any(crystal.pbc)
-        else np.eye(3)
-    )
-    heights = crystal.positions @ own.T
+    plain = np.eye(3)
+    if any(crystal.pbc):
+        plain = _perpendicular(crystal.cell[~np.array(crystal.pbc)], crystal)
+    heights = crystal.positions @ plain.T
     heights -= heights.mean(0)
-    principal = np.linalg.eigh(heights.T @ heights)[1].T @ own
-    before, after = (
-        np.prod(np.ptp(crystal.positions @ axes.T, axis=0) + 15) for axes in (own, principal)
-    )
-    return principal if after < _WORTH_TURNING * before else own
+    principal = np.linalg.eigh(heights.T @ heights)[1].T @ plain
+
+    def volume(axes: Array) -> float:
+        return np.prod(np.ptp(crystal.positions @ axes.T, axis=0) + _TYPICAL_VACUUM)
+
+    return principal if volume(principal) < _WORTH_TURNING * volume(plain) else plain
 
 
 def _perpendicular(directions: Array, crystal: Crystal) -> Array:
-    """The orthonormal rows nearest to `directions` that are perpendicular to the periodic lattice
-    vectors."""
+    """The orthonormal rows nearest to `directions` that are normal to the periodic vectors."""
     plane = np.linalg.qr(crystal.cell[np.array(crystal.pbc)].T)[0]
     left, _, right = np.linalg.svd(directions - directions @ plane @ plane.T, full_matrices=False)
     return left @ right

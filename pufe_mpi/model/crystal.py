@@ -9,8 +9,7 @@ from pufe_mpi.arrays import Array
 
 @dataclass(frozen=True, eq=False)
 class Crystal:
-    """`cell` (3, 3) has one lattice vector a row, in bohr; `scaled_positions` (atoms, 3) may lie
-    outside it."""
+    """`cell` (3, 3) has one lattice vector a row, in bohr. The atoms may lie outside it."""
 
     cell: Array
     symbols: tuple[str, ...]

@@ -20,23 +20,24 @@ def check_cell(cell: Array) -> None:
     sides = np.linalg.norm(cell, axis=1)
     if not (volume > 1e-12 * sides.prod() and sides.min() > 1e-6):
         raise InputError(
-            f"structure.cell is flat: its volume is {volume:.3g} bohr³; give three vectors that do not lie in one plane"
+            f"structure.cell is flat: its volume is {volume:.3g} bohr³; "
+            "give three vectors that do not lie in one plane"
         )
     lengths = np.linalg.norm(reduction(cell) @ cell, axis=1)
     if lengths.min() < MIN_CELL_LENGTH:
         raise InputError(
-            f"structure.cell is flat or too small: it repeats after {lengths.min():.3g} bohr, below the limit of "
-            f"{MIN_CELL_LENGTH:g}; check the three vectors and their units"
+            f"structure.cell is flat or too small: it repeats after {lengths.min():.3g} bohr, "
+            f"below the limit of {MIN_CELL_LENGTH:g}; check the three vectors and their units"
         )
     if lengths.max() > MAX_CELL_LENGTH:
         raise InputError(
-            f"structure.cell is {lengths.max():.4g} bohr long, above the limit of {MAX_CELL_LENGTH:g}; check its units"
+            f"structure.cell is {lengths.max():.4g} bohr long, "
+            f"above the limit of {MAX_CELL_LENGTH:g}; check its units"
         )
 
 
 def check_distances(crystal: Crystal) -> None:
-    """Refuses atoms that coincide, also through a lattice vector, and warns of those that nearly
-    do."""
+    """Refuses atoms that coincide, also with an image, and warns of those that nearly do."""
     positions = crystal.scaled_positions
     if np.abs(positions).max() > MAX_COORDINATE:
         raise InputError(
@@ -58,7 +59,8 @@ def check_distances(crystal: Crystal) -> None:
             pair = f"atoms {first} and {second}"
         if shortest < MIN_DISTANCE:
             raise InputError(
-                f"{pair} coincide: they are {shortest:.2g} bohr apart, counting periodic images; remove or move one"
+                f"{pair} coincide: they are {shortest:.2g} bohr apart, "
+                "counting periodic images; remove or move one"
             )
     if pair:
         message = f"{pair} are only {shortest:.2g} bohr apart; check the positions and their units"

@@ -1,5 +1,4 @@
-"""The growing k-point grids that kpoints.accuracy chooses among, and what their energies say of
-each one's error."""
+"""The growing k-point grids that kpoints.accuracy chooses among, and the error of each."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -14,20 +13,22 @@ from pufe_mpi.model.spacing import request_from_spacing, shortest_counts
 
 _VACUUM = 10.0  # bohr between layers of nuclei: no force constant crosses it
 _FIRST_REACH = 6.5  # bohr across the first grid's supercell, for each decade of the accuracy
-_GROWTH = 1.12
+_GROWTH = 1.12  # of the points along an axis, from one trial spacing to the next
 # A grid is judged by denser ones: either of these pairs of their number, and the last one's growth
 # along every axis.
 _WITNESSES = {"gapped": ((2, 1.25), (1, 1.5)), "metal": ((3, 1.4), (2, 2.0))}
 # of the points along an axis: the error is taken to fall no faster
 _POWERS = {"gapped": 6, "metal": 3}
-# coarser grids of a metal, and the power by which their errors are scaled
-_REMEMBERED, _FASTEST = 3, 4
+_REMEMBERED = 3  # coarser grids of a metal whose errors still count
+_FASTEST = 4  # the power of the points along an axis by which those errors are scaled down
 
 
 @dataclass(frozen=True, eq=False)
 class GridChoice:
-    """The `kpoints` that stand for an accuracy, and their estimated error in Ha/atom; None if they
-    are only a start."""
+    """The `kpoints` that stand for an accuracy, and their estimated `error` in Ha/atom.
+
+    The error is None if they are only a start.
+    """
 
     kpoints: KPointRequest
     error: float | None
@@ -47,8 +48,7 @@ def repeating_axes(crystal: Crystal) -> Array:
 
 
 def coupled_axes(crystal: Crystal) -> Array:
-    """(3,) bool: those, and the periodic axes whose vacuum is thin enough for the widest atom's
-    orbitals to cross."""
+    """(3,) bool: those, and periodic axes whose vacuum the widest atom's orbitals can cross."""
     from ase.data import atomic_numbers, covalent_radii
     from ase.units import Bohr
 
@@ -57,40 +57,35 @@ def coupled_axes(crystal: Crystal) -> Array:
 
 
 def _gaps(crystal: Crystal) -> Array:
+    """(3,) in bohr: along each axis, the widest gap between planes of nuclei."""
     planes = np.sort(crystal.scaled_positions % 1.0, axis=0)
-    return np.diff(planes, axis=0, append=planes[:1] + 1).max(0) / np.linalg.norm(
-        np.linalg.inv(crystal.cell), axis=0
-    )
+    widest = np.diff(planes, axis=0, append=planes[:1] + 1).max(0)
+    return widest / np.linalg.norm(np.linalg.inv(crystal.cell), axis=0)
 
 
 def ladder(crystal: Crystal, request: KPointRequest, axes: Array) -> Iterator[Rung]:
-    """Ever denser grids, evenly spaced along `axes` (3,) bool and with one point along the
-    others."""
+    """Ever denser grids, evenly spaced along `axes` (3,) bool, with one point along the others."""
     assert request.accuracy
-    spacing = 2 * np.pi / (_FIRST_REACH * -np.log10(request.accuracy))
-    last = 0
-    x, y, z = np.where(axes, request.shift, 0.0).tolist()
     if not axes.any():
         yield Rung(KPointRequest(grid=(1, 1, 1), symmetry=request.symmetry), np.ones(1, int))
-    while axes.any():
+        return
+    spacing = 2 * np.pi / (_FIRST_REACH * -np.log10(request.accuracy))
+    x, y, z = np.where(axes, request.shift, 0.0).tolist()
+    time_reversal = not crystal.is_noncollinear
+    most_points = 0
+    while True:
         try:
             kpoints = request_from_spacing(
-                crystal.cell,
-                axes,
-                spacing,
-                (x, y, z),
-                request.symmetry,
-                not crystal.is_noncollinear,
+                crystal.cell, axes, spacing, (x, y, z), request.symmetry, time_reversal
             )
         except InputError:  # too many points
             return
-        counts = np.sort(kpoints.grid or shortest_counts(crystal.cell, axes, spacing))[
-            -axes.sum() :
-        ]
-        if counts.prod() > last:
+        along_all = kpoints.grid or shortest_counts(crystal.cell, axes, spacing)
+        counts = np.sort(along_all)[-axes.sum() :]
+        if counts.prod() > most_points:
             yield Rung(kpoints, counts)
-        spacing = spacing / _GROWTH
-        last = max(last, counts.prod())
+            most_points = counts.prod()
+        spacing /= _GROWTH
 
 
 def first_kpoints(crystal: Crystal, request: KPointRequest) -> KPointRequest:
@@ -102,8 +97,7 @@ def first_kpoints(crystal: Crystal, request: KPointRequest) -> KPointRequest:
 
 
 def is_witnessed(counts: Sequence[Array], gapped: bool) -> bool:
-    """Whether the grids after the first are enough to judge it. A metal's energy oscillates, so it
-    needs more."""
+    """Whether the later grids are enough to judge the first. A metal oscillates, so needs more."""
     growth = (counts[-1] / counts[0]).min() + 1e-9
     return any(
         len(counts) > number and growth >= least for number, least in _WITNESSES[_kind(gapped)]
@@ -113,20 +107,21 @@ def is_witnessed(counts: Sequence[Array], gapped: bool) -> bool:
 def grid_error(
     counts: Sequence[Array], energies: Sequence[float], index: int, gapped: bool
 ) -> float:
-    """Of grid `index`: the farthest that it or a denser one lies from the last, and what the last
-    may still lack.
+    """The estimated error of grid `index`.
 
-    So a grid that is right by chance counts as no better than those after it. A metal's energy can
-    also rest for several grids, so the errors of those just before count too, scaled down.
+    It is the farthest that this grid or a denser one lies from the last, plus what the last may
+    still lack. So a grid that is right by chance counts as no better than those after it. A metal's
+    energy can also rest for several grids, so the errors of those just before count too, scaled
+    down.
     """
     sizes = np.array([(each / counts[index]).prod() ** (1 / len(each)) for each in counts])
     distances = np.abs(np.subtract(energies, energies[-1]))
-    lingering = (
-        0.0 if gapped else (distances * sizes**_FASTEST)[:index][-_REMEMBERED:].max(initial=0)
-    )
-    return float(
-        max(distances[index:].max() / (1 - sizes[-1] ** -_POWERS[_kind(gapped)]), lingering)
-    )
+    share_seen = 1 - sizes[-1] ** -_POWERS[_kind(gapped)]
+    error = distances[index:].max() / share_seen
+    if not gapped:
+        scaled_down = (distances * sizes**_FASTEST)[:index]
+        error = max(error, scaled_down[-_REMEMBERED:].max(initial=0))
+    return float(error)
 
 
 def _kind(gapped: bool) -> str:

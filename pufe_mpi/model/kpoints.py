@@ -26,13 +26,11 @@ class Sampling:
     twins: Array | None = None  # (k,) int
 
     def for_all_spins(self, solved: Array, shared: bool = False) -> Array:
-        """(spins, k, bands) from the spins that were solved. What is `shared`, such as occupations,
-        is halved."""
-        return (
-            solved
-            if self.twins is None
-            else np.stack([solved[0], solved[0, self.twins]]) / (1 + shared)
-        )
+        """(spins, k, bands) from the spins solved. What is `shared`, as occupations, is halved."""
+        if self.twins is None:
+            return solved
+        both = np.stack([solved[0], solved[0, self.twins]])
+        return both / 2 if shared else both
 
 
 def sample_zone(model: Model, matrix: Array) -> Sampling:
@@ -41,55 +39,59 @@ def sample_zone(model: Model, matrix: Array) -> Sampling:
     identity = Symmetry.identity(model.crystal)
     if request.points is not None:
         count = len(request.points)
-        return Sampling(
-            request.points,
-            np.full(count, 1 / count) if request.weights is None else request.weights,
-            identity,
-        )
+        weights = np.full(count, 1 / count) if request.weights is None else request.weights
+        return Sampling(request.points, weights, identity)
 
     grid = np.array(request.grid)
     shift = np.array(request.shift)
     points, weights = irreducible_points(grid, shift, identity.keeping_levels(matrix))
-    if request.symmetry and len(points) > 1:
-        symmetry = find_symmetry(model.crystal, matrix, model.spin_orbit)
-        rotations = symmetry.on_kpoints(matrix)
-        if symmetry.time_reversal:
-            rotations[~_keeps_grid(rotations, grid, shift)] *= -1
-        kept = _keeps_grid(rotations, grid, shift)
-        if model.spins == 2 and not _one_spin_will_do(model):
-            kept &= ~symmetry.reverses_time
-        swaps = rotations[kept & symmetry.reverses_time & (model.spins == 2)]
-        symmetry = symmetry.subset(kept)
-        firsts = _first_of_orbits(grid, shift, symmetry.keeping_levels(matrix))
-        chosen, counts = np.unique(firsts, return_counts=True)
-        if len(chosen) < len(points) or len(swaps):
-            points = (integer_box(grid)[chosen] + shift % 1.0) / grid
-            keeping = symmetry.keeping_levels(matrix)
-            points = wrap_points(
-                in_one_wedge(wrap_points(points), keeping[_keeps_grid(keeping, grid, shift)])
-            )
-            twins = (
-                np.searchsorted(chosen, firsts[_numbers(points @ swaps[0], grid, shift)])
-                if len(swaps)
-                else None
-            )
-            return Sampling(points, counts / len(firsts), symmetry, twins)
-    return Sampling(points, weights, identity)
+    unreduced = Sampling(points, weights, identity)
+    if not request.symmetry or len(points) == 1:
+        return unreduced
+
+    symmetry, spin_swaps = _symmetry_of_grid(model, matrix, grid, shift)
+    rotations = symmetry.keeping_levels(matrix)
+    firsts = _first_of_orbits(grid, shift, rotations)
+    chosen, counts = np.unique(firsts, return_counts=True)
+    if len(chosen) >= len(points) and not len(spin_swaps):
+        return unreduced
+
+    points = wrap_points((integer_box(grid)[chosen] + shift % 1.0) / grid)
+    points = wrap_points(in_one_wedge(points, rotations[_keeps_grid(rotations, grid, shift)]))
+    twins = None
+    if len(spin_swaps):
+        twins = np.searchsorted(chosen, firsts[_numbers(points @ spin_swaps[0], grid, shift)])
+    return Sampling(points, counts / len(firsts), symmetry, twins)
+
+
+def _symmetry_of_grid(
+    model: Model, matrix: Array, grid: Array, shift: Array
+) -> tuple[Symmetry, Array]:
+    """The operations that keep the grid, and the k → k M of those that swap collinear spins."""
+    symmetry = find_symmetry(model.crystal, matrix, model.spin_orbit)
+    rotations = symmetry.on_kpoints(matrix)
+    if symmetry.time_reversal:
+        rotations[~_keeps_grid(rotations, grid, shift)] *= -1
+    kept = _keeps_grid(rotations, grid, shift)
+    if model.spins == 2 and not _one_spin_will_do(model):
+        kept &= ~symmetry.reverses_time
+    swaps_spins = kept & symmetry.reverses_time & (model.spins == 2)
+    return symmetry.subset(kept), rotations[swaps_spins]
 
 
 def _one_spin_will_do(model: Model) -> bool:
-    """τ is too sharp for the symmetriser to make the other spin's, and whole bands may need unequal
-    spins."""
-    return not get_functional(model.xc).needs_tau and (
-        model.smearing != "none" or model.electrons % 2 == 0
-    )
+    """Whether an antiferromagnet's spin down may be taken as the image of its spin up."""
+    if get_functional(model.xc).needs_tau:
+        return False  # τ is too sharp for the symmetriser to make the other spin's
+    # Without smearing, an odd number of electrons needs unequal spins.
+    return model.smearing != "none" or model.electrons % 2 == 0
 
 
 def irreducible_points(grid: Array, shift: Array, rotations: Array) -> tuple[Array, Array]:
-    """One point (k, 3), in (-1/2, 1/2], and the weight (k,) of each orbit of (n + shift) / grid
-    under k → k M.
+    """One point (k, 3) in (-1/2, 1/2], and the weight (k,), of each orbit of (n + shift) / grid.
 
-    `rotations` (g, 3, 3) is a group of M. Those that take the grid off itself are passed over.
+    `rotations` (g, 3, 3) is a group of M, with k → k M. Those that take the grid off itself are
+    passed over.
     """
     chosen, counts = np.unique(_first_of_orbits(grid, shift, rotations), return_counts=True)
     return wrap_points((integer_box(grid)[chosen] + shift % 1.0) / grid), counts / grid.prod()
@@ -104,13 +106,10 @@ def _first_of_orbits(grid: Array, shift: Array, rotations: Array) -> Array:
     for rotation in rotations[_keeps_grid(rotations, grid, shift)]:
         steps = rotation * grid // grid[:, None]
         numbers = np.int32(0)
-        for column, offset, count in zip(
-            steps.T.tolist(), np.rint(shift @ steps - shift), grid.tolist(), strict=True
-        ):
-            image = sum(
-                (step * along for step, along in zip(column, addresses, strict=True) if step),
-                int(offset),
-            )
+        offsets = np.rint(shift @ steps - shift)
+        for column, offset, count in zip(steps.T.tolist(), offsets, grid.tolist(), strict=True):
+            terms = (step * along for step, along in zip(column, addresses, strict=True) if step)
+            image = sum(terms, int(offset))
             numbers = numbers * count + image % count
         np.minimum(firsts, np.broadcast_to(numbers, tuple(grid)).ravel(), out=firsts)
     return firsts
@@ -122,15 +121,16 @@ def _numbers(points: Array, grid: Array, shift: Array) -> Array:
 
 
 def in_one_wedge(points: Array, rotations: Array) -> Array:
-    """The images of `points` that lie together, so that each has neighbours to start its orbitals
-    from."""
-    # one that the group keeps, whatever the strain
+    """Images of `points` that lie together, so that each can start from a neighbour's orbitals."""
+    # a metric that the group keeps, whatever the strain
     metric = (rotations @ rotations.transpose(0, 2, 1)).mean(0)
+    pole = metric @ [1, 0.318, 0.1013]  # a direction on no element of symmetry
+    # Each point goes to its shortest image, with ties broken towards the pole.
     steps = integer_box(np.full(3, 3)) - 1
-    pole = metric @ [1, 0.318, 0.1013]
     lengths2 = 2 * (points - 1e-7 * pole) @ metric @ steps.T + ((steps @ metric) * steps).sum(1)
     points = points + steps[np.argmin(lengths2, 1)]
-    return np.einsum("ka,kab->kb", points, rotations[np.argmax(points @ (rotations @ pole).T, 1)])
+    towards_pole = rotations[np.argmax(points @ (rotations @ pole).T, 1)]
+    return np.einsum("ka,kab->kb", points, towards_pole)
 
 
 def wrap_points(points: Array) -> Array:
@@ -139,8 +139,7 @@ def wrap_points(points: Array) -> Array:
 
 
 def _keeps_grid(rotations: Array, grid: Array, shift: Array) -> Array:
-    """Whether k → k W takes the grid's steps to steps, and its first point to a point; shape
-    (g,)."""
+    """(g,): whether k → k W takes the grid's steps to steps, and its first point to a point."""
     steps, remainders = np.divmod(rotations * grid, grid[:, None])
     offsets = shift @ steps - shift
     return ~remainders.any(axis=(1, 2)) & (np.abs(offsets - np.rint(offsets)) < 1e-9).all(axis=1)

@@ -16,16 +16,15 @@ _SLACK = 0.05
 
 
 def integer_box(counts: Array) -> Array:
-    """Every integer triple with 0 <= n_i < counts_i, shape (prod(counts), 3), the last index
-    running fastest."""
+    """Every integer triple (n, 3) with 0 <= n_i < counts_i, the last index running fastest."""
     return np.indices(tuple(counts)).reshape(3, -1).T
 
 
 def reduction(cell: Array) -> Array:
-    """The unimodular M (3, 3) for which M @ cell is Minkowski-reduced, up to a few per cent; the
-    identity if it is.
+    """The unimodular M (3, 3) for which M @ cell is Minkowski-reduced, up to a few per cent.
 
-    In three dimensions a cell is reduced when no vector a is shortened by adding ±b, ±c or ±b ± c.
+    It is the identity for a cell that is reduced already. In three dimensions that is so when no
+    vector a is shortened by adding ±b, ±c or ±b ± c.
     """
     matrix = np.eye(3, dtype=np.int64)
     while True:
@@ -50,11 +49,11 @@ def unimodular_inverse(matrix: Array) -> Array:
 def atoms_near(
     cell: Array, centres: Array, scaled_positions: Array, radius: float
 ) -> tuple[Array, Array, Array]:
-    """(centre, atom, vector (n, 3) from the one to an image of the other) for all images within
-    `radius`, by centre.
+    """All images of atoms within `radius` of the `centres`, in the order of the centres.
 
-    Both sets of points are in scaled coordinates. Atoms are sorted into bins, so the cost follows
-    the number of pairs.
+    It returns the centre (n,), the atom (n,) and the vector (n, 3) from the one to the other. Both
+    sets of points are in scaled coordinates. Atoms are sorted into bins, so the cost follows the
+    number of pairs.
     """
     matrix = reduction(cell)
     cell = matrix @ cell
@@ -67,8 +66,8 @@ def atoms_near(
         wrapped = (points @ inverse) % 1.0
         return wrapped, np.minimum((wrapped * bins).astype(np.int64), bins - 1)
 
-    (centres, centre_bins) = locate(centres)
-    (atoms, atom_bins) = locate(scaled_positions)
+    centres, centre_bins = locate(centres)
+    atoms, atom_bins = locate(scaled_positions)
     strides = np.array([bins[1] * bins[2], bins[2], 1])
     order = np.argsort(atom_bins @ strides, kind="stable")
     keys = atom_bins[order] @ strides
@@ -81,15 +80,17 @@ def atoms_near(
     centre = visit // len(offsets)
     atom = order[np.arange(len(visit)) + (starts + counts - np.cumsum(counts))[visit]]
     vectors = (atoms[atom] - centres[centre] + shifts[visit]) @ cell
-    near = np.einsum("na,na->n", vectors, vectors) <= radius**2
-    return centre[near], atom[near], vectors[near]
+    inside = np.einsum("na,na->n", vectors, vectors) <= radius**2
+    return centre[inside], atom[inside], vectors[inside]
 
 
 def neighbour_pairs(
     cell: Array, scaled_positions: Array, radius: float
 ) -> tuple[Array, Array, Array]:
-    """(i, j, vector (n, 3) from i to an image of j): all ordered pairs within `radius` but an atom
-    with itself."""
+    """(i, j, vector (n, 3) from i to an image of j) for all ordered pairs within `radius`.
+
+    An atom pairs with its own images, but not with itself.
+    """
     first, second, vectors = atoms_near(cell, scaled_positions, scaled_positions, radius)
     distinct = (first != second) | (np.abs(vectors).max(axis=1) > 1e-9)
     return first[distinct], second[distinct], vectors[distinct]

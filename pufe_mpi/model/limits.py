@@ -1,5 +1,4 @@
-"""Bounds on the input. They lie above real use, and stop a typing error before it allocates
-anything large."""
+"""Bounds on the input, above real use. They stop a typing error before it takes much memory."""
 
 MAX_ATOMS = 20_000
 MAX_MESH = 1000  # elements along one axis

@@ -19,12 +19,12 @@ def sign_of_spin(model: Model) -> str | None:
     if len(oxygen) > 1 and len(neighbour_pairs(crystal.cell, oxygen, _DIOXYGEN)[0]):
         return "O2 is magnetic"
     if round(model.electrons, 8) % 2 == 1:
-        return f"the number of electrons, {model.electrons:g}, is odd, so one is unpaired unless this is a metal"
-    if (
-        len(crystal.symbols) == 1
-        and not model.charge
-        and (crystal.volume > _FREE_ATOM or not any(crystal.pbc))
-    ):
+        return (
+            f"the number of electrons, {model.electrons:g}, is odd, "
+            "so one is unpaired unless this is a metal"
+        )
+    in_vacuum = crystal.volume > _FREE_ATOM or not any(crystal.pbc)
+    if len(crystal.symbols) == 1 and in_vacuum and not model.charge:
         shells = valence_shells(model.potentials[crystal.symbols[0]])
         if any(0 < electrons < 4 * l + 2 for _, l, electrons in shells):
             return f"a free {crystal.symbols[0]} atom has an open shell"

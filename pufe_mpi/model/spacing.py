@@ -18,14 +18,14 @@ def request_from_spacing(
     symmetry: bool,
     time_reversal: bool = True,
 ) -> KPointRequest:
-    """n_i = ceil(|b_i| / spacing) points along each periodic axis, with a_i · b_j = 2π δ_ij, and
-    one along the others.
+    """n_i = ceil(|b_i| / spacing) points along each periodic axis, and one along the others.
 
-    The b_i are the shortest that span the reciprocal lattice, so a skewed cell gets the points of
-    the reduced one: as a grid where its own axes can hold them, and else as a list. Reduced cells,
-    and those with equally long b_i (rhombohedral, body-centred), always get a grid, if need be from
-    their own b_i, which have the crystal's symmetry. With `time_reversal` a list has only one of k
-    and -k.
+    The b_i, with a_i · b_j = 2π δ_ij, are the shortest that span the reciprocal lattice. So a
+    skewed cell gets the points of the reduced one: as a grid where its own axes can hold them, and
+    else as a list. With `time_reversal` a list has only one of k and -k.
+
+    Reduced cells, and those with equally long b_i (rhombohedral, body-centred), always get a grid,
+    if need be from their own b_i, which have the crystal's symmetry.
     """
     reciprocal = _reciprocal_vectors(cell, periodic)
     matrix = reduction(reciprocal)
@@ -34,7 +34,8 @@ def request_from_spacing(
     # The smallest grid on the cell's own axes that holds every step (matrix @ b)_j / counts_j.
     grid = np.lcm.reduce(counts[:, None] // np.gcd(counts[:, None], matrix), axis=0)
     if grid.prod() != counts.prod():
-        if (reduction(cell) != np.eye(3)).any() and np.ptp(lengths) > 1e-4 * lengths.max():
+        is_skewed = (reduction(cell) != np.eye(3)).any()
+        if is_skewed and np.ptp(lengths) > 1e-4 * lengths.max():
             signs = np.array([1, -1] if time_reversal else [1])[:, None, None]
             points, weights = irreducible_points(
                 counts, np.array(shift), signs * np.eye(3, dtype=np.int64)
@@ -53,8 +54,7 @@ def shortest_counts(cell: Array, periodic: Array, spacing: float) -> Array:
 
 
 def _reciprocal_vectors(cell: Array, periodic: Array) -> Array:
-    """Rows b_i of the lattice of the periodic axes alone; those of the other axes are perpendicular
-    to them."""
+    """Rows b_i of the lattice of the periodic axes alone; the other rows are normal to them."""
     vectors = 2 * np.pi * np.linalg.inv(cell).T
     normals = vectors[~periodic]
     vectors[periodic] -= vectors[periodic] @ np.linalg.pinv(normals) @ normals
@@ -66,7 +66,7 @@ def _counts(lengths: Array, periodic: Array, spacing: float) -> Array:
     counts = np.where(periodic, np.maximum(np.ceil(lengths / spacing - 1e-6), 1), 1)
     if counts.prod() > MAX_KPOINTS:
         raise InputError(
-            f"kpoints.spacing = {spacing:g} gives {counts.prod():.3g} k-points, above the limit of {MAX_KPOINTS}; "
-            "raise it (it is in 1/bohr)"
+            f"kpoints.spacing = {spacing:g} gives {counts.prod():.3g} k-points, "
+            f"above the limit of {MAX_KPOINTS}; raise it (it is in 1/bohr)"
         )
     return counts.astype(np.int64)

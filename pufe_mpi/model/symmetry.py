@@ -58,8 +58,7 @@ class Symmetry:
         return np.linalg.det(self.spin_rotations) < 0
 
     def on_kpoints(self, matrix: Array) -> Array:
-        """M (g, 3, 3) with k → k M, in the reciprocal coordinates of the cell that `matrix`
-        reduces."""
+        """M (g, 3, 3) with k → k M, for the k-points of the cell that `matrix` reduces."""
         signs = np.where(self.reverses_time, -1, 1)[:, None, None]
         return signs * (matrix.T @ self.rotations @ unimodular_inverse(matrix).T)
 
@@ -67,8 +66,8 @@ class Symmetry:
         """All the M, the identity first, for which k M has the levels of k, spin by spin."""
         if not self.time_reversal:
             return self.on_kpoints(matrix)
-        own = self.on_kpoints(matrix)[~self.reverses_time]
-        return np.concatenate([own, -own])
+        keeping_spin = self.on_kpoints(matrix)[~self.reverses_time]
+        return np.concatenate([keeping_spin, -keeping_spin])
 
     def cartesian_rotations(self, reduced_cell: Array) -> Array:
         """R = Aᵀ W A⁻ᵀ, shape (g, 3, 3), with A the cell."""
@@ -85,54 +84,51 @@ class Symmetry:
 
 
 def find_symmetry(crystal: Crystal, matrix: Array, spin_orbit: bool = False) -> Symmetry:
-    """The operations that keep elements and starting moments, in the coordinates of the cell
-    `matrix @ cell`."""
+    """The operations that keep elements and starting moments, in the cell `matrix @ cell`."""
     cell = matrix @ crystal.cell
     identity = Symmetry.identity(crystal)
     positions = crystal.scaled_positions @ unimodular_inverse(matrix) % 1.0
     moments = crystal.moment_vectors / (np.abs(crystal.moment_vectors).max() or 1.0)
+    operations = _space_group(cell, positions, _atom_types(crystal.symbols, moments))
+    cosets = () if operations is None else _on_atoms(*operations, cell, positions, moments)
+    parts = []
+    for rotations, translations, permutations in cosets:
+        if spin_orbit:
+            choices = _lattice_turns(cell, rotations, crystal.is_noncollinear)
+        else:
+            choices = _free_turns(moments, permutations, crystal.is_noncollinear)
+        for turns in choices:
+            misfits = moments @ turns.transpose(0, 2, 1) - moments[permutations]
+            fits = np.abs(misfits).max((1, 2)) < _SAME_MOMENT
+            parts.append([array[fits] for array in (rotations, translations, permutations, turns)])
+    if not parts:
+        message = "spglib found no space group, so none reduces the k-points"
+        warnings.warn(message, PufeWarning, stacklevel=2)
+        return identity
+    rotations, translations, permutations, turns = map(np.concatenate, zip(*parts, strict=True))
+    shortest = translations - np.rint(translations)
+    found = Symmetry(rotations, shortest, permutations, turns, identity.time_reversal)
+    return found.subset(_one_of_each(rotations, translations, turns))
+
+
+def _atom_types(symbols: tuple[str, ...], moments: Array) -> list[int]:
+    """A number for each atom, shared by those of one element whose moments are equal in size."""
     sizes = np.linalg.norm(moments, axis=1)
     ordered = np.sort(sizes)
     classes = np.searchsorted(ordered[1:][np.diff(ordered) > _SAME_MOMENT], sizes, "right")
     kinds: dict[tuple[str, int], int] = {}
-    types = [
-        kinds.setdefault(kind, len(kinds)) for kind in zip(crystal.symbols, classes, strict=True)
-    ]
+    return [kinds.setdefault(kind, len(kinds)) for kind in zip(symbols, classes, strict=True)]
 
-    operations = _space_group(cell, positions, types)
-    parts = []
-    for spatial in () if operations is None else _on_atoms(*operations, cell, positions, moments):
-        if spin_orbit:
-            turns = (
-                cell.T
-                @ spatial[0]
-                @ np.linalg.inv(cell.T)
-                * np.rint(np.linalg.det(spatial[0]))[:, None, None]
-            )
-            choices = [turns, -turns] if crystal.is_noncollinear else [turns]
-        else:
-            choices = _free_turns(moments, spatial[2], crystal.is_noncollinear)
-        for turns in choices:
-            fits = (
-                np.abs(moments @ turns.transpose(0, 2, 1) - moments[spatial[2]]).max((1, 2))
-                < _SAME_MOMENT
-            )
-            parts.append([array[fits] for array in (*spatial, turns)])
-    if not parts:
-        warnings.warn(
-            "spglib found no space group, so none reduces the k-points", PufeWarning, stacklevel=2
-        )
-        return identity
-    rotations, translations, permutations, turns = map(np.concatenate, zip(*parts, strict=True))
-    found = Symmetry(
-        rotations, translations - np.rint(translations), permutations, turns, identity.time_reversal
-    )
-    return found.subset(_one_of_each(rotations, translations, turns))
+
+def _lattice_turns(cell: Array, rotations: Array, magnetic: bool) -> list[Array]:
+    """The S (g, 3, 3) of spins that turn with the lattice. A magnet may also reverse time."""
+    handedness = np.rint(np.linalg.det(rotations))[:, None, None]
+    turns = cell.T @ rotations @ np.linalg.inv(cell.T) * handedness
+    return [turns, -turns] if magnetic else [turns]
 
 
 def common_axis(moments: Array) -> Array | None:
-    """The unit vector that all `moments` (atoms, 3) are parallel or antiparallel to, if there is
-    one."""
+    """The unit vector that all `moments` (atoms, 3) are parallel or antiparallel to, if any."""
     axes, rank = _spanned_axes(moments)
     return axes[0] if rank < 2 else None
 
@@ -140,14 +136,12 @@ def common_axis(moments: Array) -> Array | None:
 def _spanned_axes(moments: Array) -> tuple[Array, int]:
     """Orthonormal rows (3, 3), and how many of the first span the `moments` (atoms, 3)."""
     axes = np.linalg.eigh(moments.T @ moments)[1].T[::-1]
-    return axes, int(
-        np.count_nonzero(np.abs(moments @ axes.T).max(0) > _SAME_MOMENT / 4 * np.abs(moments).max())
-    )
+    extents = np.abs(moments @ axes.T).max(0)
+    return axes, int(np.count_nonzero(extents > _SAME_MOMENT / 4 * np.abs(moments).max()))
 
 
 def _free_turns(moments: Array, permutations: Array, vectors: bool) -> list[Array]:
-    """Without spin-orbit coupling spins turn freely: the S (g, 3, 3) that come closest to permuting
-    the moments.
+    """The S (g, 3, 3) that come closest to permuting the moments, for spins that turn freely.
 
     If the moments lie in a plane, each may be followed by the mirror in that plane.
     """
@@ -167,15 +161,15 @@ def _free_turns(moments: Array, permutations: Array, vectors: bool) -> list[Arra
 def _on_atoms(
     rotations: Array, translations: Array, cell: Array, positions: Array, moments: Array
 ) -> Iterator[tuple[Array, Array, Array]]:
-    """One operation for each rotation, with its permutation; then those again, followed by each
-    pure translation that leaves the `moments` in another pattern. Nothing, if some atom has no
-    image."""
+    """(rotations, translations, permutations), with one operation for each rotation.
+
+    They come again, followed by each pure translation that leaves the `moments` in another pattern.
+    Nothing comes if some atom has no image.
+    """
     chosen = _one_of_each(rotations, translations, np.broadcast_to(np.eye(3), rotations.shape))
-    pure = (
-        translations[(rotations == np.eye(3)).all((1, 2))]
-        if np.ptp(moments, axis=0).any()
-        else np.zeros((1, 3))
-    )
+    pure = np.zeros((1, 3))
+    if np.ptp(moments, axis=0).any():
+        pure = translations[(rotations == np.eye(3)).all((1, 2))]
     pure = pure[np.argsort(np.linalg.norm(pure - np.rint(pure), axis=1), kind="stable")]
     rotations = rotations[chosen]
     translations = translations[chosen]
@@ -204,8 +198,7 @@ def _space_group(cell: Array, positions: Array, types: list[int]) -> tuple[Array
 
 
 def _one_of_each(rotations: Array, translations: Array, spin_rotations: Array) -> Array:
-    """The operations with the shortest translation for each pair of rotations, the identity
-    first."""
+    """For each pair of rotations, the operation of shortest translation; the identity first."""
     lengths = np.round(np.linalg.norm(translations - np.rint(translations), axis=1), 6)
     steps = (spin_rotations - np.eye(3)) / _SAME_TURN
     keys = np.rint(np.hstack([rotations - np.eye(3), steps])).astype(int).reshape(-1, 18)

@@ -12,9 +12,8 @@ Shell = tuple[int, int]  # n, l
 Configuration = dict[Shell, float]
 Shells = tuple[tuple[int, int, float], ...]  # n, l, electrons
 
-_FILLING_ORDER = sorted(
-    ((n, l) for n in range(1, 9) for l in range(min(n, 4))), key=lambda s: (sum(s), s[0])
-)
+_SHELLS = [(n, l) for n in range(1, 9) for l in range(min(n, 4))]
+_FILLING_ORDER = sorted(_SHELLS, key=sum)  # Madelung's rule: by n + l, and then by n
 # Ground states that break Madelung's rule, as the electrons moved into the open d shell from s or
 # from f.
 _S_TO_D = {"Cr": 1, "Cu": 1, "Nb": 1, "Mo": 1, "Ru": 1, "Rh": 1, "Pd": 2, "Ag": 1, "Pt": 1, "Au": 1}
@@ -22,8 +21,7 @@ _F_TO_D = {"La": 1, "Ce": 1, "Gd": 1, "Ac": 1, "Th": 2, "Pa": 1, "U": 1, "Np": 1
 
 
 def valence_shells(potential: Pseudopotential) -> Shells:
-    """The occupied (n, l, electrons) of the neutral pseudo-atom, sorted; the electrons sum to the
-    charge.
+    """The occupied (n, l, electrons) of the neutral pseudo-atom, sorted.
 
     They are the potential's own if those are possible and neutral, and otherwise those of the
     ground state.
@@ -52,8 +50,7 @@ def shells_from_counts(symbol: str, charge: float, electrons_by_l: Sequence[floa
 
 
 def next_shell(potential: Pseudopotential, l: int, taken: Collection[str]) -> str:
-    """The label, such as "3d", of the lowest shell of this l that is outside the core and not
-    `taken`."""
+    """The label, such as "3d", of the lowest shell of this l outside the core and not `taken`."""
     above_core = max((n + 1 for n, m in _ground_state(potential.symbol) if m == l), default=l + 1)
     lowest = min((n for n, m, _ in valence_shells(potential) if m == l), default=above_core)
     return next(label for n in count(lowest) if (label := f"{n}{'spdf'[l]}") not in taken)
@@ -83,13 +80,13 @@ def _fill(order: Sequence[Shell], electrons: float) -> Configuration:
 def _ground_state(symbol: str) -> Configuration:
     shells = _fill(_FILLING_ORDER, atomic_number(symbol))
     period = max(shells)[0]
-    for source, moved in (
-        ((period, 0), _S_TO_D.get(symbol)),
-        ((period - 2, 3), _F_TO_D.get(symbol)),
-    ):
-        if moved:
+    s_shell = (period, 0)
+    d_shell = (period - 1, 2)
+    f_shell = (period - 2, 3)
+    for source, exceptions in ((s_shell, _S_TO_D), (f_shell, _F_TO_D)):
+        if moved := exceptions.get(symbol):
             shells[source] -= moved
-            shells[period - 1, 2] = shells.get((period - 1, 2), 0) + moved
+            shells[d_shell] = shells.get(d_shell, 0) + moved
     return {shell: electrons for shell, electrons in shells.items() if electrons}
 
 
@@ -104,16 +101,13 @@ def _ground_valence(symbol: str, charge: float, has_f: bool) -> Configuration:
     d_shell = (period - 1, 2)
     choices = _outer_parts(ground, sorted(ground))
     if f_shell in ground:
-        choices += _outer_parts(
-            ground, sorted(ground, key=lambda s: d_shell if s == f_shell else s)
-        )
-        if (
-            ground[f_shell] < _capacity(3) or d_shell not in ground
-        ):  # a frozen f shell leaves an ion of valence 2, 3 or 4
+        f_beside_d = sorted(ground, key=lambda shell: d_shell if shell == f_shell else shell)
+        choices += _outer_parts(ground, f_beside_d)
+        if ground[f_shell] < _capacity(3) or d_shell not in ground:
+            # A frozen f shell leaves an ion of valence 2, 3 or 4.
+            without_f = {shell: ground[shell] for shell in ground if shell != f_shell}
             for d_electrons in range(3):
-                frozen = {shell: ground[shell] for shell in ground if shell != f_shell} | {
-                    d_shell: d_electrons
-                }
+                frozen = without_f | {d_shell: d_electrons}
                 choices += _outer_parts(frozen, sorted(frozen))[:4]
 
     def misfit(choice: Configuration) -> tuple[float, bool]:

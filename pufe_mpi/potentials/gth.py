@@ -1,5 +1,7 @@
-"""The analytic potentials of Goedecker, Teter and Hutter: Phys. Rev. B 54, 1703 (1996) and 58, 3641
-(1998)."""
+"""The analytic potentials of Goedecker, Teter and Hutter.
+
+See Phys. Rev. B 54, 1703 (1996) and 58, 3641 (1998).
+"""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -24,10 +26,11 @@ _erf = np.vectorize(math.erf, otypes=[float])
 
 @dataclass(frozen=True)
 class GthParameters:
-    """`channels[l]` is (r_l, h); `core` lists (r_c, c) of densities exp(-x²/2) Σ c_i x^2i / 4π, x =
-    r / r_c.
+    """The numbers of one potential.
 
-    `spin_orbit[l]` is (r_l, k), if the source has a place for k. A channel may have a k and no h.
+    `channels[l]` is (r_l, h). `spin_orbit[l]` is (r_l, k), if the source has a place for k; a
+    channel may have a k and no h. `core` lists the (r_c, c) of densities exp(-x²/2) Σ c_i x^2i / 4π
+    for x = r / r_c.
     """
 
     symbol: str
@@ -50,11 +53,7 @@ def coupling_from_triangle(upper: Sequence[float]) -> Array:
 
 
 def coupling_from_diagonal(l: int, diagonal: Sequence[float]) -> Array:
-    """The 3 x 3 h whose h_12, h_13 and h_23 follow from h_22 and h_33 by the relations of the 1998
-    paper.
-
-    The same relations hold for k.
-    """
+    """The 3 x 3 h, or k, whose other elements follow from its diagonal as in the 1998 paper."""
     h11, h22, h33 = (*diagonal, 0.0, 0.0, 0.0)[:3]
     a = l + 1.5
     h12 = -math.sqrt(a / (a + 1)) / 2 * h22
@@ -70,6 +69,9 @@ def gth_potential(parameters: GthParameters, name: str) -> Pseudopotential:
     r = p.local_width * _SCALED_RADII
     core_r = max((width for width, _ in p.core), default=0.0) * _SCALED_RADII
     core = partial(_core_density, p.core) if any(any(c) for _, c in p.core) else None
+    core_radius = 0.0
+    if core:
+        core_radius = reach(core_r, core(core_r), NEGLIGIBLE * abs(core(core_r)).max())
     numbers = [
         p.charge,
         p.local_width,
@@ -85,9 +87,7 @@ def gth_potential(parameters: GthParameters, name: str) -> Pseudopotential:
         local_radius=reach(r, r * local(r) + p.charge, NEGLIGIBLE * p.charge),
         channels=tuple(_channel(l, width, h) for l, (width, h) in enumerate(p.channels) if h.any()),
         core_density=core,
-        core_radius=reach(core_r, core(core_r), NEGLIGIBLE * abs(core(core_r)).max())
-        if core
-        else 0.0,
+        core_radius=core_radius,
         functional=p.functional,
         valence=shells_from_counts(p.symbol, p.charge, p.electrons_by_l) or None,
     )
@@ -119,19 +119,16 @@ def _gaussian_polynomial(width: float, coefficients: Sequence[float], r: Array) 
 def _local(charge: float, width: float, coefficients: Sequence[float], r: Array) -> Array:
     """-Z erf(r / √2 r_loc) / r + exp(-x²/2) Σ_i C_i x^2i, with x = r / r_loc."""
     r = np.maximum(r, 1e-30)
-    return -charge * _erf(r / (math.sqrt(2) * width)) / r + _gaussian_polynomial(
-        width, coefficients, r
-    )
+    coulomb = -charge * _erf(r / (math.sqrt(2) * width)) / r
+    return coulomb + _gaussian_polynomial(width, coefficients, r)
 
 
 def _projector(l: int, i: int, width: float, r: Array) -> Array:
     """x^(l + 2i) exp(-x²/2) with x = r / r_l, normalised to ∫ p² r² dr = 1."""
     x = np.asarray(r) / width
-    return (
-        math.sqrt(2 / (width**3 * math.gamma(l + 2 * i + 1.5)))
-        * x ** (l + 2 * i)
-        * np.exp(-x * x / 2)
-    )
+    power = l + 2 * i
+    norm = math.sqrt(2 / (width**3 * math.gamma(power + 1.5)))
+    return norm * x**power * np.exp(-x * x / 2)
 
 
 def _core_density(terms: Sequence[tuple[float, Sequence[float]]], r: Array) -> Array:

@@ -25,8 +25,7 @@ _BUILTIN_NAME = re.compile(rf"({'|'.join(FAMILIES)})(-q\d*)?")
 def load_potential(
     symbol: str, name: str | None, xc: str, folder: Path, spin_orbit: bool = False
 ) -> Pseudopotential:
-    """The potential `name` of an element: a built-in name, or a file or folder relative to
-    `folder`.
+    """An element's potential `name`: a built-in name, or a file or folder relative to `folder`.
 
     With no name, the default of the built-in family that suits `xc`. Only with `spin_orbit` do its
     channels have spin-orbit terms, and a potential that lacks them is then refused.
@@ -42,20 +41,22 @@ def load_potential(
     if spin_orbit:
         if potential.relativistic is None:
             raise InputError(
-                f"model.spin_orbit: the {symbol} potential {potential.name} has no spin-orbit terms; name a fully "
-                'relativistic UPF or psp8 file in model.pseudopotentials, or use the built-in "hgh-lda" with an LDA'
+                f"model.spin_orbit: the {symbol} potential {potential.name} has no spin-orbit "
+                "terms; name a fully relativistic UPF or psp8 file in model.pseudopotentials, "
+                'or use the built-in "hgh-lda" with an LDA'
             )
         potential = potential.relativistic
     elif potential.tabulated and (shift := averaging_shift(potential)) > _POOR_AVERAGE:
         message = (
-            f"averaging the fully relativistic {symbol} potential {potential.name} as Quantum ESPRESSO does moves a "
-            f"level by {shift:.2g} Ha; use a scalar-relativistic file, or set model.spin_orbit"
+            f"averaging the fully relativistic {symbol} potential {potential.name} as Quantum "
+            f"ESPRESSO does moves a level by {shift:.2g} Ha; "
+            "use a scalar-relativistic file, or set model.spin_orbit"
         )
         warnings.warn(message, PufeWarning, stacklevel=2)
     if potential.functional not in (None, functional):
         message = (
-            f"the {symbol} potential {potential.name} was made for {potential.functional}, but xc is {xc!r}; "
-            "use a potential made for that functional unless this is intended"
+            f"the {symbol} potential {potential.name} was made for {potential.functional}, "
+            f"but xc is {xc!r}; use a potential made for that functional unless this is intended"
         )
         warnings.warn(message, PufeWarning, stacklevel=2)
     return potential
@@ -75,9 +76,8 @@ def builtin_names() -> list[tuple[str, str]]:
 def _table(family: str) -> dict[str, dict[str, str]]:
     """The unparsed rows of a data file by symbol and name, each element's default first."""
     table: dict[str, dict[str, str]] = {}
-    for line in (
-        (Path(__file__).parent / "data" / f"{family}.txt").read_text(encoding="utf-8").splitlines()
-    ):
+    path = Path(__file__).parent / "data" / f"{family}.txt"
+    for line in path.read_text(encoding="utf-8").splitlines():
         if not line.startswith("#"):
             symbol, valence, row = line.split(maxsplit=2)
             table.setdefault(symbol, {})[f"{family}-{valence}"] = row
@@ -111,13 +111,13 @@ def _builtin(symbol: str, family: str, name: str) -> Pseudopotential:
         channels = [(width, coupling_from_triangle(h)) for width, *h in nonlocal_]
         spin_orbit = None
     parameters = GthParameters(
-        symbol,
-        sum(electrons),
-        local[0],
-        local[1:],
-        channels,
-        FAMILIES[family],
-        electrons,
+        symbol=symbol,
+        charge=sum(electrons),
+        local_width=local[0],
+        local_coefficients=local[1:],
+        channels=channels,
+        functional=FAMILIES[family],
+        electrons_by_l=electrons,
         spin_orbit=spin_orbit,
     )
     return gth_potential(parameters, name)
@@ -139,8 +139,8 @@ def _from_path(
         return read_potential((path.parent / file).resolve(), symbol, functional, entry)
     if not name.strip() or not os.path.exists(path):
         raise InputError(
-            f"pseudopotentials: {name!r} for {symbol} is not a built-in name, and there is no file or folder {path}; "
-            f"use {_builtin_choices(symbol)}"
+            f"pseudopotentials: {name!r} for {symbol} is not a built-in name, "
+            f"and there is no file or folder {path}; use {_builtin_choices(symbol)}"
         )
     if path.is_dir():
         return find_in_folder(path.resolve(), symbol, functional, spin_orbit)

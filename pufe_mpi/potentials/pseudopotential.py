@@ -13,9 +13,9 @@ RadialFunction = Callable[[Array], Array]  # smooth, finite and defined for ever
 
 @dataclass(frozen=True, eq=False)
 class Channel:
-    """Σ_m Σ_ij |p_i Y_lm> h_ij <p_j Y_lm|, with `projectors` the p_i(r) (not r p_i) and `coupling`
-    h, in Ha.
+    """Σ_m Σ_ij |p_i Y_lm> h_ij <p_j Y_lm|.
 
+    `projectors` are the p_i(r), not r p_i, and `coupling` is h, in Ha.
     With `spin_orbit` k, h + k L·S stands for h, where S = σ / 2. h is then the average over j, and
     may be singular.
     """
@@ -25,6 +25,10 @@ class Channel:
     coupling: Array
     radius: float  # the projectors are negligible beyond it
     spin_orbit: Array | None = None
+
+    def sample(self, r: Array) -> Array:
+        """The projectors at the radii `r`, one to a row."""
+        return np.array([projector(r) for projector in self.projectors])
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,26 +89,24 @@ def offering_spin_orbit(scalar: Pseudopotential, channels: tuple[Channel, ...]) 
 
 
 def averaging_shift(scalar: Pseudopotential) -> float:
-    """The most, in Ha and to first order, that a level differs from its average over j in the
-    relativistic form.
+    """The most that a level differs from its average over j in the relativistic form.
 
-    A potential with no orbitals is probed with r^l exp(-r).
+    It is in Ha, and to first order. A potential with no orbitals is probed with r^l exp(-r).
     """
     if scalar.relativistic is None:
         return 0.0
     r = 0.01 * np.arange(1000)
-    probes = [(o.l, o.function(r)) for o in scalar.orbitals] or [
-        (l, r**l * np.exp(-r)) for l in (1, 2, 3)
-    ]
+    if scalar.orbitals:
+        probes = [(orbital.l, orbital.function(r)) for orbital in scalar.orbitals]
+    else:
+        probes = [(l, r**l * np.exp(-r)) for l in (1, 2, 3)]
 
-    def level(channels: tuple[Channel, ...], l: int, radial: Array) -> float:
+    def level(potential: Pseudopotential, l: int, radial: Array) -> float:
         weights = r[1] * r * r * radial
-        terms = [
-            (np.array([p(r) for p in c.projectors]) @ weights, c.coupling)
-            for c in channels
-            if c.l == l
-        ]
-        return float(sum(overlaps @ h @ overlaps for overlaps, h in terms) / (weights @ radial))
+        for channel in potential.channels:
+            if channel.l == l:
+                overlaps = channel.sample(r) @ weights
+                return float(overlaps @ channel.coupling @ overlaps / (weights @ radial))
+        return 0.0
 
-    true = scalar.relativistic.channels
-    return max(abs(level(scalar.channels, *probe) - level(true, *probe)) for probe in probes)
+    return max(abs(level(scalar, *probe) - level(scalar.relativistic, *probe)) for probe in probes)

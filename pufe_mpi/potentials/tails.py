@@ -1,5 +1,4 @@
-"""The ends of tabulated functions: finding noise in them, and rounding off the jump where they are
-cut."""
+"""The ends of tabulated functions: finding noise in them, and rounding off their cuts."""
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
@@ -12,8 +11,10 @@ ORBITAL_TAIL = 1e-5  # r R(r) where an atomic orbital is cut, relative to its pe
 ORBITAL_EDGE = 0.25  # bohr: half the width over which that cut is spread
 # Sizes of r V + Z, in Ha bohr. PseudoDojo's sound tails stay under 1.5e-4, and planewave results
 # include them.
-_QUIET, _LOUD, _FLAT = 1e-4, 3e-4, 5e-6
-_ROUGH = 1e-3  # per bohr; a rise that is gentler is no noise
+_QUIET = 1e-4  # a tail under this has died away
+_LOUD = 3e-4  # one that then passes this has come back
+_FLAT = 5e-6  # one that varies by less is still sound
+_ABRUPT = 1e-3  # per bohr; a rise that is gentler is no noise
 _STEP = 0.01  # bohr
 # steps; a physical tail crosses zero, but does not stay there for a bohr and come back
 _STRETCH = 100
@@ -23,8 +24,10 @@ _EDGE = (
 
 
 def edge(x: Array) -> Array:
-    """Falls smoothly from 1 at x = -1 to 0 at x = 1. Its integral with any parabola is that of a
-    sharp step at 0."""
+    """Falls smoothly from 1 at x = -1 to 0 at x = 1.
+
+    Its integral with any parabola is that of a sharp step at 0.
+    """
     fallen = _EDGE.integ(lbnd=-1)(np.clip(x, -1, 1))
     return np.where(x < 1, 1 - fallen, 0.0)
 
@@ -36,8 +39,7 @@ def fade(x: Array) -> Array:
 
 
 def noise_onset(r: Array, deviation: Array, end: float) -> float | None:
-    """Where `deviation`, r V + Z, turns to noise before `end`: it has died away, and abruptly comes
-    back.
+    """Where `deviation`, r V + Z, having died away, abruptly comes back before `end`.
 
     A brief wiggle that cancels itself does no harm, and does not count.
     """
@@ -54,7 +56,7 @@ def noise_onset(r: Array, deviation: Array, end: float) -> float | None:
     burst = d[loud[0] - _STRETCH // 2 : loud[-1] + _STRETCH // 2]
     brief = loud[-1] - loud[0] < 0.7 * _STRETCH and loud[-1] + _STRETCH // 2 < len(x)
     cancels = abs(np.sum(burst - burst[0])) < 0.05 * np.abs(burst).sum()
-    if (brief and cancels) or np.abs(np.diff(burst)).max() < _ROUGH * _STEP:
+    if (brief and cancels) or np.abs(np.diff(burst)).max() < _ABRUPT * _STEP:
         return None
     spread = np.ptp(sliding_window_view(d[quiet[0] : loud[0]], _STRETCH // 4), axis=1)
     last_flat = np.flatnonzero(spread <= max(_FLAT, 2 * spread.min()))[-1]

@@ -113,17 +113,15 @@ def read_model_problem(path: Path, overrides: Sequence[str] = ()) -> ModelProble
             _read(name, table, _WAVE, "amplitude", "indices")
             for name, table in _named(tables, "waves").items()
         ]
-        return ModelProblem(
-            wells=wells, potential=_cosines(waves, settings["cell"]) if waves else None, **settings
-        )
+        potential = _cosines(waves, settings["cell"]) if waves else None
+        return ModelProblem(wells=wells, potential=potential, **settings)
 
 
 def _check_keys(name: str, table: Table, known: Sequence[str]) -> None:
     for key in table:
         if key not in known:
-            raise InputError(
-                f"unknown key {_dotted(name, key)!r}; did you mean {_dotted(name, suggestion(key, known))}?"
-            )
+            nearest = _dotted(name, suggestion(key, known))
+            raise InputError(f"unknown key {_dotted(name, key)!r}; did you mean {nearest}?")
 
 
 def _dotted(name: str, key: str) -> str:
@@ -150,17 +148,20 @@ def _named(tables: Table, section: str) -> Table:
 
 
 def _well(name: str, table: Table, folder: Path) -> Well:
-    well = _read(name, table, _WELL, "positions", *(() if "file" in table else ("height", "width")))
+    shape_keys = () if "file" in table else ("height", "width")
+    well = _read(name, table, _WELL, "positions", *shape_keys)
     for key in ("height", "width"):
         refuse_together(name, well, "file", key)
     if "file" in well:
         with concerning(f"{name}.file"):
-            return Well(_tabulated(folder / well["file"]), well["positions"], well.get("shells"))
-    return Well(
-        lambda r: well["height"] * np.exp(-((r / well["width"]) ** 2)),
-        well["positions"],
-        well.get("shells"),
-    )
+            potential = _tabulated(folder / well["file"])
+    else:
+        potential = _gaussian(well["height"], well["width"])
+    return Well(potential, well["positions"], well.get("shells"))
+
+
+def _gaussian(height: float, width: float) -> Function:
+    return lambda r: height * np.exp(-((r / width) ** 2))
 
 
 def _tabulated(path: Path) -> Function:
@@ -185,7 +186,6 @@ def _tabulated(path: Path) -> Function:
 def _cosines(waves: Sequence[Table], cell: Array) -> Function:
     """Σ amplitude cos(G · x + phase), with G = Σ indices_i b_i."""
     vectors = 2 * np.pi * np.linalg.inv(cell) @ np.array([wave["indices"] for wave in waves]).T
-    amplitudes, phases = (
-        np.array([wave.get(key, 0.0) for wave in waves]) for key in ("amplitude", "phase")
-    )
+    amplitudes = np.array([wave["amplitude"] for wave in waves])
+    phases = np.array([wave.get("phase", 0.0) for wave in waves])
     return lambda points: np.cos(points @ vectors + phases) @ amplitudes

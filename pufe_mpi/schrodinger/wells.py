@@ -1,5 +1,4 @@
-"""Spherical wells of a model potential: their splines, their bound states, and what the quadrature
-must resolve."""
+"""A model potential's spherical wells: their splines, bound states and energy densities."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -18,16 +17,16 @@ MAX_RANGE = 25.0  # bohr: of a well, and of its orbitals
 _NEGLIGIBLE = 1e-12  # Ha
 _SPLINE_TOLERANCE = 1e-5  # of ∫ |V| over space: the most that the spline may miss
 _PROBE_RADIUS = 3.5  # bohr: beyond it an orbital is smooth
+_END_ZEROS = 32  # knots past a well's range, which the end of its spline needs
 _LETTERS = "spdf"
 
 
 @dataclass(frozen=True, eq=False)
 class Well:
-    """`potential` maps an array of radii to Ha. It is put at each Cartesian row of `positions`, and
-    at their images.
+    """`potential` maps an array of radii to Ha.
 
-    Its lowest `shells` bound states, each with all its m, are the enrichments. None takes enough to
-    hold the bands.
+    It is put at each Cartesian row of `positions`, and at their images. Its lowest `shells` bound
+    states, each with all its m, are the enrichments. None takes enough to hold the bands.
     """
 
     potential: Function
@@ -37,8 +36,7 @@ class Well:
 
 @dataclass(frozen=True, eq=False)
 class SolvedWell:
-    """`orbitals` and `energies` are by label, lowest first. `probes` are energy densities, as for
-    an atom."""
+    """`orbitals` and `energies` are by label, lowest first. `probes` are as an atom's."""
 
     potential: RadialSpline
     orbitals: dict[str, RadialSpline]
@@ -57,13 +55,12 @@ def evaluate(function: Function, argument: Array) -> Array:
         ) from error
     if found.shape != argument.shape[:1] or found.dtype.kind not in "fiu":
         raise InputError(
-            f"the function maps an array of shape {argument.shape} to {found.dtype} of shape {found.shape}; "
-            f"return {len(argument)} real numbers"
+            f"the function maps an array of shape {argument.shape} "
+            f"to {found.dtype} of shape {found.shape}; return {len(argument)} real numbers"
         )
     if not np.isfinite(found).all():
-        raise InputError(
-            f"the potential is not finite at {argument[np.isfinite(found).argmin()]} bohr; soften it"
-        )
+        place = argument[np.isfinite(found).argmin()]
+        raise InputError(f"the potential is not finite at {place} bohr; soften it")
     return found.astype(float)
 
 
@@ -73,12 +70,12 @@ def solve_well(well: Well, bands: int, volume: float) -> SolvedWell:
     states = _bound_states(potential)
     count = well.shells
     if count is None:
-        count = 1 + int(
-            np.count_nonzero(np.cumsum([2 * orbital.l + 1 for _, _, orbital in states]) < bands)
-        )
+        bands_held = np.cumsum([2 * orbital.l + 1 for _, _, orbital in states])
+        count = 1 + int(np.count_nonzero(bands_held < bands))
     elif count > len(states):
         raise InputError(
-            f"shells = {count}, but the well binds {len(states)}; give at most that, or leave it out"
+            f"shells = {count}, but the well binds {len(states)}; "
+            "give at most that, or leave it out"
         )
     states = states[:count]
     r = knots(_PROBE_RADIUS)
@@ -101,11 +98,11 @@ def solve_well(well: Well, bands: int, volume: float) -> SolvedWell:
 def _spline(function: Function) -> RadialSpline:
     r = knots(MAX_RANGE)
     samples = evaluate(function, r)
-    # the spline's end needs some zeros
-    end = int(np.flatnonzero(np.abs(samples) > _NEGLIGIBLE).max(initial=0)) + 32
+    end = int(np.flatnonzero(np.abs(samples) > _NEGLIGIBLE).max(initial=0)) + _END_ZEROS
     if end > len(r):
         raise InputError(
-            f"the potential is still {samples[-32]:.1e} Ha at {r[-32]:.0f} bohr; bring it smoothly to zero before that"
+            f"the potential is still {samples[-_END_ZEROS]:.1e} Ha at {r[-_END_ZEROS]:.0f} bohr; "
+            "bring it smoothly to zero before that"
         )
     spline = RadialSpline(0, samples[:end])
     between = r[: end - 1] + STEP / 2
@@ -113,15 +110,17 @@ def _spline(function: Function) -> RadialSpline:
     missed = np.abs(spline(between) - exact) * between**2
     if missed.sum() > _SPLINE_TOLERANCE * np.abs(exact) @ between**2 + _NEGLIGIBLE:
         raise InputError(
-            f"the potential jumps or varies too fast near {between[missed.argmax()]:.2f} bohr for samples "
-            f"{STEP} bohr apart; smooth it"
+            f"the potential jumps or varies too fast near {between[missed.argmax()]:.2f} bohr "
+            f"for samples {STEP} bohr apart; smooth it"
         )
     return spline
 
 
 def _bound_states(potential: RadialSpline) -> list[tuple[float, str, RadialSpline]]:
-    """(energy, label, R) of -½ u'' + (V + l(l + 1) / 2r²) u = ε u with u = r R, for ε < 0, lowest
-    first."""
+    """(ε, label, R) for each ε < 0, lowest first.
+
+    They solve -½ u'' + (V + l(l + 1) / 2r²) u = ε u, with u = r R.
+    """
     space = RadialSpace()
     sample = space.sample(knots(MAX_RANGE))
     states = []

@@ -45,18 +45,18 @@ def read_abinit(text: str, symbol: str, name: str) -> Pseudopotential:
     rows = Rows(text.partition("\n")[2])
     nucleus, charge = rows.numbers(2, "zatom and zion")
     code, ixc, lmax, lloc, points = map(int, rows.numbers(5, "the pspcod line"))
-    require_element(SYMBOLS[to_count(max(round(nucleus), 1), "zatom", len(SYMBOLS) - 1)], symbol)
+    element = to_count(max(round(nucleus), 1), "zatom", len(SYMBOLS) - 1)
+    require_element(SYMBOLS[element], symbol)
     if code not in (2, 3, 8, 10):
         raise unsupported(f"{_OTHER_FORMATS.get(code, 'this format')} (ABINIT's pspcod {code})")
     functional = functional_of_abinit(ixc)
     if code != 8:
-        return checked_potential(
-            _gth_parameters(rows, code, lmax, symbol, charge, functional), name
-        )
+        parameters = _gth_parameters(rows, code, lmax, symbol, charge, functional)
+        return checked_potential(parameters, name)
     points = to_count(points, "mmax", MAX_POINTS, smallest=2)
-    r, local, scalar, relativistic, core = _psp8_tables(
-        rows, to_count(lmax, "lmax", 5), to_count(lloc, "lloc", 99), points
-    )
+    lmax = to_count(lmax, "lmax", 5)
+    lloc = to_count(lloc, "lloc", 99)
+    r, local, scalar, relativistic, core = _psp8_tables(rows, lmax, lloc, points)
     tables = Tables(
         symbol, charge, r, local, scalar, core, functional, _oncv_electrons(text), relativistic
     )
@@ -83,10 +83,8 @@ def _gth_parameters(
             width, *diagonal = rows.numbers(4, f"the projectors of l = {l}")
             channels.append((width, coupling_from_diagonal(l, diagonal)))
             if l > 0:
-                terms[l] = (
-                    width,
-                    coupling_from_diagonal(l, rows.numbers(3, f"the spin-orbit terms of l = {l}")),
-                )
+                diagonal = rows.numbers(3, f"the spin-orbit terms of l = {l}")
+                terms[l] = (width, coupling_from_diagonal(l, diagonal))
     if channels and channels[-1][1].any():
         rows.check_last_number()
     return GthParameters(
@@ -97,8 +95,7 @@ def _gth_parameters(
 def _psp8_tables(
     rows: Rows, lmax: int, lloc: int, points: int
 ) -> tuple[Array, Array, ProjectorTables, ProjectorTables | None, Array | None]:
-    """r, the local potential, the projectors without and with the spin-orbit ones, and the core
-    density."""
+    """r, the local potential, the scalar and the relativistic projectors, and the core density."""
     core_radius, has_core = rows.numbers(2, "rchrg and fchrg")
     counts = [to_count(n, "nproj", MAX_PROJECTORS) for n in rows.numbers(lmax + 1, "nproj")]
     extension = rows.count("extension_switch", 3)
@@ -108,9 +105,8 @@ def _psp8_tables(
     def block(columns: int, what: str) -> Array:
         table = rows.table(points, 2 + columns, what)
         grids.append(table[:, 1])
-        if not np.array_equal(table[:, 0], np.arange(1, points + 1)) or not np.allclose(
-            grids[-1], grids[0]
-        ):
+        numbered = np.array_equal(table[:, 0], np.arange(1, points + 1))
+        if not (numbered and np.allclose(grids[-1], grids[0])):
             raise Damaged(f"{what} has rows that are missing, out of order or on another grid")
         return table[:, 2:].T
 
@@ -143,11 +139,9 @@ def _psp8_tables(
     k = np.diag(energies) * (np.arange(len(energies)) >= len(scalar.momenta))
     both = ProjectorTables(momenta, np.reshape(projectors, (-1, points)), np.diag(energies) - k, k)
     r = grids[0]
-    core = (
-        block(2, "the core charge")[0] * (r <= core_radius + 1e-8) / (4 * np.pi)
-        if has_core > 0
-        else None
-    )
+    core = None
+    if has_core > 0:
+        core = block(2, "the core charge")[0] * (r <= core_radius + 1e-8) / (4 * np.pi)
     if extension in (1, 3):
         block(1, "the valence density")
     rows.check_last_number()
@@ -155,8 +149,7 @@ def _psp8_tables(
 
 
 def _oncv_electrons(text: str) -> list[float]:
-    """Valence electrons by l from the input that ONCVPSP appends, or none if it is absent or
-    unreadable."""
+    """Valence electrons by l, from the input that ONCVPSP appends; none if it cannot be read."""
     rows = Rows(re.sub(r"#.*", "", text.partition("<INPUT>")[2]))
     electrons = [0.0] * (MAX_L + 1)
     try:

@@ -12,23 +12,20 @@ _WIDTHS = (0.01, 5.0)  # bohr
 def read_channels(
     rows: Rows, count: int, spin_orbit: bool
 ) -> tuple[list[tuple[float, Array]], dict[int, tuple[float, Array]] | None]:
-    """(r_l, h) and (r_l, k) by l, from "r_l n h_11 ... h_1n", the other rows of that triangle, and
-    those of k's."""
+    """(r_l, h) and (r_l, k) by l.
+
+    A channel is a row "r_l n h_11 ... h_1n", the other rows of that triangle, and the rows of k's.
+    """
     channels = []
     terms = {}
     for l in range(count):
         what = f"the projectors of l = {l}"
-        width, first = rows.counted(what, MAX_TERMS)
-        channels.append(
-            (width, coupling_from_triangle(first + _triangle(rows, len(first) - 1, what)))
-        )
+        width, first_row = rows.counted(what, MAX_TERMS)
+        h = first_row + _triangle(rows, len(first_row) - 1, what)
+        channels.append((width, coupling_from_triangle(h)))
         if spin_orbit and l > 0:
-            terms[l] = (
-                width,
-                coupling_from_triangle(
-                    _triangle(rows, len(first), f"the spin-orbit terms of l = {l}")
-                ),
-            )
+            k = _triangle(rows, len(first_row), f"the spin-orbit terms of l = {l}")
+            terms[l] = (width, coupling_from_triangle(k))
     return channels, terms if spin_orbit else None
 
 
@@ -45,11 +42,8 @@ def checked_potential(parameters: GthParameters, name: str) -> Pseudopotential:
     if 0 < parameters.local_width < _WIDTHS[0]:
         raise unsupported("a nearly bare Coulomb potential")
     projector_widths = [width for _, (width, matrix) in terms if matrix.any()]
-    for width in (
-        parameters.local_width,
-        *projector_widths,
-        *(width for width, _ in parameters.core),
-    ):
+    core_widths = [width for width, _ in parameters.core]
+    for width in (parameters.local_width, *projector_widths, *core_widths):
         if not _WIDTHS[0] <= width <= _WIDTHS[1]:
             raise Damaged(
                 f"a Gaussian radius of {width:g} bohr is not between {_WIDTHS[0]} and {_WIDTHS[1]}"

@@ -8,6 +8,7 @@ from pufe_mpi.potentials.formats.parsing import (
     Damaged,
     Rows,
     Unsuitable,
+    preferring,
     require_element,
     to_count,
     to_numbers,
@@ -20,7 +21,8 @@ from pufe_mpi.xc.names import functional_of_label
 
 # "Symbol name aliases", then the electrons by l, then a row that starts with r_loc
 _HEADING = re.compile(
-    rf"^[ \t]*({'|'.join(SYMBOLS[1:])})[ \t]+([a-z]\S[^\n]*)\n(?=\s*\d[\d \t]*\n\s*\d*\.\d+\S*[ \t]+\d)",
+    rf"^[ \t]*({'|'.join(SYMBOLS[1:])})[ \t]+([a-z]\S[^\n]*)\n"
+    r"(?=\s*\d[\d \t]*\n\s*\d*\.\d+\S*[ \t]+\d)",
     re.M | re.I,
 )
 _VALENCE_SUFFIX = re.compile(r"-q(\d+)$", re.I)
@@ -38,6 +40,10 @@ class Entry:
         return functional_of_label(label[1]) if label else None
 
     @property
+    def is_default(self) -> bool:
+        return not all(map(_VALENCE_SUFFIX.search, self.names))
+
+    @property
     def is_all_electron(self) -> bool:
         return self.names[0].upper() in ("ALL", "ALLELECTRON")
 
@@ -50,25 +56,21 @@ def cp2k_entries(text: str) -> list[Entry]:
 
 
 def choose_entry(entries: list[Entry], symbol: str, functional: str, wanted: str | None) -> Entry:
-    """The entry called `wanted`; or else the element's only one, only one for the functional, or
-    default one."""
-    own = [entry for entry in entries if entry.symbol == symbol]
-    if not own:
+    """The entry called `wanted`, or else the one that the functional and CP2K's default leave."""
+    of_element = [entry for entry in entries if entry.symbol == symbol]
+    if not of_element:
         elements = {entry.symbol for entry in entries}
-        require_element(
-            entries[0].symbol if len(elements) == 1 else f"{len(elements)} others", symbol
-        )
+        others = entries[0].symbol if len(elements) == 1 else f"{len(elements)} others"
+        require_element(others, symbol)
     if wanted:
-        found = [entry for entry in own if wanted.lower() in map(str.lower, entry.names)][:1]
+        found = [entry for entry in of_element if wanted.lower() in map(str.lower, entry.names)][:1]
     else:
-        found = [entry for entry in own if not entry.is_all_electron] or own[:1]
-        found = [entry for entry in found if entry.functional == functional] or found
-        found = [
-            entry for entry in found if not all(map(_VALENCE_SUFFIX.search, entry.names))
-        ] or found
+        found = [entry for entry in of_element if not entry.is_all_electron] or of_element[:1]
+        found = preferring(found, lambda entry: entry.functional == functional)
+        found = preferring(found, lambda entry: entry.is_default)
     if len(found) != 1:
         problem = f"no entry {wanted}" if wanted else "several entries"
-        names = ", ".join(entry.names[0] for entry in found or own)
+        names = ", ".join(entry.names[0] for entry in found or of_element)
         raise Unsuitable(f"it has {problem} for {symbol}; write FILE:ENTRY with one of {names}")
     return found[0]
 
@@ -100,14 +102,14 @@ def read_entry(entry: Entry, name: str) -> Pseudopotential:
     if channels and channels[-1][1].size:
         rows.check_last_number()
     parameters = GthParameters(
-        entry.symbol,
-        sum(electrons),
-        width,
-        coefficients,
-        channels,
-        entry.functional,
-        electrons,
-        core,
-        terms,
+        symbol=entry.symbol,
+        charge=sum(electrons),
+        local_width=width,
+        local_coefficients=coefficients,
+        channels=channels,
+        functional=entry.functional,
+        electrons_by_l=electrons,
+        core=core,
+        spin_orbit=terms,
     )
     return checked_potential(parameters, name)

@@ -6,7 +6,7 @@ from pathlib import Path
 from pufe_mpi.errors import InputError
 from pufe_mpi.potentials.formats.abinit import is_abinit, read_abinit
 from pufe_mpi.potentials.formats.cp2k import choose_entry, cp2k_entries, read_entry
-from pufe_mpi.potentials.formats.parsing import Damaged, Unsuitable, unsupported
+from pufe_mpi.potentials.formats.parsing import Damaged, Unsuitable, preferring, unsupported
 from pufe_mpi.potentials.formats.upf import is_upf, read_upf
 from pufe_mpi.potentials.pseudopotential import Pseudopotential
 from pufe_mpi.reading.text import read_text
@@ -32,8 +32,7 @@ class _DamagedFile(InputError):
 def read_potential(
     path: Path, symbol: str, functional: str, entry: str | None = None
 ) -> Pseudopotential:
-    """The element's potential in a file. Of a CP2K file's many entries, `entry` or else
-    `functional` picks one."""
+    """The element's potential in a file. In CP2K's, `entry` or else `functional` picks one."""
     text = read_text(path)
     try:
         return _parse(text, symbol, functional, entry, f"{path}:{entry}" if entry else str(path))
@@ -48,8 +47,7 @@ def read_potential(
 def find_in_folder(
     folder: Path, symbol: str, functional: str, spin_orbit: bool = False
 ) -> Pseudopotential:
-    """The element's one potential among the files named after it or, failing those, among all the
-    others."""
+    """The element's one potential among the files named after it, or else among the others."""
     try:
         files = sorted(
             path for path in folder.iterdir() if path.is_file() and not path.name.startswith(".")
@@ -65,16 +63,16 @@ def find_in_folder(
     if not found:
         reason = f" ({refusals[0]})" if refusals else ""
         raise InputError(
-            f"{folder}: no usable potential for {symbol}{reason}; add one, or name a file for {symbol}"
+            f"{folder}: no usable potential for {symbol}{reason}; "
+            f"add one, or name a file for {symbol}"
         )
-    found = [
-        potential for potential in found if potential.functional in (functional, None)
-    ] or found
-    found = [potential for potential in found if potential.has_spin_orbit == spin_orbit] or found
+    found = preferring(found, lambda potential: potential.functional in (functional, None))
+    found = preferring(found, lambda potential: potential.has_spin_orbit == spin_orbit)
     if len({potential.fingerprint for potential in found}) > 1:
         names = ", ".join(Path(potential.name).name for potential in found)
         raise InputError(
-            f"{folder}: several potentials for {symbol} ({names}); name one of them in pseudopotentials"
+            f"{folder}: several potentials for {symbol} ({names}); "
+            "name one of them in pseudopotentials"
         )
     return found[0]
 

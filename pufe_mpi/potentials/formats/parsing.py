@@ -1,12 +1,15 @@
-"""What all readers share: Fortran numbers, rows of them, and the ways in which a file is
-refused."""
+"""What all readers share: Fortran numbers, rows of them, and the ways to refuse a file."""
 
 import re
+from collections.abc import Callable
+from typing import TypeVar
 
 import numpy as np
 
 from pufe_mpi.arrays import Array
 from pufe_mpi.reading.elements import atomic_number
+
+T = TypeVar("T")
 
 MAX_L = 3
 MAX_PROJECTORS = 40
@@ -20,14 +23,19 @@ class Damaged(ValueError):
 
 
 class Unsuitable(ValueError):
-    """The file may be sound, but holds no potential that can be used for this element. The message
-    has the cure."""
+    """The file may be sound, but is of no use for this element. The message has the cure."""
 
 
 def unsupported(kind: str) -> Unsuitable:
     return Unsuitable(
-        f"{kind} is not supported; use a norm-conserving potential as psp8, UPF or HGH/GTH, or a built-in one"
+        f"{kind} is not supported; use a norm-conserving potential as psp8, UPF or HGH/GTH, "
+        "or a built-in one"
     )
+
+
+def preferring(candidates: list[T], suits: Callable[[T], bool]) -> list[T]:
+    """The candidates that suit, or all if none does."""
+    return list(filter(suits, candidates)) or candidates
 
 
 def require_element(found: str, symbol: str) -> None:
@@ -65,8 +73,7 @@ def to_count(value: float, what: str, largest: int, smallest: int = 0) -> int:
 
 
 class Rows:
-    """Reads the non-blank lines of a text in turn, as Fortran does: the first words count, the rest
-    is comment."""
+    """Reads a text's non-blank lines as Fortran does: only the first words of each count."""
 
     def __init__(self, text: str) -> None:
         self._text = text
@@ -94,9 +101,8 @@ class Rows:
 
     def counted(self, what: str, largest: int) -> tuple[float, list[float]]:
         """A row "x n c_1 ... c_n", as x and the c."""
-        size = to_count(
-            self._leading([self.peek()], 2, what)[0, 1], f"the number of terms in {what}", largest
-        )
+        stated = self._leading([self.peek()], 2, what)[0, 1]
+        size = to_count(stated, f"the number of terms in {what}", largest)
         first, _, *values = self.numbers(2 + size, what)
         return first, values
 
@@ -105,15 +111,13 @@ class Rows:
         return self._leading([self.words(what) for _ in range(length)], columns, what)
 
     def check_last_number(self) -> None:
-        """Refuse a text that stops in the last row read, in a number with fewer digits than the one
-        before."""
+        """Refuse a text that ends in a number with fewer decimals than the one before it."""
         if self.peek() or self._text[-1].isspace():
             return
         *earlier, last = self._text[-400:].split()
         previous = next((word for word in reversed(earlier) if "." in word), "")
-        if re.fullmatch(r"[-+.\dDdEe]+", last) and len(last.partition(".")[2]) < len(
-            previous.partition(".")[2]
-        ):
+        is_shorter = len(last.partition(".")[2]) < len(previous.partition(".")[2])
+        if is_shorter and re.fullmatch(r"[-+.\dDdEe]+", last):
             raise Damaged(
                 f"it seems cut short in its last number, {last} (if that is whole, end the line)"
             )
@@ -122,6 +126,5 @@ class Rows:
     def _leading(rows: list[list[str]], columns: int, what: str) -> Array:
         if any(len(row) < columns for row in rows):
             raise Damaged(f"it is cut short at {what}")
-        return to_numbers(" ".join(" ".join(row[:columns]) for row in rows), what).reshape(
-            len(rows), columns
-        )
+        text = " ".join(" ".join(row[:columns]) for row in rows)
+        return to_numbers(text, what).reshape(len(rows), columns)

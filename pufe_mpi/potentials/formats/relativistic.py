@@ -1,5 +1,4 @@
-"""Projectors and orbitals that are given for each j = l ± ½, in terms of L·S and as averages over
-j."""
+"""Projectors and orbitals given for each j = l ± ½, in terms of L·S and as averages over j."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -24,8 +23,7 @@ def with_l_dot_s(given: ProjectorTables, j: Sequence[float]) -> ProjectorTables:
 
 
 def averaged_projectors(given: ProjectorTables, j: Sequence[float]) -> ProjectorTables | None:
-    """One projector for each pair, by the rule of Quantum ESPRESSO's average_pp; None where that
-    has no meaning.
+    """One projector for each pair, as in Quantum ESPRESSO's average_pp; None if that cannot be.
 
     With weights w = (j + ½) / (2l + 1), D = Σ w D_j and p = Σ w √(D_j / D) p_j.
     """
@@ -39,17 +37,17 @@ def averaged_projectors(given: ProjectorTables, j: Sequence[float]) -> Projector
         if strengths[members].min() < 0 < strengths[members].max():
             return None
         means[i] = weights @ strengths[members]
-        projectors[i] = (
-            weights * np.sqrt(strengths[members] / (means[i] or 1)) @ given.projectors[members]
-        )
-    return ProjectorTables(
-        [given.momenta[members[0]] for members, _ in groups], projectors, np.diag(means)
-    )
+        shares = weights * np.sqrt(strengths[members] / (means[i] or 1))
+        projectors[i] = shares @ given.projectors[members]
+    momenta = [given.momenta[members[0]] for members, _ in groups]
+    return ProjectorTables(momenta, projectors, np.diag(means))
 
 
 def averaged_orbitals(given: Sequence[OrbitalTable], j: Sequence[float]) -> list[OrbitalTable]:
-    """Σ_j (j + ½) / (2l + 1) χ_j of each shell, not normalised again, as in Quantum ESPRESSO; none
-    if unpaired."""
+    """Σ_j (j + ½) / (2l + 1) χ_j of each shell; none at all if some j lacks its partner.
+
+    As in Quantum ESPRESSO, they are not normalised again.
+    """
     orbitals = []
     for members, weights in _pairs([orbital.l for orbital in given], j) or ():
         rows = np.array([given[i].values for i in members])
@@ -69,8 +67,10 @@ def _sides(momenta: Sequence[int], j: Sequence[float]) -> Array:
 
 
 def _pairs(momenta: Sequence[int], j: Sequence[float]) -> list[tuple[list[int], Array]] | None:
-    """The indices and weights of each s function, and of the n-th functions of j = l ± ½; None if
-    one is left over."""
+    """The indices and weights of each s function, and of the n-th functions of j = l ± ½.
+
+    None if a function is left over.
+    """
     sides = _sides(momenta, j)
     groups = []
     for l in set(momenta):
@@ -80,10 +80,8 @@ def _pairs(momenta: Sequence[int], j: Sequence[float]) -> list[tuple[list[int], 
         if l == 0:
             groups += [([i], np.ones(1)) for i in upper]
         elif len(upper) == len(lower):
-            groups += [
-                (list(pair), np.array([l + 1, l]) / (2 * l + 1))
-                for pair in zip(upper, lower, strict=True)
-            ]
+            weights = np.array([l + 1, l]) / (2 * l + 1)
+            groups += [(list(pair), weights) for pair in zip(upper, lower, strict=True)]
         else:
             return None
     return sorted(groups, key=lambda group: min(group[0]))

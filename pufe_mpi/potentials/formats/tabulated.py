@@ -25,16 +25,17 @@ from pufe_mpi.potentials.tails import MAX_RADIUS, ORBITAL_EDGE, ORBITAL_TAIL, ed
 LOCAL_TAIL = 2e-5
 CORE_TAIL = 1e-6  # core electrons that are dropped
 PROJECTOR_TAIL = 1e-6  # r p(r) at the cut, relative to its peak
-_LOCAL_EDGE, _SHORT_EDGE = 0.25, 0.05  # bohr: half the width over which the jump at a cut is spread
+_LOCAL_EDGE = 0.25  # bohr: half the width over which the local potential's cut is spread
+_SHORT_EDGE = 0.05  # bohr: likewise for projectors and core densities
 _KNOT_SPACING = 0.008  # bohr; a logarithmic grid's crowded inner points would only amplify rounding
 _SPLINE_DEGREE = 5
-_DOUBTFUL_TAIL, _WRONG_TAIL = 0.01, 0.2  # |r V + Z| at the end of the table
+_DOUBTFUL_TAIL = 0.01  # a larger |r V + Z| at the end of the table gets a warning
+_WRONG_TAIL = 0.2  # and one larger than this is refused
 
 
 @dataclass(frozen=True)
 class ProjectorTables:
-    """`projectors[i]` is r p_i(r), of angular momentum `momenta[i]`; they are coupled by h + k L·S,
-    in Ha."""
+    """`projectors[i]` is r p_i(r), with l = `momenta[i]`. They are coupled by h + k L·S, in Ha."""
 
     momenta: Sequence[int]
     projectors: Array  # (projectors, points)
@@ -52,8 +53,7 @@ class OrbitalTable:
 
 @dataclass(frozen=True)
 class Tables:
-    """A potential on the grid r, in Ha. A run with spin-orbit coupling takes `relativistic` in
-    place of `scalar`."""
+    """A potential on the grid r, in Ha. Spin-orbit runs take `relativistic` for `scalar`."""
 
     symbol: str
     charge: float
@@ -117,8 +117,10 @@ def tabulated_potential(tables: Tables, name: str) -> Pseudopotential:
 
 
 class _Spline:
-    """r^l times an even quintic spline up to `cut`, and -charge / r beyond; the jump is spread over
-    cut ± `width`."""
+    """r^l times an even quintic spline up to `cut`, and -charge / r beyond.
+
+    The jump between the two is spread over cut ± `width`.
+    """
 
     def __init__(
         self, r: Array, values: Array, cut: float, width: float, l: int = 0, charge: float = 0.0
@@ -157,8 +159,7 @@ class _Spline:
 
 
 def _knots(r: Array) -> Array:
-    """Indices of the first grid point in each interval of _KNOT_SPACING, but for the one at the
-    origin."""
+    """Indices of the first grid point in each interval of _KNOT_SPACING, but the origin's."""
     intervals, first = np.unique(np.floor(r / _KNOT_SPACING), return_index=True)
     return first[intervals > 0]
 
@@ -185,7 +186,8 @@ def _local(t: Tables, name: str) -> tuple[_Spline, tuple[str, ...]]:
         size = np.abs(deviation[(t.r > onset) & (t.r <= end)]).max(initial=0)
         end = t.r[t.r <= onset + 1e-9][-1]
         notes = (
-            f"its local potential is noise beyond {end:.2f} bohr (|rV + Z| up to {size:.1e}); -Z/r is used there",
+            f"its local potential is noise beyond {end:.2f} bohr (|rV + Z| up to {size:.1e}); "
+            "-Z/r is used there",
         )
     _check_tail(t, deviation, end, name)
     cut = _tail_start(t.r, 4 * np.pi * t.r * deviation, LOCAL_TAIL, end)
@@ -223,8 +225,10 @@ def _over_r(r: Array, values: Array) -> Array:
 
 
 def _orbitals(t: Tables, potential: Pseudopotential) -> tuple[AtomicOrbital, ...]:
-    """They end where Quantum ESPRESSO's integrals do: at the first point past 10 bohr, or before it
-    if that is even."""
+    """The file's orbitals, cut where Quantum ESPRESSO's integrals end.
+
+    That is at the first point past 10 bohr, or at the one before if the count would be even.
+    """
     end = t.r[min(int(np.sum(t.r <= MAX_RADIUS)), len(t.r) - 1) // 2 * 2]
     orbitals: dict[str, AtomicOrbital] = {}
     for table in t.orbitals:
@@ -246,7 +250,8 @@ def _check_grid(r: Array) -> None:
         raise Damaged("its radial grid does not increase")
     if r[0] > 0.1 or r[-1] < 1 or len(_knots(r[r <= MAX_RADIUS])) < 4 * _SPLINE_DEGREE:
         raise Damaged(
-            f"its radial grid of {len(r)} points from {r[0]:g} to {r[-1]:g} bohr cannot hold a potential"
+            f"its radial grid of {len(r)} points from {r[0]:g} to {r[-1]:g} bohr "
+            "cannot hold a potential"
         )
 
 
@@ -260,7 +265,8 @@ def _check_coupling(momenta: Array, coupling: Array) -> None:
 
 def _check_tail(t: Tables, deviation: Array, radius: float, name: str) -> None:
     end = np.flatnonzero(t.r <= radius)[-1]
-    finding = f"r V(r) is {t.r[end] * t.local[end]:.4g} at {t.r[end]:.3g} bohr, where it should be {-t.charge:g}"
+    r = t.r[end]
+    finding = f"r V(r) is {r * t.local[end]:.4g} at {r:.3g} bohr, where it should be {-t.charge:g}"
     if abs(deviation[end]) > _WRONG_TAIL:
         raise Damaged(f"its local potential does not fit its valence charge: {finding}")
     if abs(deviation[end]) > _DOUBTFUL_TAIL:

@@ -38,8 +38,14 @@ from pufe_mpi.xc.names import functional_of_label
 
 _RYDBERG = 0.5  # Ha
 _ATTRIBUTE = re.compile(r"""\b(\w+)\s*=\s*("[^"]*"|'[^']*')""")
-_AVERAGED = "fully relativistic; its projectors are averaged over j as in Quantum ESPRESSO, since spin_orbit is off"
-_SCALAR_PART = "fully relativistic; its L·S term is left out, since spin_orbit is off (Quantum ESPRESSO cannot average it)"
+_AVERAGED = (
+    "fully relativistic; its projectors are averaged over j as in Quantum ESPRESSO, "
+    "since spin_orbit is off"
+)
+_SCALAR_PART = (
+    "fully relativistic; its L·S term is left out, since spin_orbit is off "
+    "(Quantum ESPRESSO cannot average it)"
+)
 _KINDS = {
     "US": "an ultrasoft potential",
     "USPP": "an ultrasoft potential",
@@ -68,8 +74,10 @@ class _Section:
 
 @dataclass(frozen=True)
 class _Mesh:
-    """As in Quantum ESPRESSO, the first `points` numbers of a table count. It may have as many as
-    were `written`."""
+    """As in Quantum ESPRESSO, only the first `points` numbers of a table count.
+
+    A table may be longer, if its size is among those `written` in the file.
+    """
 
     points: int
     written: tuple[int, ...] = ()
@@ -105,11 +113,10 @@ def read_upf(text: str, symbol: str, name: str) -> Pseudopotential:
     body = rest if closing and "<PP_MESH" not in notes else text
     body = re.sub(r"<!--.*?(?:-->|\Z)", "", body, flags=re.S)
     header = _section(body, "PP_HEADER")
-    found = (
-        _version_2(body, header, symbol)
-        if header.attributes
-        else _version_1(body, header, symbol, notes)
-    )
+    if header.attributes:
+        found = _version_2(body, header, symbol)
+    else:
+        found = _version_1(body, header, symbol, notes)
     r = found.mesh.table(_section(body, "PP_R"))
     local = found.mesh.table(_section(body, "PP_LOCAL")) * _RYDBERG
     core = found.mesh.table(_section(body, "PP_NLCC")) if found.has_core else None
@@ -120,21 +127,25 @@ def read_upf(text: str, symbol: str, name: str) -> Pseudopotential:
         sum(max(count, 0) for m, count in found.occupations if m == l) for l in range(MAX_L + 1)
     ]
     given = ProjectorTables(found.momenta, projectors, found.coupling * _RYDBERG)
-    tau = next(
-        (found.mesh.table(section) for section in _sections(body, "PP_TAUMOD") if core is not None),
-        None,
-    )
-    orbitals = [_normalised(r, orbital) for orbital in found.orbitals]
-    functional = functional_of_label(found.functional)
+    tau_sections = _sections(body, "PP_TAUMOD")
+    tau = found.mesh.table(tau_sections[0]) if tau_sections and found.has_core else None
     tables = Tables(
-        symbol, found.charge, r, local, given, core, functional, electrons, None, orbitals, tau
+        symbol=symbol,
+        charge=found.charge,
+        r=r,
+        local=local,
+        scalar=given,
+        core_density=core,
+        functional=functional_of_label(found.functional),
+        electrons_by_l=electrons,
+        orbitals=[_normalised(r, orbital) for orbital in found.orbitals],
+        core_kinetic_density=tau,
     )
     return tabulated_potential(_relativistic(tables, *found.j) if found.j else tables, name)
 
 
 def _normalised(r: Array, orbital: OrbitalTable) -> OrbitalTable:
-    """Over the whole grid, as Quantum ESPRESSO does when it reads the file. The plain sum suits any
-    smooth grid."""
+    """Over the whole grid, as Quantum ESPRESSO does. This sum suits any smooth grid."""
     weights = np.gradient(r)
     weights[2:-2] -= np.diff(weights, 2)[1:-1] / 6
     weights[[0, -1]] /= 2
@@ -158,9 +169,8 @@ def _relativistic(tables: Tables, projector_j: list[float], orbital_j: list[floa
 def _version_2(text: str, header: _Section, symbol: str) -> _Contents:
     require_element(header.text("element"), symbol)
     flags = {"is_paw": "PAW", "is_ultrasoft": "US", "is_coulomb": "1/r"}
-    _check_kind(
-        next((kind for key, kind in flags.items() if header.flag(key)), header.text("pseudo_type"))
-    )
+    flagged = (kind for key, kind in flags.items() if header.flag(key))
+    _check_kind(next(flagged, header.text("pseudo_type")))
     if "</UPF>" not in text:
         raise Damaged("it is cut short before </UPF>")
     mesh = _version_2_mesh(text, header)
@@ -216,10 +226,9 @@ def _version_2(text: str, header: _Section, symbol: str) -> _Contents:
 def _version_2_mesh(text: str, header: _Section) -> _Mesh:
     """PP_MESH's own count, if it has one, overrules the header's."""
     stated = to_count(header.number("mesh_size"), "mesh_size", MAX_POINTS)
-    own = next(
-        (mesh.number("mesh") for mesh in _sections(text, "PP_MESH") if "mesh" in mesh.attributes), 0
-    )
-    points = to_count(own or stated, "the size of the mesh", MAX_POINTS, smallest=2)
+    sections = [section for section in _sections(text, "PP_MESH") if "mesh" in section.attributes]
+    overruling = sections[0].number("mesh") if sections else 0
+    points = to_count(overruling or stated, "the size of the mesh", MAX_POINTS, smallest=2)
     return _Mesh(points, (stated, len(_section(text, "PP_R").body.split())))
 
 
@@ -250,26 +259,26 @@ def _version_1(text: str, header: _Section, symbol: str, notes: str) -> _Content
     if len(betas) != count:
         raise Damaged(f"it has {len(betas)} PP_BETA sections, and its header says {count}")
     coupling = _version_1_coupling(_section(text, "PP_DIJ"), count) if count else np.zeros((0, 0))
-    momenta = [l for l, _ in betas]
-    projectors = [values for _, values in betas]
     tables = [
         table
         for part in _sections(text, "PP_PSWFC")
         for table in _version_1_orbitals(part, orbitals, points)
     ]
     j = _version_1_j(text, notes, count, orbitals)
-    j = j and (j[0], j[1][: len(tables)])
+    if j:
+        projector_j, orbital_j = j
+        j = projector_j, orbital_j[: len(tables)]
     return _Contents(
-        charge,
-        functional,
-        _Mesh(points),
-        has_core,
-        momenta,
-        projectors,
-        coupling,
-        occupations,
-        tables,
-        j,
+        charge=charge,
+        functional=functional,
+        mesh=_Mesh(points),
+        has_core=has_core,
+        momenta=[l for l, _ in betas],
+        projectors=[values for _, values in betas],
+        coupling=coupling,
+        occupations=occupations,
+        orbitals=tables,
+        j=j,
     )
 
 
@@ -277,9 +286,8 @@ def _version_1_orbitals(section: _Section, count: int, points: int) -> Iterator[
     """Each is a row "label l electrons Wavefunction", whose label may be blank, and a table."""
     rows = Rows(section.body)
     for _ in range(count):
-        heading = [word for word in rows.words("PP_PSWFC") if not word.lower().startswith("wave")][
-            :3
-        ]
+        words = [word for word in rows.words("PP_PSWFC") if not word.lower().startswith("wave")]
+        heading = words[:3]
         l, occupation = Rows(" ".join(heading[-2:])).numbers(2, "PP_PSWFC")
         yield OrbitalTable(
             heading[0], to_count(l, "l in PP_PSWFC", 9), occupation, _run(rows, points, "PP_PSWFC")
@@ -312,8 +320,10 @@ def _version_1_coupling(section: _Section, count: int) -> Array:
 def _version_1_j(
     text: str, notes: str, projectors: int, orbitals: int
 ) -> tuple[list[float], list[float]] | None:
-    """PP_ADDINFO has "label n l j electrons" of each orbital and "l j" of each projector; a scalar
-    file's j is 0."""
+    """The j of the projectors and of the orbitals; None for a scalar file, whose j is 0.
+
+    PP_ADDINFO has "label n l j electrons" of each orbital, and then "l j" of each projector.
+    """
     if "<PP_ADDINFO" not in text and "fully-relativistic" not in notes.lower():
         return None
     rows = Rows(_section(text, "PP_ADDINFO").body)
@@ -340,17 +350,13 @@ def _sections(text: str, tag: str) -> list[_Section]:
     """Every section whose tag matches the pattern."""
     sections = []
     for opening in re.finditer(rf"""<({tag})(?=[\s>/])((?:"[^"]*"|'[^']*'|[^<>"'])*+)>""", text):
-        end = (
-            opening.end()
-            if opening[2].endswith("/")
-            else text.find(f"</{opening[1]}", opening.end())
-        )
+        name, inside = opening.groups()
+        start = opening.end()
+        end = start if inside.endswith("/") else text.find(f"</{name}", start)
         if end < 0:
-            raise Damaged(f"it is cut short in {opening[1]}")
-        attributes = {
-            key.lower(): value[1:-1].strip() for key, value in _ATTRIBUTE.findall(opening[2])
-        }
-        sections.append(_Section(opening[1], attributes, text[opening.end() : end]))
+            raise Damaged(f"it is cut short in {name}")
+        attributes = {key.lower(): value[1:-1].strip() for key, value in _ATTRIBUTE.findall(inside)}
+        sections.append(_Section(name, attributes, text[start:end]))
     return sections
 
 

@@ -11,7 +11,8 @@ CHANNELS = {
     1: (0.48, np.array([[2.75]])),
     3: (0.4, -np.eye(1)),
 }
-LINEAR, LOGARITHMIC = 0.02 * np.arange(300), 1e-4 * np.exp(0.025 * np.arange(560))
+LINEAR = 0.02 * np.arange(300)
+LOGARITHMIC = 1e-4 * np.exp(0.025 * np.arange(560))
 
 
 def local(r):
@@ -62,8 +63,10 @@ def upf(version, r):
     d[:2, :2] = 2 * CHANNELS[0][1]
     end = np.searchsorted(r, 4.0)
     if version == 2:
-        header = f"""<PP_HEADER author="A & B <c>" element=" Si" pseudo_type='NC' has_so=".false." is_paw="F"
-            core_correction="T" functional="PZ" z_valence="4.0D0" mesh_size="{len(r)}" number_of_proj="4"/>"""
+        header = f"""<PP_HEADER author="A & B <c>" element=" Si" pseudo_type='NC'
+            has_so=".false." is_paw="F" core_correction="T" functional="PZ"
+            z_valence="4.0D0"
+            mesh_size="{len(r)}" number_of_proj="4"/>"""
         parts = [
             section(
                 f"PP_BETA.{i}", u + (r > 5), f' angular_momentum="{l}" cutoff_radius_index="{end}"'
@@ -121,8 +124,8 @@ FILES = {
     "upf 2": upf(2, LINEAR),
     "upf 2, logarithmic": upf(2, LOGARITHMIC),
     "cp2k": CP2K,
-    "pspcod 3": "t\n14 4 0\n3 1 3 0 2001 0\n0.44 -7.3 0 0 0\n0.42 5.9 3.25 0\n0.48 2.75 0 0\n.1 0 0\n"
-    "0 0 0 0\n0 0 0\n0.4 -1 0 0 rf\n.1 0 0\n",
-    "pspcod 10": f"t\n14 4 0\n10 1 3 0 2001 0\n0.44 1 -7.3\n4\n0.42 2 5.9 {H12:.12f}\n3.25\n0.48 1 2.75\n0.1\n"
-    "0.5 0\n0.4 1 -1\n0.1\n",
+    "pspcod 3": "t\n14 4 0\n3 1 3 0 2001 0\n0.44 -7.3 0 0 0\n0.42 5.9 3.25 0\n"
+    "0.48 2.75 0 0\n.1 0 0\n0 0 0 0\n0 0 0\n0.4 -1 0 0 rf\n.1 0 0\n",
+    "pspcod 10": f"t\n14 4 0\n10 1 3 0 2001 0\n0.44 1 -7.3\n4\n0.42 2 5.9 {H12:.12f}\n"
+    "3.25\n0.48 1 2.75\n0.1\n0.5 0\n0.4 1 -1\n0.1\n",
 }

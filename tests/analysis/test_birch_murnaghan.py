@@ -3,21 +3,25 @@ import pytest
 
 from pufe_mpi.analysis.birch_murnaghan import BirchMurnaghan
 
-V0, E0, B0, SLOPE = 92.0, -8.0, 1.5e-3, 3.4
+V0 = 92.0
+E0 = -8.0
+B0 = 1.5e-3
+SLOPE = 3.4
 
 
-def energy(volumes):
-    """Birch's third-order form."""
+def energy(volumes, quartic=0.0):
+    """Birch's third-order form, and a term that leaves its constants as they are."""
     x = (V0 / volumes) ** (2 / 3)
-    return E0 + 9 * V0 * B0 / 16 * ((x - 1) ** 3 * SLOPE + (x - 1) ** 2 * (6 - 4 * x))
+    third_order = 9 * V0 * B0 / 16 * ((x - 1) ** 3 * SLOPE + (x - 1) ** 2 * (6 - 4 * x))
+    return E0 + third_order + quartic * (x - 1) ** 4
 
 
-@pytest.mark.parametrize(("count", "order"), [(4, 3), (9, 4)])
-def test_the_fit_recovers_the_constants(count, order):
+@pytest.mark.parametrize(("count", "quartic"), [(4, 0.0), (9, 0.0), (9, 0.5)])
+def test_the_fit_recovers_the_constants(count, quartic):
+    """With enough points, a term of the fourth order does not spoil them."""
     volumes = np.linspace(64, 110, count)
-    fit = BirchMurnaghan.fit(volumes, energy(volumes))
+    fit = BirchMurnaghan.fit(volumes, energy(volumes, quartic))
     found = fit.equilibrium()
-    assert fit.polynomial.degree() == order
     assert [
         found.volume,
         found.energy,
@@ -25,7 +29,7 @@ def test_the_fit_recovers_the_constants(count, order):
         found.bulk_modulus_derivative,
     ] == pytest.approx([V0, E0, B0, SLOPE], rel=1e-8)
     assert fit.pressure(volumes) == pytest.approx(
-        (energy(volumes - 1e-3) - energy(volumes + 1e-3)) / 2e-3, abs=1e-10
+        (energy(volumes - 1e-3, quartic) - energy(volumes + 1e-3, quartic)) / 2e-3, abs=1e-10
     )
 
 

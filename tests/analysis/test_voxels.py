@@ -12,7 +12,8 @@ from pufe_mpi.model.lattice import reduction
 )
 def test_voxels_hold_the_means_of_a_wave_in_the_users_cell(skew):
     cell = skew @ np.diag([4.0, 5.0, 7.0])
-    matrix, comm = reduction(cell), MPI.COMM_WORLD
+    matrix = reduction(cell)
+    comm = MPI.COMM_WORLD
     grid = graded_grid(matrix @ cell, (1, 2, 3), 32, comm)
     wave = 2 * np.pi / np.array([4.0, -5.0, 7.0])
     field = 2 + np.sin(wave @ grid_points(grid) + 1)

@@ -46,7 +46,8 @@ def test_the_zone_is_ases_and_each_point_maps_to_an_equivalent_one(kpts, skew):
     atoms.cell = skew @ atoms.cell
     tables = input_tables({"kpts": kpts}, atoms)
     model = build_calculation(tables, Path(), "test", contents_of(atoms)).model
-    cell, matrix = model.crystal.cell, reduction(model.crystal.cell)
+    cell = model.crystal.cell
+    matrix = reduction(model.crystal.cell)
     sampling = sample_zone(model, matrix)
     points, irreducible = unfold(model.kpoints, sampling, matrix)
     assert points == pytest.approx(kpts2ndarray(kpts, atoms))
@@ -70,8 +71,10 @@ def test_tetrahedra_are_exact_for_a_band_that_is_linear_in_each_box():
 
 
 def test_tetrahedra_agree_with_ases():
-    cell, grid = bulk("Al").cell.array, np.array([5, 5, 5])
-    band, energies = np.random.default_rng(0).random((125, 1)), np.linspace(0.1, 0.9, 9)
+    cell = bulk("Al").cell.array
+    grid = np.array([5, 5, 5])
+    band = np.random.default_rng(0).random((125, 1))
+    energies = np.linspace(0.1, 0.9, 9)
     corners, shares = tetrahedra(np.arange(125).reshape(grid), cell)
     above, below = (states_below(band, corners, shares, energies + step) for step in (1e-6, -1e-6))
     theirs = linear_tetrahedron_integration(cell, band.reshape(5, 5, 5, 1), energies, comm=SERIAL)
@@ -82,7 +85,8 @@ def test_tetrahedra_agree_with_ases():
 @pytest.mark.parametrize("atoms", [bulk("Si"), bulk("Fe"), bulk("Mg"), Atoms(cell=[3, 4, 5])])
 def test_the_standard_path_is_the_same_however_the_cell_is_written(atoms, change):
     turned = change @ atoms.cell.array @ Rotation.from_rotvec([0.3, -1.1, 0.7]).as_matrix()
-    path, expected = standard_path(turned / 0.529177210903), atoms.cell.bandpath()
+    path = standard_path(turned / 0.529177210903)
+    expected = atoms.cell.bandpath()
     assert path.path == expected.path
     found, wanted = (
         np.array([each.special_points[name] for name in expected.special_points])
@@ -107,10 +111,8 @@ def test_a_bad_path_names_the_points(labels):
 
 
 def test_the_gap_of_unequal_spins():
-    kpoints, levels = (
-        np.eye(3)[:2],
-        np.array([[[-3, -1, 4], [-2.5, 0, 5]], [[-2, 2, 6], [-1.5, 3, 7]]]),
-    )
+    kpoints = np.eye(3)[:2]
+    levels = np.array([[[-3, -1, 4], [-2.5, 0, 5]], [[-2, 2, 6], [-1.5, 3, 7]]])
     gap = find_gap(kpoints, levels, 3)
     assert (gap.valence_top, gap.conduction_bottom, gap.direct) == (0, 2, 4)
     assert (gap.valence_kpoint.argmax(), gap.conduction_kpoint.argmax()) == (1, 0)

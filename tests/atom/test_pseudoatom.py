@@ -4,7 +4,6 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from pufe_mpi.atom import pseudoatom
 from pufe_mpi.atom.pseudoatom import solve_atom
 from pufe_mpi.atom.radial import RadialSpace
 from pufe_mpi.errors import ConvergenceError
@@ -106,18 +105,16 @@ def test_default_space_resolves_a_hard_potential():
 
 
 def test_confinement_raises_a_diffuse_atom_only_slightly():
-    assert (
-        0
-        < builtin_atom("Na", "hgh-lda-q1").energy
-        - builtin_atom("Na", "hgh-lda-q1", confined=False).energy
-        < 1e-4
-    )
+    confined = builtin_atom("Na", "hgh-lda-q1")
+    free = builtin_atom("Na", "hgh-lda-q1", confined=False)
+    assert 0 < confined.energy - free.energy < 1e-4
 
 
-def test_failure_to_converge_is_an_error(monkeypatch):
-    monkeypatch.setattr(pseudoatom, "_MAX_ITERATIONS", 2)
-    with pytest.raises(ConvergenceError, match="Si"):
-        builtin_atom("Si", "hgh-lda-q4")
+def test_an_atom_that_cannot_bind_its_electrons_is_an_error():
+    """Twenty-six electrons around a charge of six slosh between the well and the wall."""
+    overfilled = replace(nucleus("Fe", 26), local=lambda r: -6 / r)
+    with pytest.raises(ConvergenceError, match="isolated Fe atom did not converge"):
+        solve_atom(overfilled, "lda", confined=False)
 
 
 def test_a_meta_ggas_levels_are_nearly_the_derivatives_of_its_energy():

@@ -19,10 +19,8 @@ COMMS = pytest.mark.parametrize(
     ("sides", "shape"), [((10, 11, 12), (3, 3, 3)), ((60, 10, 10), (15, 3, 3))]
 )
 def test_an_isolated_ion(sides, shape, comm):
-    grid, charges = (
-        graded_grid(np.diag(sides).astype(float), shape, 20, comm),
-        np.array([3.0, -1.0]),
-    )
+    grid = graded_grid(np.diag(sides).astype(float), shape, 20, comm)
+    charges = np.array([3.0, -1.0])
     centres = np.array([[4.6, 5.0, 4.7], np.array(sides) - 4.8])
     r = np.linalg.norm(grid_points(grid) - centres[..., None], axis=1)
     apart = np.linalg.norm(centres[0] - centres[1])
@@ -48,13 +46,13 @@ def test_an_isolated_ion(sides, shape, comm):
 def test_a_polar_slab_in_an_oblique_cell(axis, width, comm):
     """A dipole layer, and a wave along the plane, each with the profile e^(-z²)."""
     cell = np.roll([[0, 0, 13.0], [width, 0, 0], [0.4 * width, 0.9 * width, 0]], axis, 0)
-    grid, area = graded_grid(cell, tuple(np.roll([4, 1, 2], axis)), 20, comm), 0.9 * width**2
-    wave, points = 2 * np.pi * np.linalg.inv(cell)[:, axis - 1], grid_points(grid)
-    g, z, along = (
-        np.linalg.norm(wave),
-        points[2] - np.array([[5.0], [7.5]]),
-        np.cos(wave @ points + 0.3),
-    )
+    grid = graded_grid(cell, tuple(np.roll([4, 1, 2], axis)), 20, comm)
+    area = 0.9 * width**2
+    wave = 2 * np.pi * np.linalg.inv(cell)[:, axis - 1]
+    points = grid_points(grid)
+    g = np.linalg.norm(wave)
+    z = points[2] - np.array([[5.0], [7.5]])
+    along = np.cos(wave @ points + 0.3)
     sheets = np.exp(-(z**2)) / np.sqrt(np.pi) / area
     kernel = SlabKernel(PoissonSpace(grid, 12, np.arange(3) != axis), 1e-14)
 
@@ -77,10 +75,8 @@ def test_a_polar_slab_in_an_oblique_cell(axis, width, comm):
 
 def test_a_polar_wire():
     """Two lines of opposite charge, each with the profile e^(-ρ²)."""
-    grid, centres = (
-        graded_grid(np.diag([12.0, 3.0, 11.0]), (3, 1, 3), 20),
-        np.array([[5.0, 5.0], [7.0, 6.0]]),
-    )
+    grid = graded_grid(np.diag([12.0, 3.0, 11.0]), (3, 1, 3), 20)
+    centres = np.array([[5.0, 5.0], [7.0, 6.0]])
     rho2 = ((grid_points(grid)[::2] - centres[..., None]) ** 2).sum(1)
 
     field = CoulombKernel(PoissonSpace(grid, 14, [False, True, False]), 1e-14).solve(

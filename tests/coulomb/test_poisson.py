@@ -7,7 +7,8 @@ from mpi4py import MPI
 
 from pufe_mpi.coulomb.poisson import PoissonSpace
 
-WAVES, AMPLITUDES = np.array([[1, 0, 0], [1, -1, 1], [0, 1, 2]]), np.array([0.3, -0.2, 0.1])
+WAVES = np.array([[1, 0, 0], [1, -1, 1], [0, 1, 2]])
+AMPLITUDES = np.array([0.3, -0.2, 0.1])
 
 
 @pytest.mark.parametrize(
@@ -17,12 +18,11 @@ WAVES, AMPLITUDES = np.array([[1, 0, 0], [1, -1, 1], [0, 1, 2]]), np.array([0.3,
     "cell", [np.diag([4.0, 5.0, 6.0]), TRICLINIC], ids=["orthogonal", "triclinic"]
 )
 def test_the_potential_energy_and_field_of_waves(cell, comm):
-    grid, volume = graded_grid(cell, (1, 2, 3), 28, comm), np.linalg.det(cell)
+    grid = graded_grid(cell, (1, 2, 3), 28, comm)
+    volume = np.linalg.det(cell)
     vectors = 2 * np.pi * WAVES @ np.linalg.inv(cell).T
-    waves, heights = (
-        np.cos(vectors @ grid_points(grid) + 0.4),
-        4 * np.pi * AMPLITUDES / (vectors**2).sum(1),
-    )
+    waves = np.cos(vectors @ grid_points(grid) + 0.4)
+    heights = 4 * np.pi * AMPLITUDES / (vectors**2).sum(1)
     space = PoissonSpace(grid, 13)
 
     # the mean is cancelled by a uniform background

@@ -15,6 +15,7 @@ from pufe_mpi.model.spacing import request_from_spacing
 from pufe_mpi.model.symmetry import find_symmetry
 
 SKEW = np.array([[1, 2, 0], [0, 1, 0], [3, 5, -1]])
+SPACING = 0.15  # 1/bohr
 STRUCTURES = {
     "fcc": bulk("Al"),
     "diamond": bulk("Si"),
@@ -54,7 +55,8 @@ def bond_sums(crystal, points, weights):
 
 def assert_sums_are_those_of_the_grid(crystal, grid, shift):
     sampling = sample(crystal, grid=grid, shift=shift)
-    symmetry, cell = sampling.symmetry, reduction(crystal.cell) @ crystal.cell
+    symmetry = sampling.symmetry
+    cell = reduction(crystal.cell) @ crystal.cell
     whole = (integer_box(grid) + shift) / grid
     expected = bond_sums(crystal, whole, np.full(len(whole), 1 / len(whole)))
     density, forces, stress = bond_sums(crystal, sampling.points, sampling.weights)
@@ -141,13 +143,21 @@ def test_the_group_is_the_identity_unless_it_saves_points(request_, count):
 
 
 def by_spacing(cell, periodic=(True, True, True)):
-    return request_from_spacing(cell, np.array(periodic), 0.15, (0.0, 0.0, 0.0), False)
+    return request_from_spacing(cell, np.array(periodic), SPACING, (0.0, 0.0, 0.0), False)
 
 
-def test_spacing_counts_points_along_the_reciprocal_vectors():
-    assert by_spacing(np.diag([5.0, 10.0, 50.0])).grid == (9, 5, 1)
-    assert by_spacing(np.diag([5.0, 10.0, 20.0]), (True, True, False)).grid == (9, 5, 1)
-    assert by_spacing(np.diag([5.0, 10.0, 20.0]), (False, False, False)).grid == (1, 1, 1)
+@pytest.mark.parametrize("periodic", [(True, True, True), (True, True, False), (False,) * 3])
+@pytest.mark.parametrize("sides", [(5.0, 10.0, 50.0), (7.3, 4.1, 20.0)])
+def test_a_spacing_gives_the_fewest_points_that_lie_so_close(sides, periodic):
+    grid = by_spacing(np.diag(sides), periodic).grid
+    for count, side, repeats in zip(grid, sides, periodic, strict=True):
+        if repeats:
+            assert (count - 1) * SPACING < 2 * np.pi / side <= count * SPACING
+        else:
+            assert count == 1
+
+
+def test_a_spacing_gives_equivalent_axes_equal_counts():
     assert len(set(by_spacing(bulk("Bi").cell.array).grid)) == 1
 
 
@@ -167,9 +177,8 @@ def test_spacing_gives_a_skewed_cell_the_same_points(cell, skew):
         crystal = Crystal(vectors, ("H",), np.zeros((1, 3)))
         sampling = sample_zone(Model(crystal, {}, by_spacing(vectors)), reduction(vectors))
         in_first_cell = sampling.points @ np.linalg.inv(vectors).T @ cell.T
-        return sampling.weights @ np.abs(np.sin(np.pi * in_first_cell)).sum(axis=1) ** 0.5, len(
-            sampling.points
-        )
+        values = np.abs(np.sin(np.pi * in_first_cell)).sum(axis=1) ** 0.5
+        return sampling.weights @ values, len(sampling.points)
 
     assert lattice_sum(skew @ cell) == pytest.approx(lattice_sum(cell), rel=1e-7)
 
@@ -197,7 +206,8 @@ MAGNETS = {
 @pytest.mark.filterwarnings("ignore::DeprecationWarning")
 @pytest.mark.parametrize("name", MAGNETS)
 def test_with_spin_orbit_coupling_the_group_is_spglibs_magnetic_one(name):
-    crystal, same = MAGNETS[name], np.eye(3, dtype=int)
+    crystal = MAGNETS[name]
+    same = np.eye(3, dtype=int)
     found = spglib.get_magnetic_symmetry(
         (crystal.cell, crystal.scaled_positions, [1] * len(crystal.symbols), crystal.magmoms)
     )
@@ -220,7 +230,8 @@ def test_with_spin_orbit_coupling_the_group_is_spglibs_magnetic_one(name):
 def test_without_it_spins_turn_freely(name, count):
     """Every operation of the lattice then has a partner in spin, and two if the moments lie in a
     plane."""
-    crystal, turn = MAGNETS[name], np.linalg.qr(SKEW)[0]
+    crystal = MAGNETS[name]
+    turn = np.linalg.qr(SKEW)[0]
     crystal = replace(crystal, magmoms=crystal.magmoms @ turn)
     symmetry = find_symmetry(crystal, np.eye(3, dtype=int))
     assert len(symmetry) == count
@@ -231,7 +242,8 @@ def test_without_it_spins_turn_freely(name, count):
 def test_a_magnet_keeps_both_k_and_minus_k():
     assert len(sample(MAGNETS["umbrella"], grid=(3, 3, 3), symmetry=False).points) == 27
     cell = SKEW @ np.diag([5.0, 7.0, 11.0])
-    assert (
-        len(request_from_spacing(cell, np.ones(3, bool), 0.15, (0, 0, 0), True, False).points)
-        == 9 * 6 * 4
-    )
+    listed = request_from_spacing(cell, np.ones(3, bool), SPACING, (0, 0, 0), True, False)
+    sums = listed.points[:, None] + listed.points
+    is_opposite = (np.abs(sums - np.rint(sums)) < 1e-9).all(axis=2)
+    assert (is_opposite.sum(axis=1) == 1).all()
+    assert len(listed.points) == np.prod(by_spacing(np.diag([5.0, 7.0, 11.0])).grid)

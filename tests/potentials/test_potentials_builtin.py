@@ -27,13 +27,8 @@ def spelled(shells):
 
 
 def test_elements():
-    assert [atomic_number(symbol) for symbol in ("H", "fe", "CE", "Rn", "Og")] == [
-        1,
-        26,
-        58,
-        86,
-        118,
-    ]
+    numbers = [atomic_number(symbol) for symbol in ("H", "fe", "CE", "Rn", "Og")]
+    assert numbers == [1, 26, 58, 86, 118]
     with pytest.raises(InputError, match="not a chemical element"):
         atomic_number("X")
 
@@ -122,8 +117,12 @@ def test_unknown_valence_lists_those_there_are():
 
 
 def test_builtin_potentials_need_no_scipy():
-    code = "import sys, pathlib, pufe_mpi.potentials.library as m; m.load_potential('Ce', None, 'lda', pathlib.Path())"
-    subprocess.run([sys.executable, "-c", f"{code}; assert 'scipy' not in sys.modules"], check=True)
+    code = (
+        "import sys, pathlib, pufe_mpi.potentials.library as library\n"
+        "library.load_potential('Ce', None, 'lda', pathlib.Path())\n"
+        "assert 'scipy' not in sys.modules"
+    )
+    subprocess.run([sys.executable, "-c", code], check=True)
 
 
 @pytest.mark.parametrize(

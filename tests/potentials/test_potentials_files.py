@@ -30,7 +30,8 @@ def assert_is_the_model(potential, kind):
     np.testing.assert_allclose(potential.local(r), local(r), atol=2e-6)
     assert [channel.l for channel in potential.channels] == list(CHANNELS)
     for channel in potential.channels:
-        found, exact = np.array([p(r) for p in channel.projectors]), projectors(channel.l, r)
+        found = np.array([p(r) for p in channel.projectors])
+        exact = projectors(channel.l, r)
         kernel = exact.T @ CHANNELS[channel.l][1] @ exact
         np.testing.assert_allclose(
             found.T @ channel.coupling @ found, kernel, atol=2e-6 * np.abs(kernel).max()

@@ -30,7 +30,8 @@ from pufe_mpi.kernels.spline import STEP, RadialSpline, knots
 from pufe_mpi.matrices.coupling import PAULI
 from pufe_mpi.potentials.library import builtin_names, load_potential
 
-ABINIT, ESPRESSO = Path("/usr/share/abinit/psp"), Path("/usr/share/espresso/pseudo")
+ABINIT = Path("/usr/share/abinit/psp")
+ESPRESSO = Path("/usr/share/espresso/pseudo")
 R = np.linspace(0.013, 3, 60)
 
 
@@ -125,8 +126,8 @@ def relativistic_upf(version, lower=2.0, r=LOGARITHMIC):
         return "\n".join(
             [*parts, *(f"{l} {j}" for l, j, _, _ in betas), "-7 100 14 0.0125", "</PP_ADDINFO>"]
         )
-    header = f"""<PP_HEADER element="Si" pseudo_type="NC" has_so="T" core_correction="T" functional="PZ"
-        z_valence="4" mesh_size="{len(r)}" number_of_proj="3"/>"""
+    header = f"""<PP_HEADER element="Si" pseudo_type="NC" has_so="T" core_correction="T"
+        functional="PZ" z_valence="4" mesh_size="{len(r)}" number_of_proj="3"/>"""
     parts += [
         table("PP_DIJ", np.diag([2 * beta[3] for beta in betas]).ravel()),
         table("PP_TAUMOD", r * r * core(r)),
@@ -144,10 +145,8 @@ def relativistic_upf(version, lower=2.0, r=LOGARITHMIC):
 
 @pytest.mark.parametrize("l", [1, 2, 3])
 def test_angular_momentum_is_r_cross_p_of_the_kernels_harmonics(l):
-    points, shell = (
-        np.random.default_rng(0).normal(size=(3, 20)),
-        RadialSpline.of(lambda r: gaussian(l, 1, r), 8, l),
-    )
+    points = np.random.default_rng(0).normal(size=(3, 20))
+    shell = RadialSpline.of(lambda r: gaussian(l, 1, r), 8, l)
     placed = PlacedShells(
         ShellTable([shell]), np.zeros((1, 3)), np.zeros((1, 3), np.int64), 2 * l + 1
     )
@@ -168,7 +167,8 @@ def test_a_relativistic_upf_has_its_own_projector_for_each_j(tmp_path, version):
 def test_the_spinor_operator_has_the_levels_of_each_j(tmp_path):
     """A normalised projector's strength is a level of the nonlocal term, 2j + 1 times."""
     species = species_of(load(tmp_path, relativistic_upf(2), spin_orbit=True), "lda")
-    shells, r = species.projectors, knots(6.0)
+    shells = species.projectors
+    r = knots(6.0)
     scalar = np.diag(np.repeat(species.strengths, [2 * shell.l + 1 for shell in shells]))
     coupling = np.einsum("cst,cpq->sptq", PAULI, [scalar, *spin_orbit_vector(species) / 2])
     overlap = np.block(
@@ -215,10 +215,8 @@ def test_strengths_of_both_signs_get_the_average_of_the_operators(tmp_path):
 
 @pytest.mark.parametrize("version", [1, 2])
 def test_the_orbitals_of_a_file_are_normalised_then_averaged_and_cut(tmp_path, version):
-    species, r = (
-        species_of(load(tmp_path, relativistic_upf(version)), "lda"),
-        np.linspace(0, 9.5, 50),
-    )
+    species = species_of(load(tmp_path, relativistic_upf(version)), "lda")
+    r = np.linspace(0, 9.5, 50)
     assert species.atomic_occupations == {"3s": 2, "3p": 2}
     s, p = species.atomic_orbitals.values()
     np.testing.assert_allclose(s(r), gaussian(0, 4.0, r), atol=1e-6)

@@ -11,7 +11,8 @@ from pufe_mpi.atom.species import species_of
 from pufe_mpi.potentials.formats.tabulated import ProjectorTables, Tables, tabulated_potential
 from pufe_mpi.potentials.tails import edge
 
-GRID, FINE = 0.01 * np.arange(1300), 0.001 * np.arange(1, 12000)
+GRID = 0.01 * np.arange(1300)
+FINE = 0.001 * np.arange(1, 12000)
 NOISES = {
     "a step": lambda r: 3e-3 * (1 + np.tanh((r - 9.2) / 0.05)) / 2,
     "white": lambda r: 1e-3 * np.random.default_rng(1).normal(size=len(r)) * (r > 9),
@@ -41,7 +42,8 @@ def tabulated(tail, grid=GRID):
     sizeable."""
     r = np.maximum(grid, 1e-9)
     local = clean_local(r) + tail(r) / r * (r > 1)
-    projector, core = r * np.exp(-2 * r * r) * (r < 1.905), 0.1 * np.exp(-2 * r * r) * (r < 1.905)
+    projector = r * np.exp(-2 * r * r) * (r < 1.905)
+    core = 0.1 * np.exp(-2 * r * r) * (r < 1.905)
     tables = Tables(
         "Mg",
         2.0,
@@ -62,7 +64,8 @@ def tabulated(tail, grid=GRID):
 def test_noise_is_dropped_and_reported(kind, grid):
     potential = tabulated(NOISES[kind], grid)
     assert len(potential.notes) == 1 and "noise beyond" in potential.notes[0]
-    inside, outside = FINE[FINE < 8.6], FINE[FINE > 9.35]
+    inside = FINE[FINE < 8.6]
+    outside = FINE[FINE > 9.35]
     np.testing.assert_allclose(potential.local(inside), clean_local(inside), atol=1e-8)
     assert np.abs(FINE * potential.local(FINE) + 2)[FINE > 5].max() < 3e-5
     assert np.array_equal(potential.local(outside), -2 / outside)
@@ -70,7 +73,8 @@ def test_noise_is_dropped_and_reported(kind, grid):
 
 @pytest.mark.parametrize("kind", SOUND_TAILS)
 def test_a_sound_tail_counts_up_to_ten_bohr_as_with_planewaves(kind):
-    potential, r = tabulated(SOUND_TAILS[kind]), FINE[FINE > 5] - 0.0005
+    potential = tabulated(SOUND_TAILS[kind])
+    r = FINE[FINE > 5] - 0.0005
     sharp = (plateau(r) + SOUND_TAILS[kind](r)) * (r < 10)
     assert potential.notes == ()
     for q in (0, 2, 4):
@@ -109,9 +113,7 @@ def test_a_kink_that_the_radial_solver_misjudges_is_softened_all_the_same():
         Tables("Mg", 2.0, GRID, clean_local(r), scalar, None, None, [2]), "own"
     )
     edges = [0, 0.3, 0.7, 1.1, 1.25, 1.3, 1.35, 1.6, 2.1, 2.9, 4.2, 6.4, 10, 17, 30]
-    exact, softened = (
-        solve_atom(potential, "lda", space=RadialSpace(edges)).energy,
-        solved_atom(potential, "lda"),
-    )
+    exact = solve_atom(potential, "lda", space=RadialSpace(edges)).energy
+    softened = solved_atom(potential, "lda")
     assert abs(solve_atom(potential, "lda").energy - exact) > 5e-6
     assert softened.potential is not potential and softened.energy == pytest.approx(exact, abs=5e-6)

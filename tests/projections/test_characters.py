@@ -21,7 +21,8 @@ def test_all_levels_together_hold_each_orbital_once(spinor_size):
 
 
 def test_names_stand_for_their_shells():
-    symbols, species = ["Li", "Al", "Al"], pose(alloy().model, MPI.COMM_SELF).species
+    symbols = ["Li", "Al", "Al"]
+    species = pose(alloy().model, MPI.COMM_SELF).species
     assert named_groups(symbols, species, ["shells"]) == {
         "Li-2s": [0],
         "Al-3s": [1, 3],

@@ -32,7 +32,8 @@ def test_overlaps_of_gaussians_match_their_planewave_sums():
         for symbol, own in WIDTHS.items()
     }
     waves = 2 * np.pi * (integer_box(np.full(3, 17)) - 8 + GENERAL_K) @ np.linalg.inv(TRICLINIC).T
-    q, columns = np.linalg.norm(waves, axis=1, keepdims=True), []
+    q = np.linalg.norm(waves, axis=1, keepdims=True)
+    columns = []
     for symbol, position in zip(crystal.symbols, crystal.positions, strict=True):
         for l, w in WIDTHS[symbol].items():
             radial = (
@@ -56,6 +57,7 @@ def test_overlaps_of_gaussians_match_their_planewave_sums():
 @pytest.mark.parametrize("l", range(4))
 def test_harmonics_turn_with_their_matrices(l):
     rng = np.random.default_rng(l)
-    rotation, direction = np.linalg.qr(rng.normal(size=(3, 3)))[0], np.array([2.0, -3.0, 6.0]) / 7
+    rotation = np.linalg.qr(rng.normal(size=(3, 3)))[0]
+    direction = np.array([2.0, -3.0, 6.0]) / 7
     turned = rotation_matrices(l, rotation[None])[0] @ harmonics(l, direction)
     assert turned == pytest.approx(harmonics(l, rotation @ direction), abs=1e-9)

@@ -97,7 +97,8 @@ def test_s_and_p_bands_against_planewaves(enrichment):
 
 @pytest.mark.parametrize("order", [1, 2, 3])
 def test_error_falls_as_h_to_the_2p(order):
-    exact, meshes = 1.5 * mathieu_a(0, 1), (6, 8)
+    exact = 1.5 * mathieu_a(0, 1)
+    meshes = (6, 8)
     settings = {"order": order, "estimate": False, "quadrature_tolerance": 1e-4}
     errors = [
         solve_schrodinger(CUBE, [], cosines, mesh=[n] * 3, **settings).eigenvalues[0, 0] - exact
@@ -163,7 +164,8 @@ def test_waves_and_their_phases(tmp_path):
     """Along x, three unit waves a third of a turn apart cancel but for the first's excess, which
     has q = 1."""
     waves = [(2, 0.3), (1, 0.3 + 2 * np.pi / 3), (1, 0.3 - 2 * np.pi / 3)]
-    text = f"structure.cell = [[{np.pi}, 0, 0], [0, 2, 0], [0, 0, 2]]\nbasis = {{ mesh = [6, 1, 1], order = 6 }}\n"
+    text = f"structure.cell = [[{np.pi}, 0, 0], [0, 2, 0], [0, 0, 2]]\n"
+    text += "basis = { mesh = [6, 1, 1], order = 6 }\n"
     for i, (amplitude, phase) in enumerate(waves):
         text += (
             f"waves.w{i} = {{ amplitude = {amplitude}, indices = [1, 0, 0], phase = {phase} }}\n"

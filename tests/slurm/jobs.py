@@ -153,7 +153,8 @@ def test_the_container_job_starts_its_ranks_through_a_stand_in_for_apptainer():
         '#!/bin/bash\n[[ "${*:1:4}" == "exec --bind $PWD pufe.sif" ]] && exec "${@:5}"\n'
     )
     Path("apptainer").chmod(0o755)
-    script, path = ROOT / "jobs/container.slurm", f"{Path.cwd()}:{os.environ['PATH']}"
+    script = ROOT / "jobs/container.slurm"
+    path = f"{Path.cwd()}:{os.environ['PATH']}"
     job = command("sbatch", "--parsable", *TWO_RANKS, script, LIH, PATH=path)
     assert outcome(job) == ("COMPLETED", 0, 0)
     assert read("lih/result.json")["ranks"] == 2
@@ -183,10 +184,8 @@ def test_a_failed_volume_leaves_no_job_in_the_queue():
 
 
 def test_the_scaling_job_runs_both_series_and_draws_them():
-    script, variables = (
-        ROOT / "jobs/scaling.slurm",
-        {"PUFE_FEWEST_RANKS": "1", "PUFE_JOBS": str(ROOT / "jobs")},
-    )
+    script = ROOT / "jobs/scaling.slurm"
+    variables = {"PUFE_FEWEST_RANKS": "1", "PUFE_JOBS": str(ROOT / "jobs")}
     job = command(
         "sbatch", "--parsable", *TWO_RANKS, script, LIH, "--set", "basis.accuracy=1e-2", **variables
     )

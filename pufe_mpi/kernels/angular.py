@@ -21,9 +21,12 @@ def harmonics(l: int, directions: Array) -> Array:
 @cache
 def _sphere() -> tuple[Array, Array]:
     """Directions (n, 3) and weights (n,) that integrate polynomials of degree 2 MAX_L exactly."""
-    z, weights = (np.repeat(x, 2 * MAX_L + 1) for x in np.polynomial.legendre.leggauss(MAX_L + 1))
-    across = np.sqrt(1 - z * z) * np.exp(2j * np.pi * np.arange(len(z)) / (2 * MAX_L + 1))
-    return np.stack([across.real, across.imag, z], 1), weights * 2 * np.pi / (2 * MAX_L + 1)
+    azimuths = 2 * MAX_L + 1  # evenly spaced, at each of Gauss's heights
+    heights, height_weights = np.polynomial.legendre.leggauss(MAX_L + 1)
+    z = np.repeat(heights, azimuths)
+    across = np.sqrt(1 - z * z) * np.exp(2j * np.pi * np.arange(len(z)) / azimuths)
+    weights = np.repeat(height_weights, azimuths) * 2 * np.pi / azimuths
+    return np.stack([across.real, across.imag, z], axis=1), weights
 
 
 @cache

@@ -11,8 +11,10 @@ MAX_L = 6  # as in shells.c
 
 
 def _real_from_complex(l: int) -> Array:
-    """Rows give the normalised real harmonics, m = -l..l, from R_l^m = r^l P_l^m e^(imφ) / (l +
-    m)!."""
+    """Rows give the normalised real harmonics, m = -l..l, from the complex ones.
+
+    Those are R_l^m = r^l P_l^m e^(imφ) / (l + m)!.
+    """
     matrix = np.zeros((2 * l + 1, 2 * l + 1), complex)
     matrix[l, l] = factorial(l)
     for m in range(1, l + 1):
@@ -35,20 +37,17 @@ def angular_momentum(l: int) -> Array:
 
 @cache
 def gradient_terms() -> tuple[Array, Array]:
-    """∂S_lm/∂x_j is a sum of at most two S_(l-1)m'. These are their numbers and factors, each (lm,
-    j, 2)."""
+    """∂S_lm/∂x_j is a sum of at most two S_(l-1)m': their numbers and factors, (lm, j, 2)."""
     terms = [np.zeros((1, 3, 2), np.int64)]
     factors = [np.zeros((1, 3, 2))]
     for l in range(1, MAX_L + 1):
         up, same, down = (np.eye(2 * l + 1, 2 * l - 1, -k) for k in range(3))
         ladder = np.stack([(up - down) / 2, (up + down) / 2j, same])
-        real = (
-            _real_from_complex(l) @ ladder @ np.linalg.inv(_real_from_complex(l - 1))
-        ).real.swapaxes(0, 1)
-        real = np.pad(real * (np.abs(real) > 1e-12), ((0, 0), (0, 0), (0, 1)))
-        largest = np.argsort(-np.abs(real), kind="stable")[..., :2]
+        by_axis = _real_from_complex(l) @ ladder @ np.linalg.inv(_real_from_complex(l - 1))
+        slopes = by_axis.real.swapaxes(0, 1)  # (m, j, m')
+        # Drop what is only rounding. A further column of zeros gives l = 1 its second term.
+        slopes = np.pad(slopes * (np.abs(slopes) > 1e-12), ((0, 0), (0, 0), (0, 1)))
+        largest = np.argsort(-np.abs(slopes), kind="stable")[..., :2]
         terms.append((l - 1) ** 2 + np.minimum(largest, 2 * l - 2))
-        factors.append(np.take_along_axis(real, largest, 2))
-    return np.ascontiguousarray(np.concatenate(terms)), np.ascontiguousarray(
-        np.concatenate(factors)
-    )
+        factors.append(np.take_along_axis(slopes, largest, 2))
+    return np.concatenate(terms).copy(order="C"), np.concatenate(factors).copy(order="C")

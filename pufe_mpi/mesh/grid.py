@@ -15,16 +15,17 @@ Rules = tuple[Rule, Rule, Rule]
 
 
 def outer(x: Array, y: Array, z: Array) -> Array:
+    """x_i y_j z_k, as a flat array."""
     return (x[:, None] * (y[:, None] * z).ravel()).ravel()
 
 
 def contract(cube: Array, x: Array, y: Array, z: Array) -> Array:
     """result[a, b, c] = Σ cube[i, j, k] x[i, a] y[j, b] z[k, c]."""
     ni, nj, nk = cube.shape
-    last = (cube.reshape(ni * nj, nk) @ z).reshape(ni, nj, z.shape[1])
-    return (x.T @ (y.T @ last).reshape(ni, y.shape[1] * z.shape[1])).reshape(
-        x.shape[1], y.shape[1], z.shape[1]
-    )
+    na, nb, nc = x.shape[1], y.shape[1], z.shape[1]
+    along_z = (cube.reshape(ni * nj, nk) @ z).reshape(ni, nj, nc)
+    along_yz = (y.T @ along_z).reshape(ni, nb * nc)
+    return (x.T @ along_yz).reshape(na, nb, nc)
 
 
 def along(matrix: Array, cube: Array, axis: int) -> Array:
@@ -38,8 +39,10 @@ def along(matrix: Array, cube: Array, axis: int) -> Array:
 
 
 class Grid:
-    """Each own element has a tensor-product rule. A field is a flat array: element by element, each
-    in C order."""
+    """Each own element has a tensor-product rule.
+
+    A field is a flat array: element by element, each in C order.
+    """
 
     def __init__(self, mesh: Mesh, comm: Comm, owners: Array, rules: Sequence[Rules]) -> None:
         self.mesh = mesh

@@ -13,8 +13,7 @@ from pufe_mpi.parallel import Comm
 
 @dataclass(frozen=True, eq=False)
 class PiecewiseField:
-    """Each rank holds some elements of a mesh, as their rules and values (components, nx, ny,
-    nz)."""
+    """A rank holds some elements of a mesh, as their rules and values (components, nx, ny, nz)."""
 
     mesh: tuple[int, int, int]
     components: int
@@ -23,9 +22,8 @@ class PiecewiseField:
     @classmethod
     def of(cls, grid: Grid, field: Array) -> "PiecewiseField":
         pieces = zip(grid.rules, grid.cubes(field), strict=True)
-        return cls(
-            grid.mesh.shape, len(field), dict(zip(grid.elements.tolist(), pieces, strict=True))
-        )
+        by_element = dict(zip(grid.elements.tolist(), pieces, strict=True))
+        return cls(grid.mesh.shape, len(field), by_element)
 
     def on_grid(self, grid: Grid, window: tuple[Array, Array] | None = None) -> Array:
         """(components, points), at the same lattice coordinates.
@@ -34,13 +32,13 @@ class PiecewiseField:
         which it is zero.
         """
         pieces = [self.pieces.get(element) for element in grid.elements.tolist()]
-        kept = [
+        unchanged = [
             piece[1]
             for piece, rules in zip(pieces, grid.rules, strict=True)
             if piece and piece[0] is rules
         ]
-        if window is None and all(grid.comm.allgather(len(kept) == len(pieces))):
-            return self._joined(kept)
+        if window is None and all(grid.comm.allgather(len(unchanged) == len(pieces))):
+            return self._joined(unchanged)
         products = [
             [x / count for x, count in zip(grid.coordinates(index), grid.mesh.shape, strict=True)]
             for index in range(len(grid.elements))
@@ -53,17 +51,19 @@ class PiecewiseField:
         ]
         cubes = self.sample(grid.comm, [[np.clip(x, 0, 1) for x in axes] for axes in products])
         inside = (outer(*(np.abs(x - 0.5) < 0.5 + 1e-9 for x in axes)) for axes in products)
-        return self._joined(
-            [cube * mask.reshape(cube.shape[1:]) for cube, mask in zip(cubes, inside, strict=True)]
-        )
+        for cube, mask in zip(cubes, inside, strict=True):
+            cube *= mask.reshape(cube.shape[1:])
+        return self._joined(cubes)
 
     def _joined(self, cubes: Sequence[Array]) -> Array:
         flat = (cube.reshape(self.components, -1) for cube in cubes)
         return np.concatenate([np.zeros((self.components, 0)), *flat], 1)
 
     def sample(self, comm: Comm, products: Sequence[Sequence[Array]]) -> list[Array]:
-        """The values on tensor products of lattice coordinates in [0, 1]; each rank asks for its
-        own."""
+        """The values on tensor products of lattice coordinates in [0, 1].
+
+        All ranks call this together, each with its own products.
+        """
         plans = [
             [_split(x, count) for x, count in zip(axes, self.mesh, strict=True)]
             for axes in products
@@ -75,9 +75,8 @@ class PiecewiseField:
             cube = np.empty((self.components, *map(len, axes)))
             for cell in product(*plan):
                 rules, values = pieces[self._number(cell)]
-                where, local = zip(
-                    *(parts[i] for parts, i in zip(plan, cell, strict=True)), strict=True
-                )
+                by_axis = [parts[i] for parts, i in zip(plan, cell, strict=True)]
+                where, local = zip(*by_axis, strict=True)
                 tables = [rule.interpolation(x).T for rule, x in zip(rules, local, strict=True)]
                 for out, component in zip(cube, values, strict=True):
                     out[np.ix_(*where)] = contract(component, *tables)
@@ -88,24 +87,24 @@ class PiecewiseField:
         return (cell[0] * self.mesh[1] + cell[1]) * self.mesh[2] + cell[2]
 
     def _fetch(self, comm: Comm, wanted: set[int]) -> dict[int, tuple[Rules, Array]]:
+        """The own pieces, and those `wanted` that other ranks hold."""
         missing = wanted - self.pieces.keys()
-        requests = comm.alltoall(
-            [sorted(missing.intersection(held)) for held in comm.allgather(list(self.pieces))]
-        )
-        answers = comm.alltoall(
-            [{element: self.pieces[element] for element in request} for request in requests]
-        )
-        return {
-            **self.pieces,
-            **{element: piece for answer in answers for element, piece in answer.items()},
-        }
+        held_by_rank = comm.allgather(list(self.pieces))
+        requests = comm.alltoall([sorted(missing.intersection(held)) for held in held_by_rank])
+        answers = [{element: self.pieces[element] for element in request} for request in requests]
+        pieces = dict(self.pieces)
+        for answer in comm.alltoall(answers):
+            pieces.update(answer)
+        return pieces
 
 
 def _split(x: Array, count: int) -> dict[int, tuple[Array, Array]]:
     """By element along one axis, which of the coordinates x lie in it, and where."""
     centre = x.mean() * count
     scaled = x * count
-    cells = np.clip(np.floor(scaled + 1e-9 * np.sign(centre - scaled)).astype(int), 0, count - 1)
+    # A point on a wall counts for the element on the side of the other points.
+    nudged = scaled + 1e-9 * np.sign(centre - scaled)
+    cells = np.clip(np.floor(nudged).astype(int), 0, count - 1)
     return {
         int(cell): (np.flatnonzero(cells == cell), scaled[cells == cell] - cell)
         for cell in np.unique(cells)

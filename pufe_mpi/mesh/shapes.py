@@ -1,5 +1,4 @@
-"""Hierarchical shape functions: two hats and integrated Legendre bubbles in 1D, and their
-serendipity products."""
+"""Shape functions: two hats and integrated Legendre bubbles in 1D, and their products in 3D."""
 
 from dataclasses import dataclass
 from functools import cache
@@ -12,8 +11,10 @@ from pufe_mpi.arrays import Array
 
 @cache
 def gauss(n: int) -> tuple[Array, Array]:
-    """Gauss-Legendre nodes and weights on [0, 1]. NumPy's take several times as long, and a run
-    needs many sizes."""
+    """Gauss-Legendre nodes and weights on [0, 1].
+
+    NumPy's take several times as long, and a run needs many sizes.
+    """
     k = np.arange(1, n)
     nodes, vectors = np.linalg.eigh(np.diag(k / np.sqrt(4 * k * k - 1), -1))
     return (nodes + 1) / 2, vectors[0] ** 2
@@ -31,25 +32,28 @@ def lobatto(n: int) -> tuple[Array, Array]:
 @cache
 def _legendre_from_chebyshev(degree: int) -> Array:
     angles = np.pi * (np.arange(degree + 1) + 0.5) / (degree + 1)
-    return np.linalg.solve(
-        np.cos(np.outer(angles, range(degree + 1))), legendre.legvander(np.cos(angles), degree)
-    )
+    chebyshev = np.cos(np.outer(angles, range(degree + 1)))
+    return np.linalg.solve(chebyshev, legendre.legvander(np.cos(angles), degree))
 
 
 def legendre_table(x: Array, degree: int) -> Array:
-    """(len(x), degree + 1): Legendre's polynomials on [0, 1]. For few points, cosines beat the
-    recurrence."""
+    """(len(x), degree + 1): Legendre's polynomials on [0, 1]."""
+    # For few points, cosines are faster than the recurrence.
     angles = np.arccos(np.minimum(np.maximum(2 * x - 1, -1), 1))
     return np.cos(angles[:, None] * np.arange(degree + 1)) @ _legendre_from_chebyshev(degree)
 
 
 def shapes_1d(order: int, x: Array) -> Array:
-    """(2, len(x), order + 1): values and slopes on [0, 1] of 1 - x, x, and the bubbles of degree 2
-    to `order`."""
+    """(2, len(x), order + 1): the values and the slopes of the shapes on [0, 1].
+
+    Those are 1 - x, x, and the bubbles of degree 2 to `order`.
+    """
     p = legendre_table(x, order)
     root = np.sqrt(2 * np.arange(2, order + 1) - 1)
     table = np.empty((2, len(x), order + 1))
-    table[0, :, 0], table[0, :, 1], table[1, :, :2] = 1 - x, x, (-1, 1)
+    table[0, :, 0] = 1 - x
+    table[0, :, 1] = x
+    table[1, :, :2] = -1, 1
     table[0, :, 2:] = (p[:, 2:] - p[:, :-2]) / (2 * root)
     table[1, :, 2:] = root * p[:, 1:-1]
     return table
@@ -111,6 +115,7 @@ def serendipity(order: int) -> Serendipity:
     keep = degrees.sum(1) <= order
     indices = indices[keep]
     degrees = degrees[keep]
+    # In a Gray code, the axes that have bubbles change one at a time.
     gray_code = np.cumsum(degrees > 0, 1) % 2 @ [4, 2, 1]
     kinds, slots = np.unique(np.column_stack([gray_code, degrees]), axis=0, return_inverse=True)
     return Serendipity(order, indices, (indices == 1).astype(int), slots.ravel(), kinds[:, 1:])

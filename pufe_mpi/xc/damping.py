@@ -11,7 +11,8 @@ _PACKAGES = {"d3-bj": ("dftd3", "1.7"), "d4": ("dftd4", "4.3")}
 
 def library(method: str) -> Any:
     package, version = _PACKAGES[method]
-    cure = f'for model.dispersion = "{method}", run scripts/setup, or pip install "{package}>={version}"'
+    requirement = f"{package}>={version}"
+    cure = f'for model.dispersion = "{method}", run scripts/setup, or pip install "{requirement}"'
     interface = require(f"{package}.interface", cure)
     if not hasattr(interface.DispersionModel, "set_work_partition"):
         raise InputError(f"this {package} is too old: {cure}")
@@ -20,12 +21,12 @@ def library(method: str) -> Any:
 
 def damping(method: str, xc: str, three_body: bool = False) -> Any:
     """The library's own parameters for the functional whose `Functional.name` is `xc`."""
-    if (parameters := _load(method, functional_of_input(xc), three_body)) is None:
-        known = ", ".join(
-            name for name in SHORT_NAMES if _load(method, name, three_body) is not None
-        )
+    parameters = _load(method, functional_of_input(xc), three_body)
+    if parameters is None:
+        known = [name for name in SHORT_NAMES if _load(method, name, three_body) is not None]
         raise InputError(
-            f'model.dispersion = "{method}" has no parameters for model.xc = "{xc}"; leave it out, or use {known}'
+            f'model.dispersion = "{method}" has no parameters for model.xc = "{xc}"; '
+            f"leave it out, or use {', '.join(known)}"
         )
     return parameters
 

@@ -27,8 +27,7 @@ _UNUSED = np.empty(0)
 
 
 class XcValues(NamedTuple):
-    """The energy per volume e and its derivatives; None by a variable that the functional does not
-    use."""
+    """The energy per volume e and its derivatives, which are None by a variable that is unused."""
 
     energy: Array  # (n,)
     by_density: Array  # (spins, n)
@@ -38,8 +37,10 @@ class XcValues(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Functional:
-    """E_xc = ∫ e(n_s, ∇n_s, τ_s), a sum of terms. For a thermal functional it is a free energy, at
-    `temperature`."""
+    """E_xc = ∫ e(n_s, ∇n_s, τ_s), a sum of terms.
+
+    For a thermal functional it is a free energy, at `temperature`.
+    """
 
     name: str
     terms: tuple[Term, ...]
@@ -51,11 +52,13 @@ class Functional:
     def evaluate(
         self, density: Array, gradient: Array | None = None, tau: Array | None = None
     ) -> XcValues:
-        """`density` and `tau` = ½ Σ f |∇ψ|² (spins, n) are totals, or up and down; `gradient` is
+        """e and its derivatives at n points.
+
+        `density` and `tau` = ½ Σ f |∇ψ|² (spins, n) are totals, or up and down; `gradient` is
         (spins, 3, n).
 
-        Below a tiny floor e goes on linearly in n_s, and that spin's gradient and τ fade out by n_s
-        = 0. So e and de/dn are continuous through zero, and an empty spin channel keeps its
+        Below a tiny floor e goes on linearly in n_s, and that spin's gradient and τ fade out as n_s
+        goes to 0. So e and de/dn are continuous through zero, and an empty spin channel keeps its
         correlation potential. There the derivatives omit a term of the size of the floor times the
         second derivatives of e. Any τ is allowed, even one below τ_W = |∇n|² / 8n: see `_mirrored`.
         """
@@ -64,9 +67,8 @@ class Functional:
         chunks = [slice(start, start + _CHUNK) for start in range(0, len(e), _CHUNK)]
         if not self.is_gga:
             for at in chunks:
-                e[at], v[:, at], *_ = self._continued(
-                    density[:, at], _floor(density[:, at]), _UNUSED, _UNUSED
-                )
+                part = density[:, at]
+                e[at], v[:, at], *_ = self._continued(part, _floor(part), _UNUSED, _UNUSED)
             return XcValues(e, v)
         if gradient is None:
             raise ValueError(f"{self.name} needs the gradient of the density")
@@ -89,21 +91,21 @@ class Functional:
     def entropy_density(
         self, density: Array, gradient: Array | None = None, tau: Array | None = None
     ) -> Array:
-        """T ∂e/∂T (n,), the integrand of -T S_xc; zero unless `is_thermal`. The internal energy is
-        e less this."""
+        """T ∂e/∂T (n,), the integrand of -T S_xc, which is zero unless `is_thermal`.
+
+        The internal energy is e less this.
+        """
         if not (self.is_thermal and self.temperature):
             return np.zeros(density.shape[1])
-        warmer, cooler = (
-            get_functional(self.name, self.temperature * (1 + step))
-            .evaluate(density, gradient, tau)
-            .energy
-            for step in (_WARMING, -_WARMING)
-        )
-        return (warmer - cooler) / (2 * _WARMING)
+
+        def energy(step: float) -> Array:
+            warmed = get_functional(self.name, self.temperature * (1 + step))
+            return warmed.evaluate(density, gradient, tau).energy
+
+        return (energy(_WARMING) - energy(-_WARMING)) / (2 * _WARMING)
 
     def _faded(self, density: Array, gradient: Array, tau: Array) -> tuple[Array, ...]:
-        """With the gradient and τ switched off smoothly between the floor and zero density, keeping
-        τ / τ_W."""
+        """With the gradient and τ switched off smoothly below the floor, at a fixed τ / τ_W."""
         floor = _floor(density)
         if (density >= floor).all():
             return self._with_gradient(density, floor, gradient, tau)
@@ -111,14 +113,15 @@ class Functional:
         switch = x**2 * (3 - 2 * x)
         faded_tau = switch**2 * tau if self.needs_tau else tau
         e, v, h, w = self._with_gradient(density, floor, switch[:, None] * gradient, faded_tau)
-        by_switch = np.einsum("sin,sin->sn", h, gradient) + (
-            2 * switch * w * tau if self.needs_tau else 0
-        )
+        by_switch = np.einsum("sin,sin->sn", h, gradient)
+        if self.needs_tau:
+            by_switch += 2 * switch * w * tau
         return e, v + by_switch * (6 * x * (1 - x) / floor), switch[:, None] * h, switch**2 * w
 
     def _with_gradient(
         self, density: Array, floor: Array | float, gradient: Array, tau: Array
     ) -> tuple[Array, ...]:
+        """e, and its derivatives v by the density, h by the gradient and w by τ."""
         pairs = [(0, 0)] if len(density) == 1 else [(0, 0), (0, 1), (1, 1)]
         sigma = np.array([np.einsum("in,in->n", gradient[s], gradient[t]) for s, t in pairs])
         e, v, v_sigma, w = self._continued(density, floor, sigma, tau)
@@ -136,8 +139,9 @@ class Functional:
         return e + np.einsum("sn,sn->n", v, density - raised), v, v_sigma, w
 
     def _mirrored(self, density: Array, sigma: Array, tau: Array, spins: int) -> list[Array]:
-        """The sum of the terms, with e(τ) = 2 e(τ_W) - e(2 τ_W - τ) below τ_W in each of the first
-        `spins` spins.
+        """The sum of the terms, with e(τ) = 2 e(τ_W) - e(2 τ_W - τ) below τ_W.
+
+        That is done in each of the first `spins` spins, one to a level of the recursion.
 
         Where one orbital rules, τ = τ_W but for discretisation errors of either sign. Libxc's own
         clamp would make the potential jump there, and differ from the derivative of the energy.
@@ -166,18 +170,16 @@ class Functional:
 
 
 def _floor(density: Array) -> Array | float:
-    return (
-        _VACUUM
-        if len(density) == 1
-        else np.maximum(_VACUUM / 2, _MINORITY * (density[0] + density[1]))
-    )
+    if len(density) == 1:
+        return _VACUUM
+    return np.maximum(_VACUUM / 2, _MINORITY * (density[0] + density[1]))
 
 
 @cache
 def get_functional(name: str, temperature: float = 0.0) -> Functional:
-    """The functional "lda" (Slater and Perdew-Zunger 1981), a short name, or Libxc names joined by
-    "+", in any case.
+    """The functional of a `name`, in upper or lower case.
 
+    That is "lda" (Slater and Perdew-Zunger 1981), a short name, or Libxc names joined by "+".
     `temperature` is the electrons' kT, for the thermal functionals. Only Fermi-Dirac smearing has
     one: with any other smearing give 0, which is the ground-state functional, as `cautions` then
     tells the user.
@@ -185,9 +187,9 @@ def get_functional(name: str, temperature: float = 0.0) -> Functional:
     name = name.strip().lower()
     short = short_name(name)
     if name == "lda":
-        return Functional("lda", (electron_gas.lda,), False)
+        return Functional("lda", (electron_gas.lda,), is_gga=False)
     if short == "pbe":
-        return Functional("pbe", (electron_gas.pbe,), True)
+        return Functional("pbe", (electron_gas.pbe,), is_gga=True)
     parts = [part.strip() for part in (SHORT_NAMES[short] if short else name).split("+")]
     if whole := next((part for part in parts if part == "lda" or short_name(part)), None):
         raise InputError(
@@ -195,10 +197,12 @@ def get_functional(name: str, temperature: float = 0.0) -> Functional:
         )
     terms = tuple(LibxcTerm(part, temperature) for part in parts)
     for piece in ("exchange", "correlation"):
-        if len(givers := [term.name for term in terms if piece in term.provides]) > 1:
+        givers = [term.name for term in terms if piece in term.provides]
+        if len(givers) > 1:
             raise InputError(
-                f'model.xc: "{name}" counts {piece} more than once, for each of {" and ".join(givers)} holds all of '
-                f"it, the local part too; name {piece} once: {CURE}"
+                f'model.xc: "{name}" counts {piece} more than once, for each of '
+                f"{' and '.join(givers)} holds all of it, the local part too; "
+                f"name {piece} once: {CURE}"
             )
     return Functional(
         short or "+".join(term.name for term in terms),

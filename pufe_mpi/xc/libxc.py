@@ -31,31 +31,32 @@ _SIGNATURES = {
     "xc_mgga_exc_vxc": (None, [c_void_p, c_size_t] + [c_void_p] * 9),
 }
 # Constants of xc.h
-_FAMILY_LDA, _FAMILY_META = 1, 4
+_FAMILY_LDA = 1
+_FAMILY_META = 4
 # the fourth is kinetic
 _KINDS = {0: ("exchange",), 1: ("correlation",), 2: ("exchange", "correlation")}
-_HAS_ENERGY, _HAS_POTENTIAL, _IS_3D, _IS_VV10, _IS_UNFINISHED, _NEEDS_LAPLACIAN = (
-    1,
-    2,
-    128,
-    1024,
-    16384,
-    32768,
-)
+_HAS_ENERGY = 1
+_HAS_POTENTIAL = 2
+_IS_3D = 128
+_IS_VV10 = 1024
+_IS_UNFINISHED = 16384
+_NEEDS_LAPLACIAN = 32768
 
 _LEAST_GRADIENT = 1e-12  # of σ / n^(8/3); at zero several functionals are 0/0
 # between ∇n↑ and ∇n↓; else |∇n|² may round to below zero in an antiferromagnet
 _MOST_COSINE = 1 - 1e-13
 _THIN = 1e-8  # electrons / bohr³; a thinner point at which a functional overflows counts as vacuum
-CURE = f'use one of lda, {", ".join(SHORT_NAMES)}, or Libxc names joined by "+", such as "gga_x_b86+gga_c_pbe"'
+CURE = (
+    f"use one of lda, {', '.join(SHORT_NAMES)}, "
+    'or Libxc names joined by "+", such as "gga_x_b86+gga_c_pbe"'
+)
 
 
 @cache
 def _library() -> ctypes.CDLL | None:
     # A conda environment's own library comes first, and is on no search path.
-    for path in [
-        f"{folder}{name}" for folder in (f"{sys.base_prefix}/lib/", "") for name in _SONAMES
-    ]:
+    folders = (f"{sys.base_prefix}/lib/", "")
+    for path in [folder + name for folder in folders for name in _SONAMES]:
         try:
             library = ctypes.CDLL(path)
             for name, (result, arguments) in _SIGNATURES.items():
@@ -76,8 +77,10 @@ def libxc_version() -> str | None:
 
 
 class LibxcTerm:
-    """One Libxc functional, with the call signature of `functional.Term`. A thermal one is at kT =
-    `temperature`."""
+    """One Libxc functional, with the call signature of `functional.Term`.
+
+    A thermal one is at kT = `temperature`.
+    """
 
     def __init__(self, name: str, temperature: float = 0.0) -> None:
         library = _library()
@@ -105,6 +108,15 @@ class LibxcTerm:
         self.is_gga: bool = family != _FAMILY_LDA
         self.needs_tau: bool = family == _FAMILY_META
         self.is_unfinished = bool(flags & _IS_UNFINISHED)
+        self._refuse_unsupported(name, flags)
+        count = library.xc_func_info_get_n_ext_params(info)
+        parameters = [library.xc_func_info_get_ext_params_name(info, i) for i in range(count)]
+        self.is_thermal = b"T" in parameters
+        if self.is_thermal:
+            for handle in self._handles.values():
+                library.xc_func_set_ext_params_name(handle, b"T", temperature)
+
+    def _refuse_unsupported(self, name: str, flags: int) -> None:
         faults = {
             "is a hybrid functional": self.name.startswith("hyb_"),
             "is a kinetic-energy functional": not self.provides,
@@ -117,13 +129,6 @@ class LibxcTerm:
         for fault, applies in faults.items():
             if applies:
                 raise InputError(f'model.xc: "{name}" {fault}, which is not supported; {CURE}')
-        count = library.xc_func_info_get_n_ext_params(info)
-        self.is_thermal = b"T" in [
-            library.xc_func_info_get_ext_params_name(info, i) for i in range(count)
-        ]
-        if self.is_thermal:
-            for handle in self._handles.values():
-                library.xc_func_set_ext_params_name(handle, b"T", temperature)
 
     def __call__(
         self, density: Array, sigma: Array, tau: Array
@@ -142,25 +147,21 @@ class LibxcTerm:
         inputs = [np.ascontiguousarray(variable.T, dtype=float) for variable in variables]
         n = density.sum(axis=0)
         outputs = [np.zeros((len(n), 1)), *map(np.zeros_like, inputs)]
-        evaluate(
-            self._handles[len(density)], len(n), *(array.ctypes.data for array in inputs + outputs)
-        )
+        addresses = [array.ctypes.data for array in inputs + outputs]
+        evaluate(self._handles[len(density)], len(n), *addresses)
         if not all(np.isfinite(array).all() for array in outputs):
             self._drop_overflow(n, outputs)
         per_electron, v, *rest = (array.T for array in outputs)
-        return (
-            per_electron[0] * n,
-            v,
-            rest[0] if self.is_gga else 0.0,
-            rest[2] if self.needs_tau else 0.0,
-        )
+        by_sigma = rest[0] if self.is_gga else 0.0
+        by_tau = rest[2] if self.needs_tau else 0.0  # after that by the Laplacian
+        return per_electron[0] * n, v, by_sigma, by_tau
 
     def _drop_overflow(self, density: Array, outputs: list[Array]) -> None:
         failed = ~np.isfinite(np.hstack(outputs)).all(axis=1)
         if (densest := density[failed].max()) > _THIN:
             raise InputError(
-                f'model.xc: "{self.name}" of Libxc {libxc_version()} has no finite value at a point with '
-                f"{densest:.1e} electrons/bohr³; use another functional"
+                f'model.xc: "{self.name}" of Libxc {libxc_version()} has no finite value at a '
+                f"point with {densest:.1e} electrons/bohr³; use another functional"
             )
         for array in outputs:
             array[failed] = 0.0

@@ -1,11 +1,15 @@
-"""The array type of annotations, and its precision; docstrings give shapes and scalar types."""
+"""The array type of annotations, its precisions, and the range of indices."""
 
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-Array = NDArray[Any]
+from pufe_mpi.errors import InputError
+
+Array = NDArray[Any]  # docstrings give shapes and scalar types
+
+MAX_INT32 = 2**31 - 1
 
 
 def single(array: Array) -> Array:
@@ -19,3 +23,19 @@ def double(array: Array) -> Array:
 
 def is_single(array: Array) -> bool:
     return array.dtype in (np.float32, np.complex64)
+
+
+def as_real(array: Array) -> Array:
+    """A view in which each complex column is two real ones."""
+    return array.view(array.real.dtype)
+
+
+def require_int32(count: int, things: str, cure: str) -> None:
+    """Refuse more `things` than 32-bit indices can number.
+
+    If `count` differs between the ranks, call this within `parallel.together`.
+    """
+    if count > MAX_INT32:
+        raise InputError(
+            f"{count:,} {things} are more than 32-bit indices can number ({MAX_INT32:,}); {cure}"
+        )

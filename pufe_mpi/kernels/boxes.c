@@ -4,7 +4,9 @@
 
 static inline int boxes_along(const Element *element, int axis) { return (element->points[axis] + EDGE - 1) / EDGE; }
 
-int64_t count_boxes(const Element *e) { return boxes_along(e, 0) * boxes_along(e, 1) * boxes_along(e, 2); }
+int64_t count_boxes(const Element *element) {
+    return boxes_along(element, 0) * boxes_along(element, 1) * boxes_along(element, 2);
+}
 
 int next_box(const Element *element, Box *box) {
     int64_t rest = ++box->number;

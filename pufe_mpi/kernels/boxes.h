@@ -54,13 +54,13 @@ void choose_present(const Box *box, Present *present);
  * `work` has room for (4, width, CHUNK). */
 void tabulate_box(const Element *element, Box *box, const Present *present, int kind, double *work, double *table,
                   int64_t part);
-void rough_tabulate_box(const Element *element, Box *box, const Present *present, int kind, float *work, float *table,
-                        int64_t part);
+void single_tabulate_box(const Element *element, Box *box, const Present *present, int kind, float *work, float *table,
+                         int64_t part);
 /* The adjoint, for factors in such a table; by_site and virial are as `differentiate_chunk` has them. */
 void differentiate_box(const Element *element, Box *box, const Present *present, int kind, double *work, double *table,
                        int64_t part, double *by_site, double *virial);
-void rough_differentiate_box(const Element *element, Box *box, const Present *present, int kind, float *work,
-                             float *table, int64_t part, double *by_site, double *virial);
+void single_differentiate_box(const Element *element, Box *box, const Present *present, int kind, float *work,
+                              float *table, int64_t part, double *by_site, double *virial);
 
 /* Add to the lower triangle of `matrix` the integrals of factor weights N_i N_j, with the slope of N_i along mesh axis
  * d and that of N_j along e; -1 is for no slope. `work` has room for `polynomial_room`. */

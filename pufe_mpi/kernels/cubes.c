@@ -1,6 +1,14 @@
-/* Fields on many elements at once. Each element has a cube of values, and one small matrix for each of its axes.
- * `shapes` is (elements, 3, 2), the matrices' rows and columns; the matrices and the cubes follow one another. */
+/* Fields on many elements at once. Each element has a cube of values, and one small matrix for each of its axes. */
 #include "products.h"
+
+/* `shapes` is (count, 3, 2), the matrices' rows and columns; the matrices and the cubes follow one another.
+ * The matrices take a field of `size_in` values to one of `size_out`. */
+typedef struct {
+    int64_t count;
+    const int64_t *shapes;
+    const double *matrices;
+    int64_t longest, size_in, size_out;
+} Cubes;
 
 /* An axis's matrix or its transpose, which takes `from` values to `to`. */
 typedef struct {
@@ -33,21 +41,26 @@ static inline void along(const Map *map, int64_t before, int64_t after, const do
 }
 
 /* All three matrices on each cube. `work` has room for three cubes of the longest edge. */
-VECTORISED void map_cubes(int64_t count, const int64_t *shapes, const double *matrices, int64_t transposed,
-                          const double *in, double *out, int64_t longest, double *work) {
+VECTORISED void map_cubes(const Cubes *cubes, int64_t transposed, const double *field, double *out, double *work) {
+    const int64_t *shapes = cubes->shapes, longest = cubes->longest;
+    const double *matrices = cubes->matrices;
+    int64_t count = cubes->count;
     double *first = work, *second = work + longest * longest * longest, *room = second + longest * longest * longest;
     for (Map m[3]; count--; shapes += 6) {
         matrices = take_maps(shapes, matrices, transposed, m);
-        along(m, 1, m[1].from * m[2].from, in, first, 0, room);
+        along(m, 1, m[1].from * m[2].from, field, first, 0, room);
         along(m + 1, m[0].to, m[2].from, first, second, 0, room);
         along(m + 2, m[0].to * m[1].to, 1, second, out, 0, room);
-        in += m[0].from * m[1].from * m[2].from, out += m[0].to * m[1].to * m[2].to;
+        field += m[0].from * m[1].from * m[2].from, out += m[0].to * m[1].to * m[2].to;
     }
 }
 
 /* gradient (3, size) = `dual` times the derivatives that the square matrices give along each axis. */
-VECTORISED void cube_gradients(int64_t count, const int64_t *shapes, const double *matrices, const double *dual,
-                               int64_t size, const double *field, double *gradient, double *work) {
+VECTORISED void cube_gradients(const Cubes *cubes, const double *dual, const double *field, double *gradient,
+                               double *work) {
+    const int64_t *shapes = cubes->shapes, size = cubes->size_in;
+    const double *matrices = cubes->matrices;
+    int64_t count = cubes->count;
     for (Map m[3]; count--; shapes += 6) {
         matrices = take_maps(shapes, matrices, 0, m);
         const int64_t n = m[0].to * m[1].to * m[2].to;
@@ -66,9 +79,11 @@ VECTORISED void cube_gradients(int64_t count, const int64_t *shapes, const doubl
 }
 
 /* The adjoint, for integrals with `weights`. */
-VECTORISED void cube_gradients_adjoint(int64_t count, const int64_t *shapes, const double *matrices, const double *dual,
-                                       int64_t size, const double *flux, const double *weights, double *restrict field,
-                                       double *restrict work) {
+VECTORISED void cube_gradients_adjoint(const Cubes *cubes, const double *dual, const double *flux,
+                                       const double *weights, double *restrict field, double *restrict work) {
+    const int64_t *shapes = cubes->shapes, size = cubes->size_in;
+    const double *matrices = cubes->matrices;
+    int64_t count = cubes->count;
     for (Map m[3]; count--; shapes += 6) {
         matrices = take_maps(shapes, matrices, 1, m);
         const int64_t n = m[0].to * m[1].to * m[2].to;

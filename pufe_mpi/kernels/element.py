@@ -1,38 +1,27 @@
-"""Atom-centred functions on one element's points, and their integrals with its polynomials and with
-each other."""
+"""Atom-centred functions on one element, and their integrals with its polynomials and each other.
 
-import ctypes
+With `in_single` the atom-centred functions' part is computed in single precision. Arguments and
+results are in double precision all the same.
+"""
+
 from collections.abc import Sequence
 
 import numpy as np
 
 from pufe_mpi.arrays import Array
-from pufe_mpi.kernels.library import call
-from pufe_mpi.kernels.shells import GRADIENTS, PlacedShells
+from pufe_mpi.kernels import signatures
+from pufe_mpi.kernels.library import Kernel
+from pufe_mpi.kernels.shells import GRADIENTS, VALUES, PlacedShells
 
-
-# boxes.h explains the two structures.
-class _Element(ctypes.Structure):
-    _fields_ = [("sizes", ctypes.c_int64 * 5), ("arrays", ctypes.c_void_p * 12)]
-
-
-class _Functions(ctypes.Structure):
-    _fields_ = [
-        ("arrays", ctypes.c_void_p * 4),
-        ("sizes", ctypes.c_int64 * 3),
-        ("reached", ctypes.c_void_p),
-        ("widest", ctypes.c_int64),
-        ("stored", ctypes.c_int64),
-        ("kept", ctypes.c_void_p * 2),
-        ("filled", ctypes.c_int64 * 2),
-    ]
+_CACHE_LINE = 64  # bytes
+_FLOAT = 4  # bytes
 
 
 class ElementPoints:
-    """By axis: the `nodes` from 0 to 1, the `roots` of their weights, and the 1D shapes' `tables`
-    times those.
+    """An element's quadrature points, and its polynomials on them.
 
-    `frame` is the element's Cartesian corner, its edges and their dual.
+    By axis, there are the `nodes` from 0 to 1, the `roots` of their weights, and the 1D shapes'
+    `tables` times those roots. `frame` is the element's Cartesian corner, its edges and their dual.
     """
 
     def __init__(
@@ -45,16 +34,23 @@ class ElementPoints:
     ) -> None:
         self.shape = tuple(map(len, nodes))
         self.polynomials = polynomials
-        self._arrays = [
-            np.ascontiguousarray(array, float) for array in (*nodes, *roots, *tables, *frame)
-        ]
-        sizes = (*self.shape, tables[0].shape[2] - 1, polynomials)
-        self._element = _Element(sizes, tuple(array.ctypes.data for array in self._arrays))
-        self.pointer = ctypes.c_void_p(ctypes.addressof(self._element))
+        corner, edges, dual = _contiguous(frame)
+        self.record = signatures.Element(
+            points=self.shape,
+            order=tables[0].shape[2] - 1,
+            polynomials=polynomials,
+            nodes=_contiguous(nodes),
+            roots=_contiguous(roots),
+            tables=_contiguous(tables),
+            corner=corner,
+            edges=edges,
+            dual=dual,
+        )
+        self.boxes: int = signatures.count_boxes(element=self.record)
 
 
 class Tabulation:
-    """The rows of `placed`, or with `hats` (functions, 2), corner's hats times rows.
+    """The rows of `placed`; or with `hats` (functions, 2), a corner's hat times a row.
 
     Matrices are over the polynomials and then these. Of several terms, the first `plain` are
     products f g and the others ∇f · ∇g. `reached` (boxes, items) says which items have a point in
@@ -64,111 +60,127 @@ class Tabulation:
     def __init__(
         self, points: ElementPoints, placed: PlacedShells, hats: Array | None = None
     ) -> None:
-        self._points = points
-        self._placed = placed
-        self._hats = hats
-        self._kept = dict[int, Array]()
         self.size = placed.rows if hats is None else len(hats)
-        self.reached = np.empty((call("count_boxes", points.pointer), len(placed.items)), bool)
-        arrays = (
-            None if array is None else array.ctypes.data
-            for array in (placed.centres, placed.items, hats)
+        self.reached = np.empty((points.boxes, len(placed.items)), bool)
+        self._points = points
+        self._sites = len(placed.centres)
+        self._matrix_size = points.polynomials + self.size
+        self._kept = dict[int, Array]()
+        self._functions = signatures.Functions(
+            table=placed.table.record,
+            centres=placed.centres,
+            items=placed.items,
+            hats=hats,
+            rows=placed.rows,
+            reached=self.reached,
+            kept=(None, None),
+            filled=(False, False),
         )
-        self._functions = _Functions(
-            (placed.table.pointer, *arrays),
-            (len(placed.items), placed.rows, self.size),
-            self.reached.ctypes.data,
-        )
-        self._pointer = ctypes.c_void_p(ctypes.addressof(self._functions))
-        call("survey_boxes", points.pointer, self._pointer)
+        signatures.survey_boxes(element=points.record, all=self._functions)
+        self._stored: int = self._functions.memory.stored  # numbers in a table of the values
 
     def bytes_of(self, kind: int) -> int:
-        return 4 * int(self._functions.stored) * (3 if kind == GRADIENTS else 1)
+        """What `keep` takes."""
+        return _FLOAT * _components(kind) * self._stored
 
     def keep(self, kind: int) -> None:
         """From their next use on, keep the VALUES or the GRADIENTS, in single precision."""
         if kind not in self._kept:
-            self._kept[kind] = room = np.empty(self.bytes_of(kind) // 4 + 16, np.float32)
-            # aligned to cache lines
-            self._functions.kept[kind == GRADIENTS] = -(-room.ctypes.data // 64) * 64
+            self._kept[kind] = _aligned_floats(_components(kind), self._stored)
+            kept = self._kept.get(VALUES), self._kept.get(GRADIENTS)
+            self._functions.replace("kept", kept, stored=self._stored)
 
-    def matrices(self, weights: Array, plain: int, rough: bool) -> Array:
+    def matrices(self, weights: Array, plain: int, in_single: bool) -> Array:
         """(terms, n, n): the integrals with `weights` (terms, nx, ny, nz)."""
-        matrices = np.empty((len(weights), *(self._points.polynomials + self.size,) * 2))
+        matrices = np.empty((len(weights), self._matrix_size, self._matrix_size))
         self._call(
-            "element_matrices",
-            rough,
-            plain,
-            len(weights) - plain,
-            np.ascontiguousarray(weights),
-            matrices,
+            signatures.element_matrices[in_single],
+            plain=plain,
+            sloped=len(weights) - plain,
+            weights=np.ascontiguousarray(weights),
+            matrices=matrices,
         )
         return matrices
 
-    def fields(self, matrices: Array, plain: int, rough: bool) -> Array:
+    def fields(self, matrices: Array, plain: int, in_single: bool) -> Array:
         """The adjoint, for symmetric `matrices`: (terms, nx, ny, nz), times the points' weights."""
         fields = np.empty((len(matrices), *self._points.shape))
         self._call(
-            "element_fields",
-            rough,
-            plain,
-            len(matrices) - plain,
-            np.ascontiguousarray(matrices),
-            fields,
+            signatures.element_fields[in_single],
+            plain=plain,
+            sloped=len(matrices) - plain,
+            matrices=np.ascontiguousarray(matrices),
+            out=fields,
         )
         return fields
 
     def derivatives(
-        self, matrices: Array, weights: Array, plain: int, rough: bool
+        self, matrices: Array, weights: Array, plain: int, in_single: bool
     ) -> tuple[Array, Array]:
-        """Those of Σ `matrices` · the integrals with `weights`, as PlacedShells.differentiate gives
-        them."""
-        by_site = np.zeros((len(self._placed.centres), 3))
+        """Those of Σ `matrices` · the integrals with `weights`: by site, and the virial."""
+        by_site = np.zeros((self._sites, 3))
         virial = np.zeros((3, 3))
-        terms = (
-            plain,
-            len(weights) - plain,
-            np.ascontiguousarray(matrices),
-            np.ascontiguousarray(weights),
+        self._call(
+            signatures.element_derivatives[in_single],
+            plain=plain,
+            sloped=len(weights) - plain,
+            matrices=np.ascontiguousarray(matrices),
+            weights=np.ascontiguousarray(weights),
+            by_site=by_site,
+            virial=virial,
         )
-        self._call("element_derivatives", rough, *terms, by_site, virial)
         return by_site, virial
 
-    def overlaps(self, others: "Tabulation") -> Array:
+    def overlaps(self, others: "Tabulation", in_single: bool = False) -> Array:
         """(n, the others' functions)."""
-        matrix = np.zeros((self._points.polynomials + self.size, others.size))
-        self._call("element_overlaps", False, others._pointer, matrix)
+        matrix = np.zeros((self._matrix_size, others.size))
+        self._call(signatures.element_overlaps[in_single], others=others._functions, matrix=matrix)
         return matrix
 
     def overlap_derivatives(
-        self, others: "Tabulation", matrix: Array, rough: bool
+        self, others: "Tabulation", matrix: Array, in_single: bool
     ) -> tuple[Array, Array, Array]:
         """Those of Σ `matrix` · overlaps: by own site, by the others' site, and the virial."""
-        own, other = (np.zeros((len(each._placed.centres), 3)) for each in (self, others))
+        by_site = np.zeros((self._sites, 3))
+        by_other_site = np.zeros((others._sites, 3))
         virial = np.zeros((3, 3))
         self._call(
-            "overlap_derivatives",
-            rough,
-            others._pointer,
-            np.ascontiguousarray(matrix),
-            own,
-            other,
-            virial,
+            signatures.overlap_derivatives[in_single],
+            others=others._functions,
+            matrix=np.ascontiguousarray(matrix),
+            by_site=by_site,
+            by_other_site=by_other_site,
+            virial=virial,
         )
-        return own, other, virial
+        return by_site, by_other_site, virial
 
-    def add_sums(self, out: Array, kind: int, coefficients: Array, rough: bool) -> None:
-        """`out` (columns, nx, ny, nz), or three such for GRADIENTS, += the functions times
-        `coefficients`."""
+    def add_sums(self, out: Array, kind: int, coefficients: Array, in_single: bool) -> None:
+        """`out` (columns, nx, ny, nz) += the functions times `coefficients` (functions, columns).
+
+        For GRADIENTS, `out` is (3 columns, nx, ny, nz), with one Cartesian axis after another.
+        """
         self._call(
-            "element_sums",
-            rough,
-            kind,
-            coefficients.shape[1],
-            np.ascontiguousarray(coefficients),
-            out,
+            signatures.element_sums[in_single],
+            kind=kind,
+            coefficients=np.ascontiguousarray(coefficients),
+            out=out,
         )
 
-    def _call(self, kernel: str, rough: bool, *arguments: Array | int | ctypes.c_void_p) -> None:
-        if call("rough_" * rough + kernel, self._points.pointer, self._pointer, *arguments):
+    def _call(self, kernel: Kernel, **arguments: object) -> None:
+        if kernel(element=self._points.record, functions=self._functions, **arguments):
             raise MemoryError("an element's integrals have no room")
+
+
+def _components(kind: int) -> int:
+    return 3 if kind == GRADIENTS else 1
+
+
+def _contiguous(arrays: Sequence[Array]) -> list[Array]:
+    return [np.ascontiguousarray(array, float) for array in arrays]
+
+
+def _aligned_floats(rows: int, columns: int) -> Array:
+    """An empty array that starts on a cache line."""
+    room = np.empty(rows * columns + _CACHE_LINE // _FLOAT, np.float32)
+    first = -room.ctypes.data % _CACHE_LINE // _FLOAT
+    return room[first : first + rows * columns].reshape(rows, columns)

@@ -1,4 +1,4 @@
-/* An element's integrals, each in double precision and, with "rough_" before its name, in single.
+/* An element's integrals, each in double precision and, with "single_" before its name, in single.
  *
  * Matrices are over the polynomials and then the atom-centred functions. A call has several terms: first `plain` ones,
  * of products f g, then `sloped` ones, of products grad f . grad g. Each returns 1 if there is no memory for it.
@@ -8,6 +8,13 @@
 #include "boxes.h"
 #include "products.h"
 
+/* The address sanitizer sees only whole allocations, unless it is told of the gaps between their pieces. */
+#ifdef __SANITIZE_ADDRESS__
+#include <sanitizer/asan_interface.h>
+#else
+#define ASAN_POISON_MEMORY_REGION(start, bytes) (void)0
+#endif
+
 /* One allocation, handed out in pieces. With no `start` it only counts. */
 typedef struct {
     char *start;
@@ -15,8 +22,9 @@ typedef struct {
 } Room;
 
 static inline void *take(Room *room, size_t bytes) {
-    void *piece = room->start ? room->start + room->used : 0;
+    char *piece = room->start ? room->start + room->used : 0;
     room->used += (bytes + 63) / 64 * 64 + 64;
+    if (piece) ASAN_POISON_MEMORY_REGION(piece + bytes, 64);
     return piece;
 }
 

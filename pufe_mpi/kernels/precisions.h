@@ -1,4 +1,4 @@
-/* Includes the file TEMPLATE for double precision, and for single, where its names begin with "rough_". */
+/* Includes the file TEMPLATE for double precision, and for single, where its names begin with "single_". */
 #define LANES ((int)(sizeof(Vector) / sizeof(Real)))
 
 #define Real double
@@ -11,7 +11,7 @@
 
 #define Real float
 #define Vector Eight
-#define NAMED(name) rough_##name
+#define NAMED(name) single_##name
 #include TEMPLATE
 #undef Real
 #undef Vector

@@ -53,4 +53,4 @@
             }                                                                                                     \
     }
 MULTIPLY(multiply, Four, double)
-MULTIPLY(rough_multiply, Eight, float)
+MULTIPLY(single_multiply, Eight, float)

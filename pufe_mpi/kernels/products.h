@@ -7,4 +7,4 @@
     (int64_t rows, int64_t depth, int64_t width, const Real *a, int64_t a_row, int64_t a_step, const Real *b, \
      int64_t b_row, Real *c, int64_t c_row, int64_t add)
 void multiply PRODUCT_OF(double);
-void rough_multiply PRODUCT_OF(float);
+void single_multiply PRODUCT_OF(float);

@@ -13,7 +13,7 @@ static inline void coefficients(const double *cubics, const int32_t *places, Fou
     transpose(c);
 }
 
-static inline void rough_coefficients(const float *cubics, const int32_t *places, Eight c[4]) {
+static inline void single_coefficients(const float *cubics, const int32_t *places, Eight c[4]) {
     UNROLLED for (int j = 0; j < 4; j++) {
         const Eight low = *(const Eight *)(cubics + places[j]), high = *(const Eight *)(cubics + places[4 + j] - 4);
         c[j] = PICK(low, high, 0, 1, 2, 3, 12, 13, 14, 15);

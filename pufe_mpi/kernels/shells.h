@@ -7,11 +7,11 @@
 enum { VALUES = 1, GRADIENTS = 2, LAPLACIANS = 4 };
 
 typedef struct {
-    double step;               /* knot spacing of every spline */
-    const double *cubics;      /* four coefficients an interval */
-    const float *rough_cubics; /* the same */
-    const int64_t *shells;     /* l, first interval, intervals; a zero interval follows each spline */
-    const int64_t *terms;      /* (lm, axis, 2): the two harmonics of order l - 1 in each derivative */
+    double step;                /* knot spacing of every spline */
+    const double *cubics;       /* four coefficients an interval */
+    const float *single_cubics; /* the same */
+    const int64_t *shells;      /* l, first interval, intervals; a zero interval follows each spline */
+    const int64_t *terms;       /* (lm, axis, 2): the two harmonics of order l - 1 in each derivative */
     const double *factors;
 } Table;
 
@@ -37,11 +37,11 @@ static inline int reaches(const Table *table, int64_t shell, double distance2) {
 /* out (1 or with GRADIENTS 4, rows, CHUNK) = or += the items of one `kind` times the scale. Without `add`, no two may
  * share a row, and other rows are left alone. */
 void tabulate_chunk(const Shells *shells, const Chunk *chunk, int kind, int add, double *out);
-void rough_tabulate_chunk(const Shells *shells, const Chunk *chunk, int kind, int add, float *out);
+void single_tabulate_chunk(const Shells *shells, const Chunk *chunk, int kind, int add, float *out);
 
 /* The adjoint. With L = sum of `factors` times what that gives, and d = point - centre, add dL/dd_i, summed over the
  * points, to by_site (sites, 3), and d_j dL/dd_i to virial (3, 3). */
 void differentiate_chunk(const Shells *shells, const Chunk *chunk, int kind, const double *factors, double *by_site,
                          double *virial);
-void rough_differentiate_chunk(const Shells *shells, const Chunk *chunk, int kind, const float *factors,
-                               double *by_site, double *virial);
+void single_differentiate_chunk(const Shells *shells, const Chunk *chunk, int kind, const float *factors,
+                                double *by_site, double *virial);

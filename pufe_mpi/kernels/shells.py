@@ -1,22 +1,15 @@
 """Atom-centred functions R(r) Y_lm on batches of points."""
 
-import ctypes
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from pufe_mpi.arrays import Array
+from pufe_mpi.kernels import signatures
 from pufe_mpi.kernels.harmonics import gradient_terms
-from pufe_mpi.kernels.library import call
+from pufe_mpi.kernels.signatures import GRADIENTS, LAPLACIANS, VALUES
 from pufe_mpi.kernels.spline import STEP, RadialSpline
-
-VALUES, GRADIENTS, LAPLACIANS = 1, 2, 4  # as in shells.h
-_CHUNK = 72
-
-
-class _Table(ctypes.Structure):
-    _fields_ = [("step", ctypes.c_double), ("arrays", ctypes.c_void_p * 5)]
 
 
 class ShellTable:
@@ -26,21 +19,27 @@ class ShellTable:
         self.sizes = np.array([2 * spline.l + 1 for spline in splines], np.int64)
         self.radii = np.array([spline.radius for spline in splines])
         lengths = np.array([len(spline.cubics) for spline in splines], np.int64)
-        shells = np.stack([self.sizes // 2, np.cumsum(lengths) - lengths, lengths - 1], 1)
+        first_intervals = np.cumsum(lengths) - lengths
         cubics = np.concatenate([np.zeros((0, 4)), *(spline.cubics for spline in splines)])
-        # the kernels read one row beyond either end
-        rough = np.pad(cubics.astype(np.float32), ((1, 1), (0, 0)))[1:]
-        self._arrays = (cubics, rough, shells, *gradient_terms())
-        self._table = _Table(STEP, tuple(array.ctypes.data for array in self._arrays))
-        self.pointer = ctypes.c_void_p(ctypes.addressof(self._table))
+        # In single precision the kernels read one row beyond either end.
+        padded = np.pad(cubics.astype(np.float32), ((1, 1), (0, 0)))
+        terms, factors = gradient_terms()
+        self.record = signatures.Table(
+            step=STEP,
+            cubics=cubics,
+            single_cubics=padded[1:],
+            shells=np.stack([self.sizes // 2, first_intervals, lengths - 1], axis=1),
+            terms=terms,
+            factors=factors,
+        )
 
 
 @dataclass(frozen=True, eq=False)
 class PlacedShells:
-    """Shells put on `centres` (sites, 3). `items` (n, 3) has rows (site, shell, first row), grouped
-    by site.
+    """Shells put on `centres` (sites, 3).
 
-    Items that share rows are summed. Points are (3, n), and `scale` (n,) multiplies every function.
+    `items` (n, 3) has rows (site, shell, first row), grouped by site. Items that share rows are
+    summed. Points are (3, n), and `scale` (n,) multiplies every function.
     """
 
     table: ShellTable
@@ -58,38 +57,37 @@ class PlacedShells:
 
     def _tabulated(self, points: Array, scale: Array, kind: int, parts: int) -> Array:
         out = np.empty((parts, self.rows, len(scale)))
-        work = np.empty((parts, self.rows, _CHUNK))
-        call("tabulate", *self._arguments(points, scale), kind, out, work)
+        signatures.tabulate(
+            table=self.table.record,
+            points=points,
+            scale=scale,
+            centres=self.centres,
+            items=self.items,
+            rows=self.rows,
+            kind=kind,
+            out=out,
+        )
         return out
 
     def differentiate(
         self, points: Array, scale: Array, a: Array, b: Array | None
     ) -> tuple[Array, Array]:
-        """For L = Σ a values + b · gradients and d = point - centre: Σ ∂L/∂d by site, and Σ ∂L/∂d ⊗
-        d."""
+        """Σ ∂L/∂d by site, and the virial Σ ∂L/∂d ⊗ d.
+
+        Here L = Σ a values + b · gradients, and d = point - centre.
+        """
         by_site = np.zeros((len(self.centres), 3))
         virial = np.zeros((3, 3))
-        b = None if b is None else np.ascontiguousarray(b)
-        work = np.zeros((4, self.rows, _CHUNK))
-        call(
-            "differentiate",
-            *self._arguments(points, scale),
-            np.ascontiguousarray(a),
-            b,
-            by_site,
-            virial,
-            work,
+        signatures.differentiate(
+            table=self.table.record,
+            points=points,
+            scale=scale,
+            centres=self.centres,
+            items=self.items,
+            rows=self.rows,
+            a=np.ascontiguousarray(a),
+            b=None if b is None else np.ascontiguousarray(b),
+            by_site=by_site,
+            virial=virial,
         )
         return by_site, virial
-
-    def _arguments(self, points: Array, scale: Array) -> tuple[Array | int | ctypes.c_void_p, ...]:
-        return (
-            self.table.pointer,
-            points,
-            scale,
-            len(scale),
-            self.centres,
-            self.items,
-            len(self.items),
-            self.rows,
-        )

@@ -19,12 +19,12 @@ VECTORISED void tile_product(int64_t rows, const int64_t *starts, const int32_t 
 }
 
 /* The same with the Bloch sums of two matrices of pair values, which are never stored in double precision.
- * Slot s has the pairs from pair_starts[s]. The sums go to `rough`, as `rough_product` takes them.
+ * Slot s has the pairs from pair_starts[s]. The sums go to `both`, as `single_product` takes them.
  * `work` has room for those of a band. */
 VECTORISED void bloch_product(int64_t rows, const int64_t *starts, const int32_t *columns, const int32_t *pair_starts,
                               const int32_t *shifts, const double *phases, int64_t complex, const Four *a,
                               const Four *b, const double *x, const double *ghosts, int64_t height, int64_t width,
-                              double *room, double *out_a, double *out_b, FourFloats *rough, Four *work) {
+                              double *room, double *out_a, double *out_b, FourFloats *both, Four *work) {
     Product p = {starts, columns, .complex = complex, .height = height, .width = width, .out = {out_a, out_b}};
     p.strips = cut_strips(rows, x, ghosts, height, width, room);
     for (int64_t row = 0; row < rows; row += BAND) {
@@ -40,7 +40,7 @@ VECTORISED void bloch_product(int64_t rows, const int64_t *starts, const int32_t
             const Four sums[4] = {real_a, complex ? imaginary_a : real_b, real_b, imaginary_b};
             UNROLLED for (int plane = 0; plane < 4; plane++) if (plane < p.count) {
                 if (width) work[p.count * s + plane] = sums[plane];
-                rough[p.count * (first + s) + plane] = __builtin_convertvector(sums[plane], FourFloats);
+                both[p.count * (first + s) + plane] = __builtin_convertvector(sums[plane], FourFloats);
             }
         }
         multiply_band(&p, row, end);
@@ -48,11 +48,11 @@ VECTORISED void bloch_product(int64_t rows, const int64_t *starts, const int32_t
 }
 
 /* Two matrices times x, in single precision. */
-VECTORISED void rough_product(int64_t rows, const int64_t *starts, const int32_t *columns, const float *entries,
-                              int64_t complex, const float *x, const float *ghosts, int64_t height, int64_t width,
-                              float *room, float *out_a, float *out_b) {
-    rough_Product p = {starts, columns, .complex = complex, .height = height, .width = width, .out = {out_a, out_b}};
-    p.strips = rough_cut_strips(rows, x, ghosts, height, width, room);
-    rough_interleave(&p, entries, 0);
-    for (int64_t row = 0; row < rows; row += BAND) rough_multiply_band(&p, row, least(rows, row + BAND));
+VECTORISED void single_product(int64_t rows, const int64_t *starts, const int32_t *columns, const float *entries,
+                               int64_t complex, const float *x, const float *ghosts, int64_t height, int64_t width,
+                               float *room, float *out_a, float *out_b) {
+    single_Product p = {starts, columns, .complex = complex, .height = height, .width = width, .out = {out_a, out_b}};
+    p.strips = single_cut_strips(rows, x, ghosts, height, width, room);
+    single_interleave(&p, entries, 0);
+    for (int64_t row = 0; row < rows; row += BAND) single_multiply_band(&p, row, least(rows, row + BAND));
 }

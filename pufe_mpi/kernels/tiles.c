@@ -28,8 +28,8 @@ VECTORISED void bloch_unfold(int64_t count, const int32_t *slots, const int32_t 
 /* Between an element's matrix (rows, columns) and the entries. Group g has the entries places[g], and its lanes are the
  * rows members[g], or none where that is negative. A negative place p is ghosts[~p], and ghosts[0] stands for no entry.
  * Both directions multiply by row and column scales. */
-static inline Four *entry(Four *values, Four *ghosts, int32_t place) {
-    return (place < 0 ? ghosts : values) + (place < 0 ? ~place : place);
+static inline Four *entry(const Four *values, const Four *ghosts, int32_t place) {
+    return (Four *)(place < 0 ? ghosts : values) + (place < 0 ? ~place : place);
 }
 
 VECTORISED void add_element(Four *values, Four *ghosts, const int32_t *places, const int32_t *members, int64_t groups,
@@ -50,9 +50,9 @@ VECTORISED void add_element(Four *values, Four *ghosts, const int32_t *places, c
 }
 
 /* `matrix` has a spare row at its end. */
-VECTORISED void take_element(Four *values, Four *ghosts, const int32_t *places, const int32_t *members, int64_t groups,
-                             int64_t columns, const double *row_scale, const double *column_scale, double *matrix,
-                             int64_t spare) {
+VECTORISED void take_element(const Four *values, const Four *ghosts, const int32_t *places, const int32_t *members,
+                             int64_t groups, int64_t columns, const double *row_scale, const double *column_scale,
+                             double *matrix, int64_t spare) {
     for (int64_t g = 0; g < groups; g++, places += columns, members += 4) {
         double *row[4];
         Four scale;
@@ -82,29 +82,30 @@ VECTORISED void take_element(Four *values, Four *ghosts, const int32_t *places, 
     }
 typedef double Word __attribute__((aligned(4), may_alias)); /* a double, or two floats */
 OUTER_SUMS(outer_sums, Four)
-OUTER_SUMS(rough_outer_sums, Eight)
+OUTER_SUMS(single_outer_sums, Eight)
 
-static inline void outer(int rough, int64_t rows, const int64_t *starts, const int32_t *columns, const Word *left,
+static inline void outer(int in_single, int64_t rows, const int64_t *starts, const int32_t *columns, const Word *left,
                          const Word *x, int64_t words, Four *work, int add, Four *real, Four *imaginary) {
     Four *turned = imaginary ? work + words : 0;
     const int step = imaginary ? 6 : 12;
     for (int64_t row = 0; row < rows; row += 4) {
         for (int lane = 0; lane < 4; lane++)
             for (int64_t q = 0; q < words; q++) work[q][lane] = row + lane < rows ? left[(row + lane) * words + q] : 0;
-        for (int64_t q = 0; turned && !rough && q < words; q += 2) turned[q] = -work[q + 1], turned[q + 1] = work[q];
-        for (int64_t q = 0; turned && rough && q < words; q++) {
+        for (int64_t q = 0; turned && !in_single && q < words; q += 2)
+            turned[q] = -work[q + 1], turned[q + 1] = work[q];
+        for (int64_t q = 0; turned && in_single && q < words; q++) {
             const Eight w = (Eight)work[q];
             turned[q] = (Four)(Eight){-w[1], w[0], -w[3], w[2], -w[5], w[4], -w[7], w[6]};
         }
         for (int64_t e = starts[row / 4], last = starts[row / 4 + 1]; e < last; e += step) {
             Four sum[12];
             Eight s[12];
-            if (rough)
-                rough_outer_sums((Eight *)work, (Eight *)turned, x, words, columns + e, least(step, last - e), s);
+            if (in_single)
+                single_outer_sums((Eight *)work, (Eight *)turned, x, words, columns + e, least(step, last - e), s);
             else
                 outer_sums(work, turned, x, words, columns + e, least(step, last - e), sum);
             UNROLLED for (int j = 0; j < 12; j++) {
-                if (rough)
+                if (in_single)
                     sum[j] = (Four){s[j][0], s[j][2], s[j][4], s[j][6]} + (Four){s[j][1], s[j][3], s[j][5], s[j][7]};
                 const int64_t at = e + (j < step ? j : j - step);
                 Four *plane = j < step ? real : imaginary;
@@ -116,15 +117,15 @@ static inline void outer(int rough, int64_t rows, const int64_t *starts, const i
 }
 
 /* planes[i, j] = or += sum over n of conj(left[i, n]) x[j, n], on the entries. `work` has room for 2 width Fours. */
-VECTORISED void tile_outer(int64_t rows, const int64_t *starts, const int32_t *columns, const Word *left, const Word *x,
-                           int64_t width, Four *work, int64_t add, Four *real, Four *imaginary) {
+VECTORISED void tile_outer(int64_t rows, const int64_t *starts, const int32_t *columns, const double *left,
+                           const double *x, int64_t width, Four *work, int64_t add, Four *real, Four *imaginary) {
     outer(0, rows, starts, columns, left, x, width, work, add, real, imaginary);
 }
 
 /* The same for factors in single precision, of an even width. */
-VECTORISED void rough_tile_outer(int64_t rows, const int64_t *starts, const int32_t *columns, const Word *left,
-                                 const Word *x, int64_t width, Four *work, int64_t add, Four *real, Four *imaginary) {
-    outer(1, rows, starts, columns, left, x, width / 2, work, add, real, imaginary);
+VECTORISED void single_tile_outer(int64_t rows, const int64_t *starts, const int32_t *columns, const float *left,
+                                  const float *x, int64_t width, Four *work, int64_t add, Four *real, Four *imaginary) {
+    outer(1, rows, starts, columns, (const Word *)left, (const Word *)x, width / 2, work, add, real, imaginary);
 }
 
 #define BAND 64 /* rows that use the same few amplitudes, which so stay in the nearest cache */
@@ -178,4 +179,4 @@ VECTORISED void rough_tile_outer(int64_t rows, const int64_t *starts, const int3
                 }                                                                                                 \
     }
 COLUMN_PRODUCTS(column_product, column_adjoint, Four, double)
-COLUMN_PRODUCTS(rough_column_product, rough_column_adjoint, Eight, float)
+COLUMN_PRODUCTS(single_column_product, single_column_adjoint, Eight, float)

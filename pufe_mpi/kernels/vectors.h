@@ -1,9 +1,12 @@
-/* Compiles a kernel a second time for AVX2, which the loader picks where the processor has it. */
+/* Compiles a kernel a second time for AVX2, which the loader picks where the processor has it.
+ * With BASELINE_ONLY there is only the other version, so that it can be tested on any processor. */
 #pragma once
 #include <stdint.h>
 #include <string.h>
 
-#if defined(__x86_64__) && defined(__GLIBC__) && !defined(__clang__) && __GNUC__ >= 12
+#if defined(BASELINE_ONLY)
+#define VECTORISED __attribute__((flatten))
+#elif defined(__x86_64__) && defined(__GLIBC__) && !defined(__clang__) && __GNUC__ >= 12
 #define VECTORISED __attribute__((target_clones("arch=x86-64-v3", "default"), flatten))
 #else
 #define VECTORISED
@@ -40,7 +43,7 @@ static inline void transpose_halves(Eight v[4]) {
     v[2] = PICK(b, d, 0, 1, 8, 9, 4, 5, 12, 13), v[3] = PICK(b, d, 2, 3, 10, 11, 6, 7, 14, 15);
 }
 
-static inline void rough_transpose(Eight v[8]) {
+static inline void single_transpose(Eight v[8]) {
     transpose_halves(v), transpose_halves(v + 4);
     UNROLLED for (int i = 0; i < 4; i++) {
         const Eight a = v[i], b = v[4 + i];
@@ -50,7 +53,7 @@ static inline void rough_transpose(Eight v[8]) {
 
 static inline double sum_of_lanes(const Four *v) { return ((*v)[0] + (*v)[2]) + ((*v)[1] + (*v)[3]); }
 
-static inline double rough_sum_of_lanes(const Eight *v) {
+static inline double single_sum_of_lanes(const Eight *v) {
     Eight sum = *v + PICK(*v, *v, 4, 5, 6, 7, 0, 1, 2, 3);
     sum += PICK(sum, sum, 2, 3, 0, 1, 6, 7, 4, 5);
     return sum[0] + sum[1];

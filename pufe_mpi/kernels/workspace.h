@@ -55,13 +55,13 @@ static inline int NAMED(advance)(Work *work, int kind) {
 static inline void NAMED(load)(Work *work, const Present *present, int kind, Real *room, const Real *parts[4]) {
     const Functions *all = present->all;
     const int64_t width = present->width, size = work->box.points * width;
-    const int first = kind == GRADIENTS, end = kind & GRADIENTS ? 4 : 1, rough = sizeof(Real) == sizeof(float);
-    const int known = all->filled[0] * VALUES + all->filled[1] * rough * GRADIENTS;
+    const int first = kind == GRADIENTS, end = kind & GRADIENTS ? 4 : 1, in_single = sizeof(Real) == sizeof(float);
+    const int known = all->filled[0] * VALUES + all->filled[1] * in_single * GRADIENTS;
     if (kind & ~known) NAMED(tabulate_box)(work->element, &work->box, present, kind, work->chunk, room, PART);
     for (int c = first; c < end; c++) {
         Real *own = room + c * PART;
         float *kept = all->kept[c > 0] ? all->kept[c > 0] + (c ? c - 1 : 0) * all->stored + present->offset : 0;
-        if (!(kind & ~known) && rough)
+        if (!(kind & ~known) && in_single)
             own = (Real *)kept;
         else if (!(kind & ~known))
             for (int64_t i = 0; i < size; i++) own[i] = kept[i];

@@ -11,14 +11,14 @@ from typing import Protocol
 
 import numpy as np
 
-from pufe_mpi.arrays import Array, is_single, single
-from pufe_mpi.kernels.library import call
+from pufe_mpi.arrays import Array, as_real, is_single, single
+from pufe_mpi.kernels import signatures
 from pufe_mpi.matrices.pairs import PairList
-from pufe_mpi.matrices.rows import TILE, Rows
-from pufe_mpi.matrices.tiles import from_planes, outer_planes
+from pufe_mpi.matrices.rows import TILE, Rows, tiles_for
+from pufe_mpi.matrices.tiles import from_planes, outer_planes, slot_openers
 from pufe_mpi.parallel import Comm, Router, summed
 
-_STRIP = 24  # the kernels need amplitudes with a multiple of this many real columns
+_STRIP = signatures.STRIP_BYTES // 4  # so many columns are whole strips in any scalar type
 
 
 class Columns(Protocol):
@@ -40,65 +40,74 @@ class Columns(Protocol):
 
 
 class WholeColumns:
+    """F as a dense `matrix` (own rows, all columns)."""
+
     def __init__(self, matrix: Array, comm: Comm) -> None:
         self._matrix = matrix
         self._comm = comm
         self.held = np.arange(matrix.shape[1])
 
     @cached_property
-    def _rough(self) -> Array:
+    def _single_matrix(self) -> Array:
         return single(self._matrix)
 
+    def _matrix_for(self, vectors: Array) -> Array:
+        return self._single_matrix if is_single(vectors) else self._matrix
+
     def adjoint(self, vectors: Array) -> Array:
-        return ((self._rough if is_single(vectors) else self._matrix).T @ vectors.conj()).conj()
+        return (self._matrix_for(vectors).T @ vectors.conj()).conj()
 
     def total(self, amplitudes: Array) -> Array:
         return summed(self._comm, amplitudes)
 
     def add(self, images: Array, amplitudes: Array) -> None:
-        images += (self._rough if is_single(images) else self._matrix) @ amplitudes.astype(
-            images.dtype, copy=False
-        )
+        images += self._matrix_for(images) @ amplitudes.astype(images.dtype, copy=False)
 
     def dense(self, rows: slice) -> Array:
         return self._matrix[rows]
 
 
 class ColumnTiles:
-    """Where F has entries. `columns` gives the column of F for each entry of `pairs`, or -1; atom a
-    has the columns from `atom_starts[a]`."""
+    """The slots of F, which are the same at every k-point.
+
+    `columns` gives the column of F for each entry of `pairs`, or -1 to leave it out. Atom a has the
+    columns from `atom_starts[a]`. Tile t has the slots from `starts[t]`, and `places` are the
+    slots' columns among the `held` ones.
+    """
 
     def __init__(self, pairs: PairList, rows: Rows, columns: Array, atom_starts: Array) -> None:
         self.pairs = pairs
         self.rows = rows
         self.size = int(atom_starts[-1])
-        new = (np.diff(pairs.tiles, prepend=-1) != 0) | (np.diff(columns, prepend=-1) != 0)
-        new &= columns >= 0
-        self.tiles = pairs.tiles[new]
-        used = columns[new]
-        self._slots = np.where(
-            columns >= 0, np.cumsum(new, dtype=np.int32) - 1, np.int32(len(used))
-        )
+        # There are no more slots than pairs, so int32 can number them.
+        is_kept = columns >= 0
+        opens_slot = slot_openers(pairs.tiles, columns) & is_kept
+        slot_columns = columns[opens_slot]
+        spare_slot = np.int32(len(slot_columns))  # takes the entries that are left out
+        self._slots = np.where(is_kept, np.cumsum(opens_slot, dtype=np.int32) - 1, spare_slot)
+        self.tiles = pairs.tiles[opens_slot]
         self.starts = np.searchsorted(self.tiles, np.arange(rows.tile_count + 1))
-        atoms = np.repeat(np.arange(len(atom_starts) - 1), np.diff(atom_starts))
-        self.held = np.flatnonzero(
-            np.isin(atoms, atoms[np.bincount(used, minlength=self.size) > 0])
-        )
-        self.places = np.searchsorted(self.held, used).astype(np.int32)
-        self._router = Router(
-            rows.comm, atoms[self.held] * rows.comm.size // (len(atom_starts) - 1)
-        )
-        self.summed_here, self._arrivals = np.unique(
-            self._router.forward(self.held), return_inverse=True
-        )
+
+        atom_count = len(atom_starts) - 1
+        atoms = np.repeat(np.arange(atom_count), np.diff(atom_starts))  # of each column
+        has_slots = np.bincount(slot_columns, minlength=self.size) > 0
+        self.held = np.flatnonzero(np.isin(atoms, atoms[has_slots]))
+        self.places = np.searchsorted(self.held, slot_columns).astype(np.int32)
+
+        summing_ranks = atoms[self.held] * rows.comm.size // atom_count
+        self._router = Router(rows.comm, summing_ranks)
+        arrived = self._router.forward(self.held)
+        self.summed_here, self._arrivals = np.unique(arrived, return_inverse=True)
 
     def planes(self, values: Array, kpoint: Array) -> Array:
         """The Bloch sum of pair values, (planes, slots, TILE)."""
         return self.pairs.bloch_sum(values, kpoint, self._slots, len(self.places) + 1)[:, :-1]
 
     def total(self, amplitudes: Array, finish: Callable[[Array], Array] = np.asarray) -> Array:
-        """Each atom's columns are summed by one rank, which may `finish` them, and answers those
-        that hold them."""
+        """The sum of the ranks' amplitudes.
+
+        One rank sums each atom's columns, may `finish` them, and answers those that hold them.
+        """
         if self.rows.comm.size == 1:
             return finish(amplitudes)
         arrived = self._router.forward(amplitudes)
@@ -108,65 +117,61 @@ class ColumnTiles:
         return self._router.backward(finish(sums)[self._arrivals])
 
     def add_outer(self, values: Array, kpoint: Array, vectors: Array, amplitudes: Array) -> None:
-        """values[i, p, R] += Re Σ_n conj(vectors_in) amplitudes_pn e^(ik·R), if no entry was left
-        out."""
+        """values[i, p, R] += Re Σ_n conj(vectors_in) amplitudes_pn e^(ik·R).
+
+        No entry may have been left out.
+        """
         planes = outer_planes(self.rows.count, self.starts, self.places, vectors, amplitudes)
         self.pairs.bloch_unfold(values, kpoint, self._slots, planes)
 
 
 class SparseColumns:
+    """F as `planes` on the slots of `tiles`. The kernels multiply by one real plane at a time."""
+
     def __init__(self, tiles: ColumnTiles, planes: Array) -> None:
         self._tiles = tiles
         self._planes = planes
+        self._pattern = {"rows": tiles.rows.count, "starts": tiles.starts, "columns": tiles.places}
         self.held = tiles.held
         self.total = tiles.total
 
     @cached_property
-    def _rough(self) -> Array:
+    def _single_planes(self) -> Array:
         return single(self._planes)
 
+    def _planes_for(self, vectors: Array) -> Array:
+        return self._single_planes if is_single(vectors) else self._planes
+
     def adjoint(self, vectors: Array) -> Array:
-        vectors = np.ascontiguousarray(vectors)
+        kernel = signatures.column_adjoint[is_single(vectors)]
+        real_vectors = as_real(np.ascontiguousarray(vectors))
         parts = []
-        for plane in range(len(self._planes)):
-            self._call("column_adjoint", plane, padded := self._room(vectors), vectors)
+        for plane in self._planes_for(vectors):
+            padded = self._padded_amplitudes(vectors)
+            kernel(**self._pattern, entries=plane, a=as_real(padded), x=real_vectors)
             parts.append(padded[:, : vectors.shape[1]])
-        return parts[0] - 1j * parts[1] if len(parts) == 2 else np.ascontiguousarray(parts[0])
+        if len(parts) == 2:
+            return parts[0] - 1j * parts[1]
+        return np.ascontiguousarray(parts[0])
 
     def add(self, images: Array, amplitudes: Array) -> None:
-        padded = self._room(images)
-        for plane in range(len(self._planes)):
-            padded[:, : images.shape[1]] = 1j * amplitudes if plane else amplitudes
-            self._call("column_product", plane, padded, images)
+        kernel = signatures.column_product[is_single(images)]
+        padded = self._padded_amplitudes(images)
+        for is_imaginary, plane in enumerate(self._planes_for(images)):
+            padded[:, : images.shape[1]] = 1j * amplitudes if is_imaginary else amplitudes
+            kernel(**self._pattern, entries=plane, a=as_real(padded), y=as_real(images))
 
     def dense(self, rows: slice) -> Array:
         tiles = self._tiles
-        first = rows.start // TILE
-        end = -(-rows.stop // TILE)
-        slots = slice(tiles.starts[first], tiles.starts[end])
+        first_tile = rows.start // TILE
+        end_tile = tiles_for(rows.stop)
+        slots = slice(tiles.starts[first_tile], tiles.starts[end_tile])
         entries = from_planes(self._planes[:, slots])
-        full = np.zeros((end - first, TILE, tiles.size), entries.dtype)
-        full[tiles.tiles[slots] - first, :, self.held[tiles.places[slots]]] = entries
+        full = np.zeros((end_tile - first_tile, TILE, tiles.size), entries.dtype)
+        full[tiles.tiles[slots] - first_tile, :, self.held[tiles.places[slots]]] = entries
         return full.reshape(-1, tiles.size)[rows.start % TILE :][: rows.stop - rows.start]
 
-    def _room(self, vectors: Array) -> Array:
-        return np.zeros((len(self.held), -(-vectors.shape[1] // _STRIP) * _STRIP), vectors.dtype)
-
-    def _call(self, kernel: str, plane: int, amplitudes: Array, vectors: Array) -> None:
-        tiles = self._tiles
-        rough = is_single(vectors)
-        parts = 1 + np.iscomplexobj(vectors)
-        matrix = (
-            tiles.rows.count,
-            tiles.starts,
-            tiles.places,
-            (self._rough if rough else self._planes)[plane],
-        )
-        call(
-            "rough_" * rough + kernel,
-            *matrix,
-            amplitudes,
-            parts * amplitudes.shape[1],
-            vectors,
-            parts * vectors.shape[1],
-        )
+    def _padded_amplitudes(self, vectors: Array) -> Array:
+        """Zeros for the amplitudes of `vectors`, in whole strips."""
+        width = vectors.shape[1] + -vectors.shape[1] % _STRIP
+        return np.zeros((len(self.held), width), vectors.dtype)

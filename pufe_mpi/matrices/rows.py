@@ -4,47 +4,69 @@ from itertools import pairwise
 
 import numpy as np
 
-from pufe_mpi.arrays import Array
+from pufe_mpi.arrays import Array, require_int32
 from pufe_mpi.basis.space import Space
 from pufe_mpi.parallel import Comm, balanced_bounds
 
 TILE = 4  # rows that are stored together, as kernels/tiles.c has it
+# The cures for too many indices, on one rank and in all.
+MORE_RANKS = "run on more ranks, or lower solver.kpoint_groups so that more share each matrix"
+SMALLER_BASIS = "use a smaller cell or basis, for more ranks do not lift this limit"
+
 _ENRICHED_EXTRA = 0.5  # an enriched row is longer, and counts as this much more than one
 
 
-class Rows:
-    """Rows follow the mesh's curve, each function with its home element; a rank has a run of
-    elements.
+def tiles_for(rows: int) -> int:
+    """How many tiles hold so many rows."""
+    return (rows + TILE - 1) // TILE
 
-    `numbers[row]` is the basis function, `of[number]` its row, and rank r has the rows from
+
+class Rows:
+    """Rows follow the mesh's curve, each function with its home element.
+
+    `numbers[row]` is the basis function, and `of[number]` its row. Rank r has the rows from
     `bounds[r]`, which are those of the elements from `element_bounds[r]` on the curve. Each rank
     cuts its rows into tiles, which are numbered through the group.
     """
 
     def __init__(self, space: Space, comm: Comm) -> None:
+        require_int32(space.size, "basis functions", SMALLER_BASIS)
         self.comm = comm
         self.size = space.size
         places = space.mesh.places_on_curve[space.homes]
         self.numbers = np.argsort(places, kind="stable")
         self.of = np.argsort(self.numbers)
-        starts = np.searchsorted(places[self.numbers], np.arange(space.mesh.size + 1))
-        weights = np.diff(starts) + _ENRICHED_EXTRA * (np.diff(starts) - space.shapes.per_node)
-        self.element_bounds = element_bounds = balanced_bounds(weights, comm.size)
-        self.bounds = starts[element_bounds]
-        self.start, self.stop = map(int, self.bounds[comm.rank : comm.rank + 2])
+
+        first_rows = np.searchsorted(places[self.numbers], np.arange(space.mesh.size + 1))
+        by_element = np.diff(first_rows)
+        enriched = by_element - space.shapes.per_node
+        self.element_bounds = balanced_bounds(by_element + _ENRICHED_EXTRA * enriched, comm.size)
+        self.bounds = first_rows[self.element_bounds]
+        by_rank = np.diff(self.bounds).tolist()
+        self.longest: int = max(by_rank)
+        self.start = int(self.bounds[comm.rank])
+        self.stop = int(self.bounds[comm.rank + 1])
         self.count = self.stop - self.start
-        self.longest = int(np.diff(self.bounds).max())
         self.own_numbers = self.numbers[self.start : self.stop]
-        # The own rows of each atom's enrichments, by the number of its first; they follow one
-        # another if they are tied.
-        self.atoms = {
-            first: slice(row - self.start, row - self.start + end - first)
-            for first, end in pairwise(space.atom_starts.tolist())
-            if end > first and self.start <= (row := int(self.of[first])) < self.stop
-        }
-        self.tile_bounds = np.concatenate([[0], np.cumsum(-(-np.diff(self.bounds) // TILE))])
+        self.atoms = self._rows_of_atoms(space)
+
+        self.tile_bounds = np.cumsum([0, *map(tiles_for, by_rank)])
         self.first_tile = int(self.tile_bounds[comm.rank])
-        self.tile_count = -(-self.count // TILE)
+        self.tile_count = tiles_for(self.count)
+
+    def _rows_of_atoms(self, space: Space) -> dict[int, slice]:
+        """The own rows of each atom's enrichments, by the number of its first.
+
+        They follow one another if they are tied.
+        """
+        atoms = {}
+        for first, end in pairwise(space.atom_starts.tolist()):
+            if end == first:
+                continue
+            row = int(self.of[first]) - self.start
+            if 0 <= row < self.count:
+                atoms[first] = slice(row, row + end - first)
+        return atoms
 
     def tiles_and_lanes(self, rows: Array) -> tuple[Array, Array]:
         """The tile of each row, and its place in it."""
@@ -61,11 +83,10 @@ class Rows:
         return np.searchsorted(self.bounds, rows, "right") - 1
 
     def noise(self, first: int, count: int) -> Array:
-        """(own rows, count) pseudo-random columns, numbered from `first`, that do not depend on the
-        ranks."""
+        """(own rows, count): pseudo-random columns from number `first`, the same on any ranks."""
         columns = np.arange(first + 1, first + count + 1)
         bits: Array = (self.own_numbers[:, None] * 2**24 + columns).astype(np.uint64)
-        for _ in range(3):
+        for _ in range(3):  # a hash: multiply by 2^64 over the golden ratio, and fold
             bits *= np.uint64(0x9E3779B97F4A7C15)
             bits ^= bits >> np.uint64(31)
         return bits / 2.0**64 - 0.5

@@ -1,21 +1,22 @@
 """A uniform mesh of parallelepipeds, and the atoms near each."""
 
-import ctypes
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
 from pufe_mpi.arrays import Array
-from pufe_mpi.kernels.library import call
+from pufe_mpi.kernels import signatures
 
 CORNERS = np.indices((2, 2, 2)).reshape(3, -1).T
+
+_DESCENTS = 6  # rounds of coordinate descent that find a box's nearest point in a reduced cell
+_DISTANCE_MARGIN = 1.02  # for what those rounds leave of the error in a distance
 
 
 @dataclass(frozen=True, eq=False)
 class Mesh:
-    """Elements are numbered in C order. Mesh coordinates count elements along each lattice
-    vector."""
+    """Elements are numbered in C order. Mesh coordinates count them along each lattice vector."""
 
     cell: Array
     shape: tuple[int, int, int]
@@ -49,8 +50,7 @@ class Mesh:
         return np.indices(self.shape).reshape(3, -1).T
 
     def wrap(self, nodes: Array) -> tuple[Array, Array]:
-        """The element that starts at each of `nodes` (n, 3), and the lattice vector from it to the
-        node."""
+        """The element that starts at each of `nodes` (n, 3), and the lattice vector from it."""
         shifts, inside = np.divmod(nodes, self.shape)
         return np.ravel_multi_index(tuple(inside.T), self.shape), shifts
 
@@ -62,13 +62,12 @@ class Mesh:
 
     @cached_property
     def descents(self) -> int:
-        """The rounds of coordinate descent that find a box's nearest point; a reduced cell needs
-        few."""
-        return 6 if np.abs(np.triu(self.edges @ self.edges.T, 1)).max() > 1e-9 else 0
+        """The rounds of coordinate descent that find a box's nearest point."""
+        is_oblique = np.abs(np.triu(self.edges @ self.edges.T, 1)).max() > 1e-9
+        return _DESCENTS if is_oblique else 0
 
     def distances(self, places: Array, lower: Array, upper: Array) -> Array:
-        """Distances from `places` to boxes, all in mesh coordinates on a last axis and broadcast
-        together."""
+        """From `places` to boxes. All are mesh coordinates on a last axis, and are broadcast."""
         metric = self.edges @ self.edges.T
         lower = lower - places
         upper = upper - places
@@ -76,24 +75,21 @@ class Mesh:
         for _ in range(self.descents):
             for axis in range(3):
                 best = nearest[..., axis] - nearest @ metric[axis] / metric[axis, axis]
-                nearest[..., axis] = np.minimum(
-                    np.maximum(best, lower[..., axis]), upper[..., axis]
-                )
+                raised = np.maximum(best, lower[..., axis])
+                nearest[..., axis] = np.minimum(raised, upper[..., axis])
         return np.sqrt(((nearest @ metric) * nearest).sum(-1))
 
     @cached_property
     def curve(self) -> Array:
         """The elements in the order of recursive bisection, so that any run of them is compact."""
-        lengths = np.round(np.log(np.linalg.norm(self.edges, axis=1)), 1)
+        # Rounded, so that a small strain leaves the curve as it is.
+        log_edges = np.round(np.log(np.linalg.norm(self.edges, axis=1)), 1)
 
         def bisect(block: Array) -> Array:
             if block.size <= 2:
                 return block.ravel()
-            axis = int(
-                np.argmax(
-                    np.where(np.array(block.shape) > 1, np.log(block.shape) + lengths, -np.inf)
-                )
-            )
+            log_lengths = np.log(block.shape) + log_edges
+            axis = int(np.argmax(np.where(np.array(block.shape) > 1, log_lengths, -np.inf)))
             return np.concatenate([bisect(half) for half in np.array_split(block, 2, axis)])
 
         return bisect(np.arange(self.size).reshape(self.shape))
@@ -105,21 +101,12 @@ class Mesh:
 
 @dataclass(frozen=True, eq=False)
 class Sites:
-    """Periodic images of atoms: which atom, its lattice vector, and where it is in mesh
-    coordinates."""
+    """Periodic images of atoms: which atom, its lattice vector, and its mesh coordinates."""
 
     atoms: Array
     shifts: Array
     places: Array
     distances: Array  # to the element
-
-
-class _Finder(ctypes.Structure):
-    _fields_ = [
-        ("arrays", ctypes.c_void_p * 7),
-        ("counts", ctypes.c_int64 * 2),
-        ("radius", ctypes.c_double),
-    ]
 
 
 class SiteFinder:
@@ -133,36 +120,32 @@ class SiteFinder:
         places = scaled_positions * mesh.shape
         homes, home_shifts = mesh.wrap(np.floor(places).astype(int))
         by_home = np.argsort(homes, kind="stable")
-        starts = np.searchsorted(homes[by_home], np.arange(mesh.size + 1))
         reach = np.ceil(radius * np.linalg.norm(mesh.dual, axis=0)).astype(int)
         offsets = np.indices(2 * reach + 1).reshape(3, -1).T - reach
-        offsets = offsets[mesh.distances(offsets, -np.ones(3), np.ones(3)) < 1.02 * radius]
-        arrays = (
-            mesh.shape,
-            offsets,
-            starts,
-            by_home,
-            home_shifts,
-            places,
-            mesh.edges @ mesh.edges.T,
+        gaps = mesh.distances(offsets, -np.ones(3), np.ones(3))  # between two elements
+        self._finder = signatures.Finder(
+            shape=np.array(mesh.shape),
+            offsets=np.ascontiguousarray(offsets[gaps < _DISTANCE_MARGIN * radius]),
+            starts=np.searchsorted(homes[by_home], np.arange(mesh.size + 1)),
+            by_home=by_home,
+            home_shifts=np.ascontiguousarray(home_shifts),
+            places=np.ascontiguousarray(places),
+            metric=mesh.edges @ mesh.edges.T,
+            rounds=mesh.descents,
+            radius=radius,
         )
-        self._arrays = list(map(np.ascontiguousarray, arrays))
-        self._room = 0
-        self._finder = _Finder(
-            tuple(each.ctypes.data for each in self._arrays), (len(offsets), mesh.descents), radius
-        )
+        self._room = 0  # the most sites that any element has had
 
     def near(self, element: int) -> Sites:
-        pointer = ctypes.c_void_p(ctypes.addressof(self._finder))
-        found = self._room
         while True:
-            self._room = found
-            whole = np.empty((found, 4), np.int64)
-            real = np.empty((found, 4))
-            if (
-                found := call("sites_near", pointer, int(element), found, whole, real)
-            ) <= self._room:
+            whole = np.empty((self._room, 4), np.int64)
+            real = np.empty((self._room, 4))
+            found = signatures.sites_near(
+                finder=self._finder, element=element, whole=whole, real=real
+            )
+            if found <= self._room:
                 return Sites(whole[:found, 0], whole[:found, 1:], real[:found, :3], real[:found, 3])
+            self._room = found
 
 
 def ranges(starts: Array, counts: Array) -> Array:

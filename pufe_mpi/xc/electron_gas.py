@@ -6,7 +6,7 @@ Perdew and Zunger, Phys. Rev. B 23, 5048 (1981). PBE is in kernels/pbe.c.
 import numpy as np
 
 from pufe_mpi.arrays import Array
-from pufe_mpi.kernels.library import call
+from pufe_mpi.kernels import signatures
 
 _SLATER = -0.75 * (3 / np.pi) ** (1 / 3)  # exchange energy per electron / n^(1/3)
 _SEITZ = (3 / (4 * np.pi)) ** (1 / 3)  # r_s n^(1/3)
@@ -38,14 +38,12 @@ def pbe(density: Array, sigma: Array, tau: Array) -> tuple[Array, Array, Array, 
     e = np.empty(density.shape[1])
     v = np.empty(density.shape)
     v_sigma = np.empty(sigma.shape)
-    call(
-        "pbe",
-        *density.shape,
-        np.ascontiguousarray(density),
-        np.ascontiguousarray(sigma),
-        e,
-        v,
-        v_sigma,
+    signatures.pbe(
+        density=np.ascontiguousarray(density),
+        sigma=np.ascontiguousarray(sigma),
+        e=e,
+        v=v,
+        v_sigma=v_sigma,
     )
     return e, v, v_sigma, 0.0
 
@@ -79,6 +77,8 @@ def _perdew_zunger(rs: Array, constants: tuple[float, ...]) -> Array:
     energy = gamma * inverse
     gas = np.array([energy, energy * inverse * (-0.5 * half - linear)])
     dense = np.flatnonzero(rs < 1)
-    rs, log = rs[dense], np.log(rs[dense])
-    gas[:, dense] = a * log + b + rs * (c * log + d), a + rs * (c * log + c + d)
+    rs = rs[dense]
+    log = np.log(rs)
+    gas[0, dense] = a * log + b + rs * (c * log + d)
+    gas[1, dense] = a + rs * (c * log + c + d)
     return gas

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from pufe_mpi.kernels.indexing import add_rows, number_keys
+from pufe_mpi.kernels.indexing import SparseMap, add_rows, number_keys
 
 
 def test_adding_to_chosen_rows():
@@ -29,3 +29,19 @@ def test_wanted_keys_are_numbered_in_rising_order(count):
     assert np.array_equal(distinct, np.unique(keys[wanted]))
     assert np.array_equal(distinct[places[wanted]], keys[wanted])
     assert (places[~wanted] == -1).all()
+
+
+@pytest.mark.parametrize("rows", [1, 4, 7])
+def test_a_matrix_between_sparse_maps(rows):
+    rng = np.random.default_rng(0)
+    left, right = (
+        rng.normal(size=shape) * (rng.random(shape) < 0.5) for shape in [(rows, 5), (6, 9)]
+    )
+    left_map, right_map = (
+        SparseMap(*dense.nonzero(), dense[dense.nonzero()], dense.shape) for dense in (left, right)
+    )
+    matrix = rng.normal(size=(5, 9))
+    found = left_map.around(matrix, right_map)
+    np.testing.assert_allclose(found, left @ matrix @ right.T, atol=1e-13)
+    back = left_map.transposed.around(found, right_map.transposed)
+    np.testing.assert_allclose(back, left.T @ found @ right, atol=1e-12)

@@ -41,7 +41,8 @@ def recipe_of_mgo() -> Recipe:
 def draw_mesh(axes: Axes, recipe: Recipe) -> None:
     """The plane z = 0, with the first p function of the oxygen near its middle."""
     radial = next(shell.spline for shell in recipe.shells["O"] if shell.spline.l == 1)
-    centre, line = SIDE * PLACES[4, :2], np.linspace(0, SIDE, 300)
+    centre = SIDE * PLACES[4, :2]
+    line = np.linspace(0, SIDE, 300)
     x, y = np.meshgrid(line - centre[0], line - centre[1])
     values = radial(np.hypot(x, y)) * x / np.hypot(x, y)
     top = np.abs(values).max()
@@ -64,7 +65,8 @@ def draw_mesh(axes: Axes, recipe: Recipe) -> None:
 
 
 def draw_polynomials(axes: Axes, recipe: Recipe) -> None:
-    t, size = np.linspace(0, 1, 100), SIDE / recipe.mesh[0]
+    t = np.linspace(0, 1, 100)
+    size = SIDE / recipe.mesh[0]
     shapes = shapes_1d(recipe.order, t)[0]
     axes.plot(
         size * np.concatenate([t, 1 + t]),

@@ -1,7 +1,4 @@
-"""Refit the first constants of pufe_mpi/basis_choice/constants.py, on the fitting half of the
-elements.
-
-    python -m benchmarks.fit_basis POTENTIALS [--only NAME ...]
+"""Refit the first constants of pufe_mpi/basis_choice/constants.py, on half of the elements.
 
 Each crystal is solved in its first basis at each aim. A least-squares fit of
 
@@ -11,51 +8,46 @@ gives the constants for which the typical error is a set share of the aim, whate
 bonding.
 """
 
-import argparse
 import tempfile
 import warnings
 from pathlib import Path
 
 import numpy as np
 
-from benchmarks.everyday import elements
-from benchmarks.everyday.crystals import write_input
-from benchmarks.everyday.solves import Solver
-from benchmarks.peers.job import Table
+from benchmarks.command import chosen, dojo_folder, plain_parser
+from benchmarks.inputs import Table, with_potentials, write_input
+from benchmarks.validation.dojo import elements
+from benchmarks.validation.runs import Runs, section_folder
+from pufe_mpi import read_input
 from pufe_mpi.atom.species import species_of
 from pufe_mpi.basis_choice import constants
 from pufe_mpi.basis_choice.choice import bonding
-from pufe_mpi.inputs.input import read_input
 
 AIMS = (1e-3, 5e-5)
 SHARE = 0.4  # of the aim: most crystals then need no refinement
 
 
-def _bonding(case: Table, potentials: Path) -> float:
+def _bonding(case: Table) -> float:
     with tempfile.TemporaryDirectory() as folder, warnings.catch_warnings(action="ignore"):
-        model = read_input(write_input(case, potentials, Path(folder) / "case.toml")).model
-    return bonding(
-        [species_of(model.potentials[symbol], model.xc) for symbol in model.crystal.symbols]
-    )
+        model = read_input(write_input(case, Path(folder) / "case.toml")).model
+    species = [species_of(model.potentials[symbol], model.xc) for symbol in model.crystal.symbols]
+    return bonding(species)
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(
-        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
-    )
-    parser.add_argument("potentials", type=Path, help="PseudoDojo's UPF files")
-    parser.add_argument("--only", nargs="+", default=elements.CHECKS.halves["fit"], metavar="NAME")
+    parser = plain_parser("fit_basis", __doc__)
+    parser.add_argument("potentials", type=dojo_folder, help="PseudoDojo's UPF files")
+    parser.add_argument("--only", nargs="+", default=[], metavar="ELEMENT")
     options = parser.parse_args()
-    cases, rows = elements.CHECKS.runs(options.only), []
-    for aim in AIMS:
-        solver = Solver(
-            options.potentials,
-            (f"basis.accuracy={aim}", "basis.refine=false", "output.stress=false"),
-        )
-        for name, result in solver.results(cases, jobs=2, afresh=False):
-            if "failure" in result:
-                raise SystemExit(f"{name}: {result['failure']}")
-            bonds = _bonding(cases[name], options.potentials)
+    runs = Runs(section_folder("fit_basis"), options.potentials)
+    names = chosen(elements.CHECKS.halves["fit"], options.only)
+    rows = []
+    for name, crystal in elements.CHECKS.cases(names).items():
+        case = with_potentials(crystal, options.potentials) | {"output": {"stress": False}}
+        bonds = _bonding(case)
+        for aim in AIMS:
+            first_basis = {"basis": {"accuracy": aim, "refine": False}}
+            result = runs.solve(f"{name} at {aim:g}", case | first_basis)
             rows.append([1, *np.log([1e-3 / aim, bonds, result["error_estimate"] / aim])])
     table = np.array(rows)
     a, b, c = np.linalg.lstsq(table[:, :3], table[:, 3], rcond=None)[0]
@@ -66,9 +58,8 @@ def main() -> None:
     }
     for name, value in fitted.items():
         print(f"{name:18}{getattr(constants, name):6.3g} now, {value:6.3g} fitted")
-    print(
-        f"The errors scatter about the fit by a factor of {np.exp(np.std(table @ [a, b, c, -1])):.1f}."
-    )
+    scatter = np.exp(np.std(table @ [a, b, c, -1]))
+    print(f"The errors scatter about the fit by a factor of {scatter:.1f}.")
 
 
 if __name__ == "__main__":

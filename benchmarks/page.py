@@ -3,22 +3,36 @@
 import re
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 from matplotlib.figure import Figure
 
-from pufe_mpi.startup import launcher_rank
-from pufe_mpi.storage.folder import write_atomically
+from benchmarks import ROOT
+from benchmarks.files import write_text
 
-DOCS = Path(__file__).parents[1] / "docs"
+Rows = Sequence[Sequence[object]]
 
 
+@dataclass(frozen=True)
 class Page:
-    """docs/`name`.md. Under mpirun, only the first rank writes."""
+    """docs/`name`.md. What is written goes between the markers <!-- NAME --> and <!-- /NAME -->.
 
-    def __init__(self, name: str) -> None:
-        self.name, self.path = name, DOCS / f"{name}.md"
+    In a `trial`, tables are only printed.
+    """
+
+    name: str
+    trial: bool = False
+    root: Path = ROOT
+
+    @property
+    def path(self) -> Path:
+        return self.root / "docs" / f"{self.name}.md"
+
+    @property
+    def readme(self) -> Path:
+        return self.root / "README.md"
 
     @contextmanager
     def figure(
@@ -27,43 +41,30 @@ class Page:
         """Axes by the letters of a Matplotlib mosaic, saved in docs/figures."""
         picture = Figure(figsize=size, layout="constrained")
         yield picture.subplot_mosaic(layout, **options)
-        if launcher_rank() == 0:
-            picture.savefig(DOCS / "figures" / f"{self.name}-{name}.png", dpi=90)
+        if not self.trial:
+            picture.savefig(self.path.parent / "figures" / f"{self.name}-{name}.png", dpi=90)
 
     def write_table(
-        self, name: str, header: Sequence[str], rows: Sequence[Sequence[object]]
+        self, name: str, header: Sequence[str], rows: Rows, in_readme: bool = False
     ) -> None:
-        """Print the table, and put it between the page's markers <!-- `name` --> and <!-- /`name`
-        -->."""
-        if launcher_rank():
-            return
         lines = [f"| {' | '.join(map(str, row))} |" for row in (header, *rows)]
-        table = "\n".join([lines[0], "|---" * len(header) + "|", *lines[1:]])
-        print(table, flush=True)
-        self._write_between_markers(name, table)
+        lines.insert(1, "|---" * len(header) + "|")
+        table = "\n".join(lines)
+        print(f"\n{table}\n", flush=True)
+        self.write_words(name, f"\n{table}\n\n", in_readme)
 
-    def show_figure(self, name: str, description: str) -> None:
-        """Put a link to the figure between the markers of `name`-figure."""
-        self._write_between_markers(
-            f"{name}-figure", f"![{description}](figures/{self.name}-{name}.png)"
-        )
-
-    def _write_between_markers(self, name: str, block: str) -> None:
-        opening, closing, text = (
-            f"<!-- {name} -->",
-            f"<!-- /{name} -->",
-            self.path.read_text(encoding="utf-8"),
-        )
+    def write_words(self, name: str, words: str, in_readme: bool = False) -> None:
+        """Markers within a sentence must not begin a line, which Markdown would take for HTML."""
+        if self.trial:
+            return
+        path = self.readme if in_readme else self.path
+        opening = f"<!-- {name} -->"
+        closing = f"<!-- /{name} -->"
         text, found = re.subn(
-            f"(?s){opening}.*?{closing}", lambda _: f"{opening}\n{block}\n\n{closing}", text
+            f"(?s){opening}.*?{closing}",
+            lambda _: opening + words + closing,
+            path.read_text(encoding="utf-8"),
         )
-        if found:
-            write_atomically(self.path, text)
-        else:
-            print(
-                f"warning: {self.path} has no {opening} ... {closing}, so {name} is not in it",
-                flush=True,
-            )
-
-
-VALIDATION, PERFORMANCE = Page("validation"), Page("performance")
+        if not found:
+            raise LookupError(f"{path} has no {opening} ... {closing}; put the markers back")
+        write_text(path, text)

@@ -1,12 +1,10 @@
-"""Check forces and stress against finite differences of the free energy, with every potential in
-some folders.
+"""Check forces and stress against finite differences, with every potential in some folders.
 
-Usage: python -m benchmarks.potential_derivatives FOLDER_OR_FILE ... Each atom shares a small
-triclinic cell with a hydrogen, at Γ and in a coarse basis: the derivatives are exact in any basis,
-unless a radial function has a jump or noise. Exits 1 if a file falls short.
+Each atom shares a small triclinic cell with a hydrogen, at Γ and in a coarse basis: the derivatives
+are exact in any basis, unless a radial function has a jump or noise. The exit status is 1 if a file
+falls short.
 """
 
-import argparse
 import re
 import sys
 import warnings
@@ -16,6 +14,7 @@ from pathlib import Path
 import numpy as np
 from mpi4py import MPI
 
+from benchmarks.command import plain_parser
 from pufe_mpi.errors import InputError, PufeWarning
 from pufe_mpi.ground_state.solver import GroundStateSolver
 from pufe_mpi.inputs.input import build_calculation
@@ -23,7 +22,8 @@ from pufe_mpi.model.settings import Calculation
 from pufe_mpi.potentials.formats.files import read_potential
 from pufe_mpi.reading.elements import SYMBOLS
 
-FORCE_TOLERANCE, STRESS_TOLERANCE = 1e-5, 1e-6  # Ha/bohr and Ha/bohr³
+FORCE_TOLERANCE = 1e-5  # Ha/bohr
+STRESS_TOLERANCE = 1e-6  # Ha/bohr³
 STEP = 1e-4  # in bohr and in strain; at 1e-3, the differences are themselves off by 1e-5 Ha/bohr
 # Lattice vectors of 9.3 to 10.2 bohr put an atom's images where tables end.
 CELL = [[4.85, 0.3, -0.2], [0.9, 4.6, 0.4], [-0.5, 0.7, 5.0]]
@@ -34,9 +34,8 @@ VOIGT = np.array([[0, 5, 4], [5, 1, 3], [4, 3, 2]])
 
 def element_of(path: Path) -> str | None:
     """None if the file holds no potential that can be used."""
-    for symbol in sorted(
-        SYMBOLS[1:], key=lambda symbol: not re.match(rf"\d*{symbol}(?![a-z])", path.name, re.I)
-    ):
+    in_name = [each for each in SYMBOLS[1:] if re.match(rf"\d*{each}(?![a-z])", path.name, re.I)]
+    for symbol in [*in_name, *SYMBOLS[1:]]:
         try:
             return read_potential(path, symbol, "pbe").symbol
         except InputError as error:
@@ -74,7 +73,8 @@ def calculation_with(path: Path, symbol: str) -> Calculation:
 
 def errors(calculation: Calculation) -> tuple[float, float]:
     """The force along MOVE and the stress along STRAIN, less their central differences."""
-    solver, crystal = GroundStateSolver(MPI.COMM_WORLD), calculation.model.crystal
+    solver = GroundStateSolver(MPI.COMM_WORLD)
+    crystal = calculation.model.crystal
     solution = solver.solve(calculation)
     energy_only = replace(
         calculation, output=replace(calculation.output, forces=False, stress=False)
@@ -94,28 +94,23 @@ def errors(calculation: Calculation) -> tuple[float, float]:
 
 
 def main() -> int:
-    parser = argparse.ArgumentParser(
-        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
-    )
+    parser = plain_parser("potential_derivatives", __doc__)
     parser.add_argument("paths", nargs="+", type=Path, help="potential files, or folders to search")
-    files = [
-        file for path in parser.parse_args().paths for file in (sorted(path.rglob("*")) or [path])
-    ]
+    files = []
+    for path in parser.parse_args().paths:
+        files += sorted(path.rglob("*")) or [path]
     warnings.simplefilter("ignore", PufeWarning)
-    found, short = [], []
+    found = []
+    short = []
     for path in filter(Path.is_file, files):
-        if symbol := element_of(path):
-            force, stress = errors(calculation_with(path, symbol))
-            found.append((abs(force), abs(stress)))
-            short += [str(path)] * (
-                not (abs(force) < FORCE_TOLERANCE and abs(stress) < STRESS_TOLERANCE)
-            )
-        print(
-            f"{path}: force {force:+.1e}, stress {stress:+.1e}"
-            if symbol
-            else f"{path}: not usable",
-            flush=True,
-        )
+        if not (symbol := element_of(path)):
+            print(f"{path}: not usable", flush=True)
+            continue
+        force, stress = errors(calculation_with(path, symbol))
+        print(f"{path}: force {force:+.1e}, stress {stress:+.1e}", flush=True)
+        found.append((abs(force), abs(stress)))
+        if not (abs(force) < FORCE_TOLERANCE and abs(stress) < STRESS_TOLERANCE):
+            short.append(str(path))
     force, stress = np.max(found or [(np.nan, np.nan)], axis=0)
     print(f"{len(found)} potentials; largest errors {force:.1e} Ha/bohr and {stress:.1e} Ha/bohr³")
     print("short:", ", ".join(short) or "none")

@@ -39,12 +39,11 @@ def is_sound(potential: Pseudopotential) -> bool:
         potential.local,
         *(p for channel in potential.channels for p in channel.projectors),
     ]
-    functions += [potential.core_density] if potential.core_density else []
+    if potential.core_density:
+        functions.append(potential.core_density)
     finite = all(np.isfinite(function(np.linspace(0, 12, 500))).all() for function in functions)
-    return (
-        finite
-        and abs(sum(shell[2] for shell in valence_shells(potential)) - potential.charge) < 1e-9
-    )
+    electrons = sum(shell[2] for shell in valence_shells(potential))
+    return finite and abs(electrons - potential.charge) < 1e-9
 
 
 def outcome(path: Path, symbol: str = "H", entry: str | None = None) -> str:

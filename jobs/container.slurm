@@ -1,6 +1,7 @@
 #!/bin/bash
 # sbatch jobs/container.slurm INPUT [ARGS of pufe scf]
-# One SCF run in the Docker image, under Apptainer (docs/cluster.md). SLURM starts a container for each rank.
+# One SCF run in the Docker image, under Apptainer (docs/cluster.md).
+# SLURM starts a container for each rank.
 # Near the time limit the run saves its state and exits 3; submit the job again to go on.
 
 # ---- Site settings ----
@@ -18,7 +19,8 @@ BIND=$PWD # folders with the input, the potentials and the output, separated by 
 
 set -eu
 if [[ ! -e $IMAGE ]]; then
-    echo "container.slurm: there is no image $IMAGE; build it (docs/cluster.md), or set PUFE_IMAGE to its path" >&2
+    echo "container.slurm: there is no image $IMAGE;" \
+        "build it (docs/cluster.md), or set PUFE_IMAGE to its path" >&2
     exit 2
 fi
 
@@ -26,4 +28,5 @@ unset PYTHONPATH PYTHONHOME # the host's modules must not replace the image's
 # The image's PMIx may differ in version from SLURM's, and cannot reach the host's MUNGE.
 export PMIX_MCA_gds=hash PMIX_MCA_psec=native
 
-exec srun --mpi=pmix --kill-on-bad-exit=0 --wait=60 apptainer exec --bind "$BIND" "$IMAGE" pufe scf --restart "$@"
+exec srun --mpi=pmix --kill-on-bad-exit=0 --wait=60 \
+    apptainer exec --bind "$BIND" "$IMAGE" pufe scf --restart "$@"

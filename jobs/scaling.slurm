@@ -1,6 +1,7 @@
 #!/bin/bash
 # sbatch jobs/scaling.slurm INPUT [ARGS of pufe scf]
-# Strong and weak scaling on this cluster: INPUT on 1, 2, 4, ... nodes, and as many copies of its cell as nodes.
+# Strong and weak scaling on this cluster: INPUT on 1, 2, 4, ... nodes,
+# and as many copies of its cell as nodes.
 # The runs go to scaling/, and jobs/scaling.py makes a table and scaling/scaling.png from them.
 
 # ---- Site settings ----
@@ -25,7 +26,8 @@ per_node=$((SLURM_NTASKS / SLURM_JOB_NUM_NODES))
 
 # run NAME RANKS ARGS...
 run() {
-    "${LAUNCHER[@]}" --ntasks="$2" --nodes=$((($2 + per_node - 1) / per_node)) "${PUFE[@]}" scf "${@:3}" \
+    local nodes=$((($2 + per_node - 1) / per_node))
+    "${LAUNCHER[@]}" --ntasks="$2" --nodes="$nodes" "${PUFE[@]}" scf "${@:3}" \
         --set "solver.max_iterations=$STEPS" --output "scaling/$1-$2"
     local status=$?
     ((status == 0 || status == UNFINISHED)) || exit $status

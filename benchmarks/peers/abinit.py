@@ -6,7 +6,8 @@ from pathlib import Path
 import numpy as np
 from ase.data import atomic_numbers
 
-from benchmarks.peers.job import TIMED_TOLERANCE, Job, PeerError, Table, launch, words
+from benchmarks.inputs import Table
+from benchmarks.peers.job import TIMED_TOLERANCE, Job, RunError, launch, words
 from benchmarks.peers.potentials import abinit_text, write_potentials
 
 # Negative numbers are Libxc's. ABINIT's own Perdew-Zunger (2) has no spin.
@@ -19,12 +20,13 @@ def system_lines(job: Job, folder: Path) -> list[str]:
     """The crystal, potentials, functional and cutoff."""
     structure = job.case["structure"]
     potentials = write_potentials(job.case, folder, abinit_text, ".hgh")
-    atoms, species = structure["symbols"], list(potentials)
-    functional = (SPIN_FUNCTIONALS if "magmoms" in structure else FUNCTIONALS)[
-        job.case["model"]["xc"]
-    ]
+    atoms = structure["symbols"]
+    species = list(potentials)
+    functionals = SPIN_FUNCTIONALS if "magmoms" in structure else FUNCTIONALS
+    functional = functionals[job.case["model"]["xc"]]
     lines = [
-        f"acell 3*1 rprim {words(structure['cell'])} chkprim 0 chksymbreak 0 chksymtnons 0 maxnsym 12288",
+        f"acell 3*1 rprim {words(structure['cell'])}",
+        "chkprim 0 chksymbreak 0 chksymtnons 0 maxnsym 12288",
         f"ntypat {len(species)} znucl {words(atomic_numbers[s] for s in species)}",
         f"natom {len(atoms)} typat {words(species.index(s) + 1 for s in atoms)}",
         "xred",
@@ -40,16 +42,16 @@ def system_lines(job: Job, folder: Path) -> list[str]:
 
 
 def scf_lines(job: Job) -> list[str]:
-    model, kpoints = job.case["model"], job.case["kpoints"]
+    model = job.case["model"]
+    kpoints = job.case["kpoints"]
     tolerance = TIMED_TOLERANCE * len(job.case["structure"]["symbols"])
     lines = [
         f"nband {job.bands}",
         "tolvrs 1e-12" if job.tight else f"toldfe {tolerance} optforces 0 optstress 0",
     ]
     if "grid" in kpoints:
-        lines.append(
-            f"ngkpt {words(kpoints['grid'])} nshiftk 1 shiftk {words(kpoints.get('shift', [0, 0, 0]))}"
-        )
+        shift = kpoints.get("shift", [0, 0, 0])
+        lines.append(f"ngkpt {words(kpoints['grid'])} nshiftk 1 shiftk {words(shift)}")
     else:
         lines.append(f"{kpoint_list(kpoints['points'])} wtk {words(kpoints['weights'])}")
     if model["smearing"] == "none":
@@ -83,6 +85,8 @@ def read_levels(path: Path) -> list[list[float]]:
 def run(job: Job, folder: Path, keep_density: bool = False) -> Table:
     lines = [*system_lines(job, folder), *scf_lines(job), f"prtden {int(keep_density)}"]
     output, seconds = execute("scf", lines, job, folder)
+    if "was not enough SCF cycles" in output:
+        raise RunError(f"ABINIT did not converge at {job.cutoff} Ha")
 
     def last(pattern: str) -> float:
         return float(re.findall(pattern, output)[-1])
@@ -94,16 +98,14 @@ def run(job: Job, folder: Path, keep_density: bool = False) -> Table:
     free_energy = last(r"total_energy +: +(\S+)")
     result = {
         "version": re.findall(r"Version (\S+) of ABINIT", output)[0],
-        "converged": "was not enough SCF cycles" not in output,
         "energy": last(r"\ninternal +: +(\S+)") if smeared else free_energy,
         "free_energy": free_energy,
         "fermi_level": last(r"\nfermie *: +(\S+)"),
         "seconds": round(seconds, 2),
     }
     if smeared:
-        result["top_band_margin"] = (
-            min(row[-1] for row in read_levels(folder / "scfo_EIG")) - result["fermi_level"]
-        )
+        top_band = min(row[-1] for row in read_levels(folder / "scfo_EIG"))
+        result["top_band_margin"] = top_band - result["fermi_level"]
     if job.tight:
         forces = echoed("fcart", 3 * len(job.case["structure"]["symbols"]))
         result["forces"] = (forces.reshape(-1, 3).round(8) + 0.0).tolist()
@@ -114,15 +116,15 @@ def run(job: Job, folder: Path, keep_density: bool = False) -> Table:
 
 
 def run_bands(job: Job, folder: Path, points: list[list[float]], bands: int) -> Table:
-    """The ground state, and then eigenvalues [k][band] at other k-points in its density, without
-    spin."""
+    """The ground state without spin, and its eigenvalues [k][band] at other k-points."""
     result = run(job, folder, keep_density=True)
     lines = [
         *system_lines(job, folder),
-        f'iscf -2 getden_filepath "scfo_DEN" nband {bands + BUFFER_BANDS} nbdbuf {BUFFER_BANDS} tolwfr 1e-10',
+        'iscf -2 getden_filepath "scfo_DEN" tolwfr 1e-10',
+        f"nband {bands + BUFFER_BANDS} nbdbuf {BUFFER_BANDS}",
         kpoint_list(points),
     ]
     output, _ = execute("bands", lines, job, folder)
-    if not result["converged"] or float(re.findall(r"Mean sq.*max= *(\S+)", output)[-1]) > 1e-8:
-        raise PeerError("ABINIT's bands did not converge")
+    if float(re.findall(r"Mean sq.*max= *(\S+)", output)[-1]) > 1e-8:
+        raise RunError("ABINIT's bands did not converge")
     return result | {"eigenvalues": [row[:bands] for row in read_levels(folder / "bandso_EIG")]}

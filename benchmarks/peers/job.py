@@ -1,21 +1,17 @@
-"""What the peers share: reading a case, launching a program, counting planewaves and writing
-results."""
+"""What the peers share: reading a case, launching a program and counting planewaves."""
 
 import itertools
-import json
 import os
-import re
 import subprocess
 import time
-import tomllib
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-Table = dict[str, Any]
+from benchmarks.inputs import Table, read_toml
 
 ENVIRONMENT = {
     "OMP_NUM_THREADS": "1",
@@ -26,35 +22,34 @@ ENVIRONMENT = {
 TIMED_TOLERANCE = 1e-7  # Ha/atom: where the SCF stops unless it makes a reference
 
 
-class PeerError(RuntimeError):
-    """The peer cannot run this case, or failed on it."""
+class RunError(RuntimeError):
+    """A program cannot run this case, or failed on it."""
 
 
 @dataclass(frozen=True)
 class Job:
-    """One planewave run. The cutoff is in Ha; a tight run is converged far enough for forces and
-    stress."""
+    """One planewave run. A tight one is converged far enough for a reference."""
 
     case: Table
-    cutoff: float
+    cutoff: float  # Ha
     bands: int | None  # None leaves the count to Quantum ESPRESSO
     ranks: int = 1
     tight: bool = True
 
 
 def read_case(path: Path) -> Table:
-    """An input file with an explicit cell in bohr, with `repeat` expanded and potential files as
-    Paths."""
-    case = tomllib.loads(path.read_text())
-    structure, model = case["structure"], case["model"]
+    """An input with a cell in bohr, with `repeat` expanded and potential files as Paths."""
+    case = read_toml(path)
+    structure = case["structure"]
+    model = case["model"]
     if structure.get("units") != "bohr" or "scaled_positions" not in structure:
-        raise PeerError(
+        raise RunError(
             f'{path}: give structure.cell with units = "bohr", and structure.scaled_positions'
         )
     if model.get("smearing") not in ("none", "fermi-dirac"):
-        raise PeerError(f'{path}: set model.smearing to "none" or "fermi-dirac"')
+        raise RunError(f'{path}: set model.smearing to "none" or "fermi-dirac"')
     if model["smearing"] == "fermi-dirac" and not isinstance(model.get("temperature"), float | int):
-        raise PeerError(f"{path}: give model.temperature as a number, in Ha")
+        raise RunError(f"{path}: give model.temperature as a number, in Ha")
     if "repeat" in structure:
         repeat = np.array(structure.pop("repeat"))
         offsets = np.array(list(np.ndindex(*repeat)))
@@ -75,43 +70,39 @@ def words(values: Iterable[Any]) -> str:
 
 
 def launch(
-    command: list[str], folder: Path, ranks: int, mpirun: str = "mpirun"
+    command: list[str],
+    folder: Path,
+    ranks: int,
+    mpirun: str = "mpirun",
+    statuses: Collection[int] = (0,),
 ) -> tuple[str, float]:
-    """Run under mpirun; return what it printed and the seconds it took."""
-    start = time.perf_counter()
+    """What a command printed under mpirun, and its seconds. It must exit with one of `statuses`."""
     launcher = [mpirun, "--oversubscribe", "--bind-to", "none", "-n", str(ranks)]
+    start = time.perf_counter()
     done = subprocess.run(
         launcher + command, cwd=folder, env=os.environ | ENVIRONMENT, capture_output=True, text=True
     )
-    if done.returncode:
-        raise PeerError(f"{command[0]} failed:\n{done.stdout[-1500:]}{done.stderr[-500:]}")
-    return done.stdout, time.perf_counter() - start
+    seconds = time.perf_counter() - start
+    if done.returncode not in statuses:
+        raise RunError(f"{' '.join(command)} failed:\n{done.stdout[-1500:]}{done.stderr[-1500:]}")
+    return done.stdout, seconds
 
 
 def count_planewaves(case: Table, cutoff: float) -> int:
-    """The weighted mean over k-points of the number of G with |k + G|^2 / 2 <= cutoff."""
-    cell, kpoints = np.array(case["structure"]["cell"]), case["kpoints"]
+    """The weighted mean over k-points of the number of G with |k + G|² / 2 <= cutoff."""
+    cell = np.array(case["structure"]["cell"])
+    kpoints = case["kpoints"]
     if "grid" in kpoints:
-        points = (np.array(list(np.ndindex(*kpoints["grid"]))) + kpoints.get("shift", 0)) / kpoints[
-            "grid"
-        ]
+        steps = np.array(list(np.ndindex(*kpoints["grid"])))
+        points = (steps + kpoints.get("shift", 0)) / kpoints["grid"]
     else:
         points = np.array(kpoints["points"])
-    reach = (
-        np.ceil(np.sqrt(2 * cutoff) * np.linalg.norm(cell, axis=1) / (2 * np.pi)).astype(int) + 1
-    )
+    lengths = np.linalg.norm(cell, axis=1)
+    reach = np.ceil(np.sqrt(2 * cutoff) * lengths / (2 * np.pi)).astype(int) + 1
     indices = np.array(list(itertools.product(*(range(-n, n + 1) for n in reach))))
     reciprocal = 2 * np.pi * np.linalg.inv(cell).T
-    counts = [
-        np.count_nonzero((((indices + k) @ reciprocal) ** 2).sum(axis=1) <= 2 * cutoff)
-        for k in points
-    ]
+    counts = []
+    for k in points:
+        kinetic = (((indices + k) @ reciprocal) ** 2).sum(axis=1) / 2
+        counts.append(np.count_nonzero(kinetic <= cutoff))
     return round(np.average(counts, weights=kpoints.get("weights")))
-
-
-def write_json(path: Path, data: Table) -> None:
-    """Indented JSON with each innermost list on one line."""
-    text = json.dumps(data, indent=2)
-    path.write_text(
-        re.sub(r"\[([^\[\]{}]*)\]", lambda match: f"[{' '.join(match[1].split())}]", text) + "\n"
-    )

@@ -13,7 +13,8 @@ from pathlib import Path
 
 from ase.data import atomic_numbers
 
-from benchmarks.peers.job import PeerError, Table, words
+from benchmarks.inputs import Table
+from benchmarks.peers.job import RunError, words
 
 HGH_FOLDER = Path("/usr/share/abinit/psp")
 GTH_TABLE = Path("/usr/share/cp2k/GTH_POTENTIALS")
@@ -25,7 +26,8 @@ OFF_DIAGONAL = [
     (0, 0, 0),
 ]
 # out to 10 bohr, where Quantum ESPRESSO ends its radial integrals
-UPF_STEP, UPF_POINTS = 0.01, 1001
+UPF_STEP = 0.01
+UPF_POINTS = 1001
 PROJECTOR_REACH = 8.0  # in units of r_l: the Gaussian has fallen to 1e-14
 GUESS_RADIUS = 1.5  # bohr, of the Gaussian starting density
 
@@ -60,7 +62,7 @@ def read_gth_pbe(symbol: str, charge: int) -> Gth:
     """From the PBE table of Krack (2005)."""
     entry = re.search(rf"^{symbol} GTH-PBE-q{charge}\b.*\n.*\n([^#]*)", GTH_TABLE.read_text(), re.M)
     if not entry:
-        raise PeerError(f"{GTH_TABLE} has no {symbol} GTH-PBE-q{charge}")
+        raise RunError(f"{GTH_TABLE} has no {symbol} GTH-PBE-q{charge}")
     numbers = iter(entry[1].split())
 
     def take(count: float) -> list[float]:
@@ -90,8 +92,7 @@ def abinit_text(gth: Gth) -> str:
 
 
 def upf_text(gth: Gth) -> str:
-    """The potential tabulated as UPF 2, in Rydberg: Quantum ESPRESSO 6.7 misreads f projectors in
-    GTH files."""
+    """Tabulated as UPF 2, in Rydberg: Quantum ESPRESSO 6.7 misreads f projectors in GTH files."""
     grid = [UPF_STEP * i for i in range(UPF_POINTS)]
     channels = gth.channels
 
@@ -105,23 +106,23 @@ def upf_text(gth: Gth) -> str:
 
     def v_local(r: float) -> float:
         x = (r / gth.r_loc) ** 2
-        return -gth.charge * erf(sqrt(x / 2)) / r + exp(-x / 2) * sum(
-            c * x**i for i, c in enumerate(gth.local)
-        )
+        polynomial = sum(c * x**i for i, c in enumerate(gth.local))
+        return -gth.charge * erf(sqrt(x / 2)) / r + exp(-x / 2) * polynomial
 
     def r_times_projector(l: int, i: int, r: float) -> float:
-        r_l, power = channels[l][0], l + 2 * i + 1.5
-        return (
-            sqrt(2 / gamma(power)) * r ** (l + 2 * i + 1) * exp(-((r / r_l) ** 2) / 2) / r_l**power
-        )
+        r_l = channels[l][0]
+        power = l + 2 * i + 1.5
+        norm = sqrt(2 / gamma(power)) / r_l**power
+        return norm * r ** (l + 2 * i + 1) * exp(-((r / r_l) ** 2) / 2)
 
     betas = [(l, i) for l, (_, h) in enumerate(channels) for i in range(len(h))]
     lines = [
         '<UPF version="2.0.1">\n<PP_INFO>\n</PP_INFO>',
-        f'<PP_HEADER element="{gth.symbol}" pseudo_type="NC" relativistic="scalar" is_ultrasoft="F" is_paw="F"',
-        'is_coulomb="F" has_so="F" has_wfc="F" has_gipaw="F" core_correction="F" functional="PZ"',
-        f'z_valence="{gth.charge}" l_max="{max(len(channels) - 1, 0)}" l_local="-1" mesh_size="{UPF_POINTS}"',
-        f'number_of_wfc="0" number_of_proj="{len(betas)}"/>',
+        f'<PP_HEADER element="{gth.symbol}" pseudo_type="NC" relativistic="scalar"',
+        'is_ultrasoft="F" is_paw="F" is_coulomb="F" has_so="F" has_wfc="F" has_gipaw="F"',
+        'core_correction="F" functional="PZ"',
+        f'z_valence="{gth.charge}" l_max="{max(len(channels) - 1, 0)}" l_local="-1"',
+        f'mesh_size="{UPF_POINTS}" number_of_wfc="0" number_of_proj="{len(betas)}"/>',
         "<PP_MESH>",
         *table("PP_R", grid),
         *table("PP_RAB", [UPF_STEP] * UPF_POINTS),
@@ -163,5 +164,5 @@ def write_potentials(
             names[symbol] = symbol + suffix
             (folder / names[symbol]).write_text(as_text(read(symbol, int(match[2]))))
         else:
-            raise PeerError(f"{source} is neither a built-in potential nor a file")
+            raise RunError(f"{source} is neither a built-in potential nor a file")
     return names

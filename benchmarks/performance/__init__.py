@@ -1,1 +1,1 @@
-"""Speed and scaling, beside Quantum ESPRESSO."""
+"""Speed beside Quantum ESPRESSO, and scaling: the tables of performance.md."""

@@ -1,1 +1,0 @@
-"""What users run: PseudoDojo's potentials, judged and raced against Quantum ESPRESSO."""

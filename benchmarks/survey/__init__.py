@@ -1,1 +1,0 @@
-"""Accuracy across the periodic table, against converged planewave references."""

@@ -1,0 +1,1 @@
+"""Sets of crystals with PseudoDojo's potentials, judged against Quantum ESPRESSO."""

@@ -129,12 +129,13 @@ def test_spread_steps_are_those_of_one_rank(monkeypatch, scalar):
 
     def solve():
         operators = lambda x: (times(h, x), times(s, x)), lambda x: times(inverse, x)
-        return sweeps.sweep(*operators, noise[1, own, : count + 2], np.ones(count), 1e-9, 80, comm)
+        request = sweeps.Request(np.ones(count), tolerance=1e-9, limit=80, comm=comm)
+        return sweeps.sweep(*operators, noise[1, own, : count + 2], request)
 
     whole = solve()
     pretend_large(monkeypatch)
     monkeypatch.setattr(small, "SPREAD_SIZE", 0)
-    monkeypatch.setattr(sweeps, "WholeRitz", None)
+    assert small.is_spread(count, comm)
     spread = solve()
     vectors = np.vstack(comm.allgather(spread.vectors))
     np.testing.assert_allclose(spread.energies, levels[:count], atol=1e-8)

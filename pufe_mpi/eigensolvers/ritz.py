@@ -200,5 +200,5 @@ class _Projection:
 
         h_with_bands, h_steps = carried(with_residuals + with_bands * self._old_energies, h)
         s_with_bands, s_steps = carried(with_bands, s)
-        with_next_residuals = (h_with_bands - s_with_bands * self.energies).astype(h.dtype)
+        with_next_residuals: Array = (h_with_bands - s_with_bands * self.energies).astype(h.dtype)
         return _Elements(with_next_residuals, s_with_bands, h_steps, s_steps)

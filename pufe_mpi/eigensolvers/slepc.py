@@ -11,7 +11,11 @@ from pufe_mpi.eigensolvers.eigenproblem import Eigenproblem
 from pufe_mpi.matrices.petsc import Action, Factorisation, load, operator, owned
 from pufe_mpi.parallel import Comm, summed
 
-_LOBPCG_ITERATIONS = 300
+_LOBPCG_ITERATIONS = 300  # for each block of vectors
+_KRYLOV_RESTARTS = 1000
+_KRYLOV_TOLERANCE = 1e-9  # relative, on the residuals of the inverted problem
+_SPARE_KRYLOV_VECTORS = 24  # beyond twice those wanted
+_SAME_LEVEL = 1e-9  # Ha
 
 
 class _Operators:
@@ -32,16 +36,13 @@ class _Operators:
         self.overlap = operator(stack, rows, size, self._real_if_possible(problem.apply_overlap))
 
     def _real_if_possible(self, function: Callable[[Array], Array]) -> Callable[[Array], Array]:
-        """SLEPc's complex vectors mostly stay real if the problem is, and then take half the
-        work."""
+        """SLEPc's vectors mostly stay real if the problem is, and then take half the work."""
 
         def apply(block: Array) -> Array:
-            real = (
-                self._is_real
-                and block.shape[1] > 1
-                and not self.comm.allreduce(np.count_nonzero(block.imag))
-            )
-            return function(np.ascontiguousarray(block.real if real else block))
+            may_be_real = self._is_real and block.shape[1] > 1
+            if may_be_real and not self.comm.allreduce(np.count_nonzero(block.imag)):
+                block = block.real
+            return function(np.ascontiguousarray(block))
 
         return apply
 
@@ -59,10 +60,9 @@ class _Operators:
         spectral.setMatMode(self.slepc.ST.MatMode.SHELL)
         spectral.setPreconditionerMat(self.overlap)
         spectral.getKSP().setType("preonly")
-        spectral.getKSP().getPC().setType("python")
-        spectral.getKSP().getPC().setPythonContext(
-            Action(lambda block: precondition(np.ascontiguousarray(block)))
-        )
+        inverse = spectral.getKSP().getPC()
+        inverse.setType("python")
+        inverse.setPythonContext(Action(lambda block: precondition(np.ascontiguousarray(block))))
         return eps
 
     def as_vectors(self, block: Array) -> list[Any]:
@@ -80,13 +80,13 @@ def has_scalapack() -> bool:
 
 
 def eigh_by_rows(comm: Comm, rows: Array) -> tuple[Array, Array]:
-    """All eigenvalues of a Hermitian matrix, and the same `rows` of its eigenvectors. Options
-    prefix: pufe_ritz_.
+    """All eigenvalues of a Hermitian matrix, and the same `rows` of its eigenvectors.
 
     Every rank has ⌈size / ranks⌉ rows, while they last. The problem is never a generalised one:
-    ScaLAPACK's solver for those orthogonalises close levels on one rank.
+    ScaLAPACK's solver for those orthogonalises close levels on one rank. Options prefix:
+    pufe_ritz_.
     """
-    (petsc, slepc) = load()
+    petsc, slepc = load()
     size = rows.shape[1]
     if not size:
         return np.zeros(0), rows
@@ -122,17 +122,12 @@ def eigh_by_rows(comm: Comm, rows: Array) -> tuple[Array, Array]:
 
 
 def _pairs(eps: Any, vector: Any, most: int) -> tuple[Array, Array]:
-    """The converged pairs, up to `most`; callers measure the error of what the iteration limit
-    leaves."""
+    """The converged pairs, up to `most`. Callers measure what the limit on iterations leaves."""
     eps.setFromOptions()
     eps.solve()
-    if eps.getConvergedReason() not in (
-        eps.ConvergedReason.CONVERGED_TOL,
-        eps.ConvergedReason.DIVERGED_ITS,
-    ):
-        raise ArithmeticError(
-            f"SLEPc's eigensolver broke down, with reason {eps.getConvergedReason()}"
-        )
+    reason = eps.getConvergedReason()
+    if reason not in (eps.ConvergedReason.CONVERGED_TOL, eps.ConvergedReason.DIVERGED_ITS):
+        raise ArithmeticError(f"SLEPc's eigensolver broke down, with reason {reason}")
     count = min(eps.getConverged(), most)
     energies = np.empty(count)
     vectors = np.empty((vector.getLocalSize(), count), complex)
@@ -149,13 +144,11 @@ def lobpcg(
     count: int,
     residual: float,
 ) -> tuple[Array, int]:
-    """Those of the lowest `count` eigenvectors that reach |H x - ε S x| < residual from `start`,
-    and the iterations."""
+    """Those of the lowest `count` vectors that reach |H x - ε S x| < residual; and iterations."""
     with ExitStack() as stack:
         operators = _Operators(problem, stack)
         eps = operators.solver("lobpcg", precondition, "precond")
-        # One block, orthogonalised at once: SLEPc would otherwise multiply S by one vector at a
-        # time.
+        # One block, orthogonalised at once: else SLEPc multiplies S by one vector at a time.
         block = max(1, min(start.shape[1], (operators.size - count) // 5))
         eps.setLOBPCGBlockSize(block)
         # else it locks the block's converged nine tenths, and goes on vector by vector
@@ -183,21 +176,21 @@ def shift_invert(problem: Eigenproblem, shift: float, count: int) -> Array:
         energies = np.zeros(0)
         vectors = np.zeros((operators.count, 0), complex)
         while len(energies) < operators.size - 1:
-            wanted = min(max(count - len(energies), 1), operators.size - len(energies) - 1)
+            room = operators.size - len(energies)
+            wanted = min(max(count - len(energies), 1), room - 1)
             eps = operators.solver("krylovschur", inverse, "sinvert")
             eps.setTarget(shift)
             eps.setWhichEigenpairs(operators.slepc.EPS.Which.TARGET_MAGNITUDE)
-            eps.setDimensions(wanted, min(2 * wanted + 24, operators.size - len(energies)))
-            eps.setTolerances(1e-9, 1000)
-            eps.setInitialSpace(
-                operators.as_vectors(inverse(problem.noise(len(energies), 1).astype(complex)))
-            )
+            eps.setDimensions(wanted, min(2 * wanted + _SPARE_KRYLOV_VECTORS, room))
+            eps.setTolerances(_KRYLOV_TOLERANCE, _KRYLOV_RESTARTS)
+            start = inverse(problem.noise(len(energies), 1).astype(complex))
+            eps.setInitialSpace(operators.as_vectors(start))
             if len(energies):
                 eps.setDeflationSpace(operators.as_vectors(vectors))
             levels, found = operators.run(eps, operators.size)
             if not len(levels):
                 raise ArithmeticError("shift-invert found no eigenpair")
-            if len(energies) >= count and levels.min() > np.sort(energies)[count - 1] - 1e-9:
+            if len(energies) >= count and levels.min() > np.sort(energies)[count - 1] - _SAME_LEVEL:
                 break
             energies = np.concatenate([energies, levels])
             vectors = np.hstack([vectors, found])
@@ -208,12 +201,17 @@ def _shifted_inverse(
     problem: Eigenproblem, shift: float, stack: ExitStack
 ) -> Callable[[Array], Array]:
     """(H - shift S)⁻¹, from the sparse part's LU and Woodbury's formula for the projectors."""
-    shifted = dict(problem.spin_blocks)
-    comm = problem.tiles.rows.comm
+    shifted = dict(problem.local_blocks)
+    rows = problem.tiles.rows
+    comm = rows.comm
     for spin in range(problem.spinor_size):
         shifted[spin, spin] = shifted[spin, spin] - shift * problem.overlap_matrix
     solve = Factorisation(problem.tiles, shifted, stack)
-    (left, right) = problem.low_rank_factors()
+    nothing = np.zeros((problem.spinor_size * rows.count, 0))
+    factors = [(nothing, nothing.T), *problem.low_rank_factors(slice(0, rows.count))]
+    left = np.hstack([each for each, _ in factors])
+    right = np.vstack([each for _, each in factors])
+    del factors
     solved = solve(left)
     solved = solved @ np.linalg.inv(np.eye(len(right)) + summed(comm, right @ solved))
 

@@ -1,7 +1,7 @@
 """Distributed PETSc matrices and their factorisations. Whoever creates one destroys it."""
 
 import sys
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from contextlib import ExitStack, suppress
 from importlib import import_module
 from typing import Any
@@ -11,11 +11,16 @@ from mpi4py import MPI
 
 from pufe_mpi.arrays import Array
 from pufe_mpi.errors import InputError
+from pufe_mpi.matrices.coupling import SpinBlocks
 from pufe_mpi.matrices.rows import TILE, Rows
 from pufe_mpi.matrices.tiles import Tiles, from_planes
 from pufe_mpi.requirements import require
 
-_CURE = "run scripts/setup, or load a PETSc configured with --with-scalar-type=complex and SLEPc (docs/install.md)"
+_CURE = (
+    "run scripts/setup, or load a PETSc configured with --with-scalar-type=complex and SLEPc "
+    "(docs/install.md)"
+)
+_MUMPS_ROOM = 200  # per cent more than MUMPS expects, for the pivots of an ill-conditioned S
 
 
 def load() -> tuple[Any, Any]:
@@ -39,9 +44,13 @@ def load() -> tuple[Any, Any]:
 
 
 def owned(stack: ExitStack, thing: Any) -> Any:
-    """Destroy a PETSc object when `stack` closes. That is collective, so after a failure it is left
-    alone."""
-    stack.push(lambda failure, *_: failure is None and thing.destroy() and False)
+    """Have `stack` destroy a PETSc object; not after a failure, as that is collective."""
+
+    def destroy(failure: object, *_: object) -> None:
+        if failure is None:
+            thing.destroy()
+
+    stack.push(destroy)
     return thing
 
 
@@ -49,7 +58,7 @@ def _sizes(rows: Rows, spinor_size: int) -> tuple[tuple[int, int], ...]:
     return ((spinor_size * rows.count, spinor_size * rows.size),) * 2
 
 
-def sparse_matrix(tiles: Tiles, spin_blocks: Mapping[tuple[int, int], Array]) -> Any:
+def sparse_matrix(tiles: Tiles, spin_blocks: SpinBlocks) -> Any:
     """An AIJ matrix, from the tiles between each pair of spins."""
     from scipy.sparse import bsr_array, csr_array, kron
 
@@ -59,9 +68,11 @@ def sparse_matrix(tiles: Tiles, spin_blocks: Mapping[tuple[int, int], Array]) ->
     columns = tiles.halo.extended_rows[tiles.columns]
     shape = (TILE * rows.tile_count, rows.size)
     own = csr_array((size * shape[0], size * shape[1]), dtype=complex)
-    for (s, t), matrix in spin_blocks.items() if rows.count else ():
-        block = bsr_array((from_planes(matrix)[:, :, None], columns, tiles.starts), shape)
-        own += kron(block.tocsr(), csr_array(([1.0], ([s], [t])), (size, size)), "csr")
+    if rows.count:
+        for (s, t), matrix in spin_blocks.items():
+            block = bsr_array((from_planes(matrix)[:, :, None], columns, tiles.starts), shape)
+            spins = csr_array(([1.0], ([s], [t])), (size, size))
+            own += kron(block.tocsr(), spins, "csr")
     own = own[: size * rows.count]
     own.sort_indices()
     csr = own.indptr.astype(petsc.IntType), own.indices.astype(petsc.IntType), own.data
@@ -71,8 +82,7 @@ def sparse_matrix(tiles: Tiles, spin_blocks: Mapping[tuple[int, int], Array]) ->
 
 
 class Action:
-    """A function of a block of vectors, as the context of a PETSc Python matrix or
-    preconditioner."""
+    """A function of a block of vectors, as the context of a PETSc matrix or preconditioner."""
 
     def __init__(self, function: Callable[[Array], Array]) -> None:
         self.function = function
@@ -102,29 +112,32 @@ class Action:
 def operator(
     stack: ExitStack, rows: Rows, spinor_size: int, function: Callable[[Array], Array]
 ) -> Any:
-    """The distributed matrix that `function` applies. Tiles multiply a block many times faster than
-    AIJ does."""
-    result = owned(
-        stack,
-        load()[0].Mat().createPython(_sizes(rows, spinor_size), Action(function), comm=rows.comm),
-    )
+    """The distributed matrix that `function` applies.
+
+    Tiles multiply a block many times faster than an AIJ matrix does.
+    """
+    petsc = load()[0]
+    sizes = _sizes(rows, spinor_size)
+    result = owned(stack, petsc.Mat().createPython(sizes, Action(function), comm=rows.comm))
     result.setUp()
     return result
 
 
 class Factorisation:
-    """MUMPS's LU; its Cholesky is silently wrong for complex Hermitian matrices. Options prefix:
-    pufe_lu_."""
+    """A sparse LU factorisation, which solves when it is called. Options prefix: pufe_lu_.
 
-    def __init__(
-        self, tiles: Tiles, spin_blocks: Mapping[tuple[int, int], Array], stack: ExitStack
-    ) -> None:
+    MUMPS's Cholesky is silently wrong for complex Hermitian matrices.
+    """
+
+    def __init__(self, tiles: Tiles, spin_blocks: SpinBlocks, stack: ExitStack) -> None:
         petsc = load()[0]
-        if not petsc.Sys.hasExternalPackage("mumps") and tiles.rows.comm.size > 1:
+        has_mumps = petsc.Sys.hasExternalPackage("mumps")
+        if not has_mumps and tiles.rows.comm.size > 1:
             raise InputError(
-                'this PETSc has no MUMPS, which shift-invert and basis.enrichment = "local" or "lattice-sum" need on '
-                "several ranks a k-point: set solver.kpoint_groups to the number of ranks, leave those keys out, or "
-                "load a PETSc with MUMPS (docs/install.md)"
+                'this PETSc has no MUMPS, which shift-invert and basis.enrichment = "local" or '
+                '"lattice-sum" need on several ranks a k-point: set solver.kpoint_groups to the '
+                "number of ranks, leave those keys out, or load a PETSc with MUMPS "
+                "(docs/install.md)"
             )
         sparse = owned(stack, sparse_matrix(tiles, spin_blocks))
         self._load, self._solution = (owned(stack, vector) for vector in sparse.createVecs())
@@ -133,12 +146,11 @@ class Factorisation:
         self._solver.setOperators(sparse)
         self._solver.setType("preonly")
         self._solver.getPC().setType("lu")
-        if petsc.Sys.hasExternalPackage("mumps"):
+        if has_mumps:
             self._solver.getPC().setFactorSolverType("mumps")
             options = petsc.Options("pufe_lu_")
             if not options.hasName("mat_mumps_icntl_14"):
-                # room for the pivoting that an ill-conditioned S brings
-                options["mat_mumps_icntl_14"] = 200
+                options["mat_mumps_icntl_14"] = _MUMPS_ROOM
         self._solver.setFromOptions()
         self._solver.setUp()
 

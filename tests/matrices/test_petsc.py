@@ -11,7 +11,8 @@ from pufe_mpi import PUFE
 def energy(comm, method):
     atoms = Atoms("Li2", cell=[3.4] * 3, positions=[[0, 0, 0], [1.7, 1.7, 1.6]], pbc=True)
     atoms.calc = PUFE(
-        comm=comm, accuracy=0.1, kpts=(1, 1, 1), pseudopotentials="hgh-lda-q1", basis={"mesh": [2, 2, 2], "order": 2},
+        comm=comm, accuracy=0.1, kpts=(1, 1, 1), pseudopotentials="hgh-lda-q1",
+        basis={"mesh": [2, 2, 2], "order": 2},
         solver={"eigensolver": method, "kpoint_groups": 1, "tolerance": 1e-3},
     )
     return atoms.get_potential_energy()

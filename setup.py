@@ -1,5 +1,4 @@
-"""The compiled kernels, which setup.cfg has no way to declare. They are plain C, loaded with
-ctypes."""
+"""The compiled kernels, which setup.cfg cannot declare. They are plain C, loaded with ctypes."""
 
 from glob import glob
 

@@ -95,7 +95,8 @@ def test_a_rank_holds_only_the_projectors_that_reach_it(monkeypatch):
     expected = parts("dense", MPI.COMM_SELF).levels()
     pretend_large(monkeypatch)
     spread = parts("auto", MPI.COMM_WORLD)
-    own = (matrices := spread.matrices()).low_rank[0].projectors
+    matrices = spread.matrices()
+    own = matrices.low_rank[0].projectors
     assert min(MPI.COMM_WORLD.allgather(len(own.columns(np.zeros(3)).held))) < own.size
     np.testing.assert_allclose(spread.levels(matrices), expected, atol=1e-8)
 
@@ -103,7 +104,8 @@ def test_a_rank_holds_only_the_projectors_that_reach_it(monkeypatch):
 @pytest.mark.mpi
 @pytest.mark.parametrize("size", [1, 4, 5])
 def test_scalapack_takes_rows_that_do_not_go_round(size):
-    comm, matrix = MPI.COMM_WORLD, 2 * np.eye(size) - np.eye(size, k=1) - np.eye(size, k=-1)
+    comm = MPI.COMM_WORLD
+    matrix = 2 * np.eye(size) - np.eye(size, k=1) - np.eye(size, k=-1)
     own = small.Spread(comm).own(size)
     values, rows = slepc.eigh_by_rows(comm, matrix[own])
     np.testing.assert_allclose(values, 2 - 2 * np.cos(np.pi * np.arange(1, size + 1) / (size + 1)))
@@ -116,13 +118,19 @@ def test_scalapack_takes_rows_that_do_not_go_round(size):
 @pytest.mark.parametrize("scalar", [float, complex])
 def test_spread_steps_are_those_of_one_rank(monkeypatch, scalar):
     """The same iterations lead to LAPACK's levels, of which some are degenerate."""
-    comm, rng, size, count = MPI.COMM_WORLD, np.random.default_rng(0), 90, 11
-    noise = rng.normal(size=(2, size, size)) + (
-        1j * rng.normal(size=(2, size, size)) if scalar is complex else 0
-    )
-    factor, levels = np.eye(size) + 0.03 * noise[0], np.arange(size) // 2 * 0.1
-    h, s = factor * levels @ factor.conj().T, factor @ factor.conj().T
-    own, inverse = np.array_split(np.arange(size), comm.size)[comm.rank], np.linalg.inv(h + s)
+    comm = MPI.COMM_WORLD
+    size = 90
+    count = 11
+    rng = np.random.default_rng(0)
+    noise = rng.normal(size=(2, size, size))
+    if scalar is complex:
+        noise = noise + 1j * rng.normal(size=noise.shape)
+    factor = np.eye(size) + 0.03 * noise[0]
+    levels = np.arange(size) // 2 * 0.1
+    h = factor * levels @ factor.conj().T
+    s = factor @ factor.conj().T
+    inverse = np.linalg.inv(h + s)
+    own = np.array_split(np.arange(size), comm.size)[comm.rank]
 
     def times(matrix, block):
         return (matrix[own] @ np.vstack(comm.allgather(block))).astype(block.dtype)
@@ -149,10 +157,8 @@ def test_the_preconditioner_of_one_atom_is_the_inverse(monkeypatch, kpoint, most
     monkeypatch.setattr(preconditioner, "MOST_REMAINDERS", most)
     one = {"symbols": ["Al"], "scaled_positions": [[0.07, 0.13, 0.21]]}
     basis = {"mesh": [4, 3, 2], "quadrature_tolerance": 1e-6}
-    parts, kpoint = (
-        Parts(alloy(structure=one, model={"pseudopotentials": None}, basis=basis)),
-        np.array(kpoint),
-    )
+    parts = Parts(alloy(structure=one, model={"pseudopotentials": None}, basis=basis))
+    kpoint = np.array(kpoint)
     matrix = parts.matrix(parts.basis.kinetic + preconditioner.SHIFT * parts.basis.overlap, kpoint)
     matrix = matrix if abs(matrix.imag).max() > 1e-12 else matrix.real.copy()
     inverse = preconditioner.Preconditioners(parts.basis, None).at(kpoint)

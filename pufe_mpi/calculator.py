@@ -23,6 +23,7 @@ from pufe_mpi.analysis.spectra import WINDOW, Ground, levels_at
 from pufe_mpi.analysis.zone import unfold
 from pufe_mpi.arrays import Array
 from pufe_mpi.errors import InputError
+from pufe_mpi.ground_state.choices import Choices
 from pufe_mpi.ground_state.solution import Solution
 from pufe_mpi.ground_state.solver import GroundStateSolver
 from pufe_mpi.inputs.calculation import build_calculation
@@ -79,7 +80,7 @@ class PUFE(SolverCalculator):
         changed = super().set(**copy.deepcopy(keywords))
         if changed.keys() - {"bandpath"}:
             self.results = {}
-            self.grid = None
+            self.choices = Choices()
         if changed.keys() & {"kpts", "spacing", "symmetry", "kpoints"}:
             self._first = None
         return changed
@@ -97,7 +98,7 @@ class PUFE(SolverCalculator):
         twin.request = self.request
         twin.solution = self.solution
         twin._first = self._first
-        twin.grid = self.grid
+        twin.choices = self.choices
         return twin
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -161,7 +162,7 @@ class PUFE(SolverCalculator):
         model = calculation.model
         if self._first is None or not _continues(self._first, model):
             self._first = model
-            self.grid = None
+            self.choices = Choices()
             self._log.header(calculation)
         if model.kpoints.is_fixed:
             calculation = replace(calculation, model=replace(model, kpoints=self._first.kpoints))
@@ -192,7 +193,8 @@ class PUFE(SolverCalculator):
         identity, first = self.comm.bcast((own, geometry))
         if self.comm.allreduce(identity != own or np.abs(first - geometry).max() > _SAME_ON_RANKS):
             raise InputError(
-                "the ranks hold different atoms; seed random numbers, or give each rank its own comm"
+                "the ranks hold different atoms; seed random numbers, or give each rank its own "
+                "comm"
             )
         agreed.cell = first[:3]
         agreed.positions = first[3:]

@@ -2,7 +2,8 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import TypeVar
+from functools import cache
+from typing import Any, TypeVar
 
 import numpy as np
 from mpi4py import MPI
@@ -144,9 +145,22 @@ class Teams:
 
     @classmethod
     def split(cls, world: Comm, groups: int) -> "Teams":
-        index, place = divmod(world.rank, world.size // groups)
-        return cls(world, Comm(world.Split(index, place)), Comm(world.Split(place, index)))
+        """Each split is made once, and lasts as long as `world` does."""
+        known: Any = world.Get_attr(_teams_key())
+        if known is None:
+            known = {}
+            world.Set_attr(_teams_key(), known)
+        if groups not in known:
+            index, place = divmod(world.rank, world.size // groups)
+            known[groups] = Comm(world.Split(index, place)), Comm(world.Split(place, index))
+        return cls(world, *known[groups])
 
-    def free(self) -> None:
-        self.group.Free()
-        self.across.Free()
+
+@cache
+def _teams_key() -> int:
+    def free(world: MPI.Comm, key: int, known: dict[int, tuple[Comm, Comm]]) -> None:
+        for group, across in known.values():
+            group.Free()
+            across.Free()
+
+    return MPI.Comm.Create_keyval(delete_fn=free)

@@ -10,13 +10,12 @@ from mpi4py import MPI
 from pufe_mpi.ground_state.plan import make_plan
 from pufe_mpi.ground_state.solver import GroundStateSolver
 from pufe_mpi.inputs.input import build_calculation
+from pufe_mpi.kohn_sham.orbitals import Orbitals
 from pufe_mpi.kohn_sham.problem import pose
 from pufe_mpi.matrices.rows import TILE
 from pufe_mpi.mesh.grid import Grid
 from pufe_mpi.mesh.mesh import Mesh
 from pufe_mpi.mesh.rule import Grading, Rule
-from pufe_mpi.parallel import Teams
-from pufe_mpi.scf.functional import KohnSham
 
 TRICLINIC = np.array([[5.0, 0.3, -0.2], [0.9, 4.6, 0.4], [-0.5, 0.7, 5.4]])
 GENERAL_K = np.array([0.12, -0.24, 0.37])
@@ -127,7 +126,7 @@ class Parts:
                 layout.anchor
             )
         self.plan = plan = make_plan(calculation, problem, settings, comm, layout)
-        self.functional = KohnSham(plan.system(Teams.split(comm, plan.strategy.groups)))
+        self.functional = plan.functional(comm)
         self.basis = self.functional.system.basis
         self.solver = plan.band_solver(self.basis)
 
@@ -138,7 +137,14 @@ class Parts:
     def levels(self, matrices=None):
         """(spins, k, bands), by default of that Hamiltonian."""
         with self.solver:
-            return self.solver.converge(matrices or self.matrices(), 1e-10)
+            self.bands = self.solver.converge(matrices or self.matrices(), 1e-10)
+        return self.bands.levels
+
+    def orbitals(self, weights):
+        """Those that `levels` has found, with these weights (spins, k, bands)."""
+        model = self.plan.problem.model
+        found = self.solver.kpoints, self.bands.vectors, self.bands.levels
+        return Orbitals(self.basis, *found, weights, model.spin_components, model.spinor_size)
 
     def matrix(self, values, kpoint):
         """Σ_R e^(ik·R) M(R) in full, from pair values on one rank."""

@@ -12,7 +12,7 @@ def _orbitals(parts, origin, levels):
     """Those of `origin` in the functions of `parts`, with arbitrary occupations."""
     model = parts.plan.problem.model
     rescale = np.repeat(origin.basis.scale / parts.basis.scale, model.spinor_size)[:, None]
-    vectors = {key: block * rescale for key, block in origin.solver.vectors.items()}
+    vectors = {key: block * rescale for key, block in origin.bands.vectors.items()}
     weights = np.linspace(1, 0.05, levels.size).reshape(levels.shape) ** 2
     weights *= model.electrons / weights.sum()
     spin = model.spin_components, model.spinor_size

@@ -8,9 +8,9 @@ from launch import ROOT
 PACKAGE = ROOT / "pufe_mpi"
 # Each may import only those before it. The package's loose modules, but for the last two, come
 # before all folders.
-ORDER = """reading kernels xc potentials model atom mesh basis basis_choice matrices eigensolvers coulomb kohn_sham
-    projections terms scf ground_state structures inputs storage analysis workflows lattice_response schrodinger
-    calculator cli __main__"""
+ORDER = """reading kernels xc potentials model atom mesh basis basis_choice matrices eigensolvers
+    coulomb kohn_sham projections terms bands scf shortcuts estimates ground_state structures inputs
+    storage analysis workflows lattice_response schrodinger calculator cli __main__"""
 LAYERS = ORDER.split()
 
 
@@ -35,6 +35,18 @@ def test_imports_point_one_way():
             own = [name for name in imported_modules(path) if name.startswith("pufe_mpi.")]
             upward += [f"{module} imports {name}" for name in own if layer(name) > layer(module)]
     assert upward == []
+
+
+def test_the_plain_path_knows_no_shortcut():
+    """Only the plan asks for them, and only through their list."""
+    users = {
+        (path.name, name)
+        for path in PACKAGE.rglob("*.py")
+        if "shortcuts" not in path.parts
+        for name in imported_modules(path)
+        if name.startswith("pufe_mpi.shortcuts")
+    }
+    assert users == {("plan.py", "pufe_mpi.shortcuts.methods_for")}
 
 
 @pytest.mark.parametrize(

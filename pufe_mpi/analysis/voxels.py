@@ -49,10 +49,10 @@ def cube_origin(system: System, counts: Array) -> Array:
 
     It is a whole number of voxels.
     """
-    scaled = system.problem.given.scaled_positions
+    scaled = system.given.scaled_positions
     middle = (scaled.min(0) + scaled.max(0)) / 2
     shift = np.round((middle - 0.5) * counts) / counts
-    return np.where(system.problem.periodic, 0.0, shift)
+    return np.where(system.periodic, 0.0, shift)
 
 
 def cell_voxels(system: System, field: Array, counts: Array, density: Array | None = None) -> Array:
@@ -60,14 +60,13 @@ def cell_voxels(system: System, field: Array, counts: Array, density: Array | No
 
     Beyond an open box there is nothing, or else the potential of the whole `density` and the ions.
     """
-    problem = system.problem
     grid = system.grid
-    box = system.problem.box
+    box = system.box
     if box is None:
-        return voxel_averages(grid, field, counts, problem.matrix)
+        return voxel_averages(grid, field, counts, system.matrix)
     # Voxels are made along the box's axes. They are the user's own if the cell is parallel to it.
-    origin = (cube_origin(system, counts) @ problem.given.cell - box.corner) @ grid.mesh.dual
-    strides = problem.given.cell / counts[:, None] @ grid.mesh.dual
+    origin = (cube_origin(system, counts) @ system.given.cell - box.corner) @ grid.mesh.dual
+    strides = system.given.cell / counts[:, None] @ grid.mesh.dual
     shape = np.array(grid.mesh.shape)
     is_open = ~box.periodic
     steps = np.where(is_open, np.abs(strides).max(0), shape / counts)
@@ -89,7 +88,7 @@ def cell_voxels(system: System, field: Array, counts: Array, density: Array | No
             & is_open[axis]
             for axis in range(3)
         )
-        kernel = system.coulomb_kernel(system.poisson)
+        kernel = system.coulomb_kernel(system.poisson.order)
         beyond = x[:, None, None] | y[:, None] | z
         potential = kernel.sample(kernel.solve(density - system.reference), centres)
         means = np.where(beyond, potential, means)

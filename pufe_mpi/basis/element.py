@@ -4,22 +4,24 @@ import numpy as np
 
 from pufe_mpi.arrays import Array
 from pufe_mpi.basis.space import Space
-from pufe_mpi.kernels.element import ElementPoints, Tabulation
+from pufe_mpi.kernels.element import ElementPoints
 from pufe_mpi.mesh.grid import Rules, outer
 from pufe_mpi.mesh.placement import Derivatives
 from pufe_mpi.mesh.shapes import shapes_1d
+from pufe_mpi.precision import Precision
 
 
 class Element:
-    """One element's functions on its quadrature points. Matrices are over `functions`, polynomials
-    first.
+    """One element's functions on its quadrature points.
 
-    Matrices and fields come in stacks. If `rough`, the enrichments' part of densities and
-    derivatives is in single precision.
+    Matrices are over `functions`, polynomials first. Matrices and fields come in stacks.
+    `in_single` says that the enrichments' part of densities and derivatives is in single precision.
     """
 
-    def __init__(self, space: Space, number: int, rules: Rules, rough: bool = False) -> None:
-        self.rough = rough and not space.recipe.has_hats
+    def __init__(
+        self, space: Space, number: int, rules: Rules, precision: Precision = Precision.DOUBLE
+    ) -> None:
+        self.in_single = precision >= Precision.SINGLE_INTEGRALS
         self.mesh = space.mesh
         self.shapes = space.shapes
         self.functions = space.on(number)
@@ -36,45 +38,37 @@ class Element:
         self.points = ElementPoints(
             [rule.nodes for rule in rules], self.roots, self.tables, frame, self.polynomials
         )
-        placement = self.functions.placement
-        hats = self.functions.hats
-        self.atoms = placement.sites.atoms
-        self.enrichments = (
-            Tabulation(self.points, placement.in_turn())
-            if hats is None
-            else Tabulation(self.points, hats.placed, np.stack([hats.corners, hats.rows], 1))
-        )
+        self.atoms = self.functions.placement.sites.atoms
+        self.enrichments = self.functions.tabulate(self.points)
 
     def pattern(self) -> Array:
         """Which pairs of functions may share a point."""
         pattern = np.ones((self.size, self.size), bool)
-        n = self.polynomials
-        if self.functions.hats is None:
-            reached = self.enrichments.reached.astype(np.float32)
-            sizes = self.functions.placement.sizes
-            pattern[n:, n:] = (reached.T @ reached > 0).repeat(sizes, 0).repeat(sizes, 1)
+        pattern[self.polynomials :, self.polynomials :] = self.functions.meeting(self.enrichments)
         return pattern
 
     def overlap_and_kinetic(self) -> Array:
         """∫ φ_a φ_b and ½ ∫ ∇φ_a · ∇φ_b."""
         return self.enrichments.matrices(self._constants(1.0, 0.5), 1, False)
 
-    def potential_matrices(self, potentials: Array, rough: bool = False) -> Array:
-        """∫ φ_a V φ_b, for V on the points (nx, ny, nz). Only a rough element may be asked for
-        `rough` ones."""
-        return self.enrichments.matrices(potentials, len(potentials), rough)
+    def potential_matrices(
+        self, potentials: Array, precision: Precision = Precision.DOUBLE
+    ) -> Array:
+        """∫ φ_a V φ_b, for V on the points (nx, ny, nz)."""
+        in_single = precision >= Precision.SINGLE_INTEGRALS
+        return self.enrichments.matrices(potentials, len(potentials), in_single)
 
-    def slope_matrices(self, weights: Array, rough: bool = False) -> Array:
+    def slope_matrices(self, weights: Array, precision: Precision = Precision.DOUBLE) -> Array:
         """½ ∫ a ∇φ_a · ∇φ_b, likewise."""
-        return self.enrichments.matrices(weights / 2, 0, rough)
+        return self.enrichments.matrices(weights / 2, 0, precision >= Precision.SINGLE_INTEGRALS)
 
     def densities(self, matrices: Array) -> Array:
         """Σ D_ab φ_a φ_b on the points, for symmetric D."""
-        return self.enrichments.fields(matrices, len(matrices), self.rough) / self._weights()
+        return self.enrichments.fields(matrices, len(matrices), self.in_single) / self._weights()
 
     def taus(self, matrices: Array) -> Array:
         """½ Σ D_ab ∇φ_a · ∇φ_b, likewise."""
-        return self.enrichments.fields(matrices, 0, self.rough) / (2 * self._weights())
+        return self.enrichments.fields(matrices, 0, self.in_single) / (2 * self._weights())
 
     def add_derivatives(
         self,
@@ -84,11 +78,10 @@ class Element:
         weighted: Array,
         slope_weights: Array,
     ) -> None:
-        """The Pulay terms: add those of D_0 · T + Σ_c D_c · (V_c + A_c) - W · S, with fields and
-        weights held fixed.
+        """Add the Pulay terms: those of D_0 · T + Σ_c D_c · (V_c + A_c) - W · S.
 
-        `matrices` are D, `weighted` is W, and A are the `slope_matrices` of `slope_weights`, if
-        there are any.
+        Fields and weights are held fixed. `matrices` are D, `weighted` is W, and A are the
+        `slope_matrices` of `slope_weights`, if there are any.
         """
         slopes = slope_weights / 2 if len(slope_weights) else self._constants(0.0)
         slopes[0] += 0.5
@@ -96,7 +89,7 @@ class Element:
         weights = np.concatenate([self._constants(-1.0), potentials, slopes])
         derivatives.add(
             self.atoms,
-            *self.enrichments.derivatives(stacked, weights, 1 + len(matrices), self.rough),
+            *self.enrichments.derivatives(stacked, weights, 1 + len(matrices), self.in_single),
         )
 
     def _constants(self, *values: float) -> Array:

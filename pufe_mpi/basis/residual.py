@@ -13,8 +13,7 @@ import numpy as np
 from pufe_mpi.arrays import Array
 from pufe_mpi.basis.element import Element
 from pufe_mpi.kernels.shells import GRADIENTS, LAPLACIANS, VALUES
-from pufe_mpi.mesh.grid import along, outer
-from pufe_mpi.mesh.mesh import CORNERS
+from pufe_mpi.mesh.grid import along
 from pufe_mpi.mesh.shapes import gauss, shapes_1d
 
 
@@ -143,36 +142,12 @@ class ElementResidual:
             for a, (table, root) in enumerate(zip(element.tables, element.roots, strict=True))
         ]
         flux = contract_each(self._fluxes[axis], *(table.T for table in tables))
-        if (hats := element.functions.hats) is not None:
-            nodes = [
-                np.array([float(side)]) if a == axis else rule.nodes
-                for a, rule in enumerate(element.rules)
-            ]
-            points = element.mesh.points(
-                *(x + start for x, start in zip(nodes, element.origin, strict=True))
-            )
-            kinks = np.tensordot(
-                element.mesh.metric[axis], [_hat_slopes(nodes, a) for a in range(3)], 1
-            )
-            slopes = (
-                kinks[hats.corners]
-                * hats.placed.values(points, np.ones(points.shape[1]))[hats.rows]
-            )
-            flux += (self._enriched.T @ slopes).reshape(flux.shape)
+        nodes = [rule.nodes for rule in element.rules]
+        nodes[axis] = np.array([float(side)])
+        flux += element.functions.kinks(self._enriched, axis, nodes)
         return (side - 0.5) * flux
 
     def _sums(self, cubes: Array, enriched: Array, kind: int) -> Array:
         sums = on_points(self.element, cubes)
-        self.element.enrichments.add_sums(sums, kind, enriched, self.element.rough)
+        self.element.enrichments.add_sums(sums, kind, enriched, self.element.in_single)
         return sums
-
-
-def _hat_slopes(nodes: list[Array], axis: int) -> Array:
-    """(8, points): the slopes of the corners' hats along a mesh axis."""
-    lines = [
-        np.outer([-1, 1], np.ones_like(t)) if a == axis else np.stack([1 - t, t])
-        for a, t in enumerate(nodes)
-    ]
-    return np.array(
-        [outer(*(line[end] for line, end in zip(lines, corner, strict=True))) for corner in CORNERS]
-    )

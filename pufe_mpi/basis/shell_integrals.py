@@ -57,7 +57,7 @@ class ShellIntegrals:
         """Add the functions times `amplitudes` (functions, columns), and the roots of the weights,
         to `cubes`."""
         element = self._element
-        self._near.add_sums(cubes, VALUES, amplitudes[~self._is_far], element.rough)
+        self._near.add_sums(cubes, VALUES, amplitudes[~self._is_far], element.in_single)
         if self._tails:
             cubes += on_points(
                 element, as_cubes(element, self._fitted_tails.T @ amplitudes[self._is_far])
@@ -69,7 +69,7 @@ class ShellIntegrals:
         n = self._element.polynomials
         enrichments = self._element.enrichments
         own, other, virial = enrichments.overlap_derivatives(
-            self._near, pull[:, ~self._is_far], element.rough
+            self._near, pull[:, ~self._is_far], element.in_single
         )
         derivatives.add(
             np.concatenate([element.atoms, self._atoms]), np.vstack([own, other]), virial
@@ -83,7 +83,7 @@ class ShellIntegrals:
             matrices = mixed + mixed.swapaxes(1, 2)
             ones = np.ones((1, *element.points.shape))
             derivatives.add(
-                element.atoms, *enrichments.derivatives(matrices, ones, 1, element.rough)
+                element.atoms, *enrichments.derivatives(matrices, ones, 1, element.in_single)
             )
 
     def _nodes(self) -> tuple[Array, Array]:

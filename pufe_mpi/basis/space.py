@@ -1,177 +1,134 @@
 """The basis functions: their numbering, and which of them live on each element."""
 
+from copy import copy
 from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
 
 from pufe_mpi.arrays import Array
-from pufe_mpi.basis.recipe import Recipe
-from pufe_mpi.kernels.shells import PlacedShells
+from pufe_mpi.basis.recipe import Recipe, Shell
+from pufe_mpi.kernels.element import ElementPoints, Tabulation
+from pufe_mpi.mesh.grid import Rules
 from pufe_mpi.mesh.mesh import CORNERS, Mesh
+from pufe_mpi.mesh.orbits import Orbits, find_orbits
 from pufe_mpi.mesh.placement import Placement, ShellSet
 from pufe_mpi.mesh.shapes import serendipity
 from pufe_mpi.model.crystal import Crystal
-
-
-@dataclass(frozen=True, eq=False)
-class HatProducts:
-    """Enriched function a is hat `corners[a]` times row `rows[a]` of `placed`."""
-
-    placed: PlacedShells
-    corners: Array
-    rows: Array
+from pufe_mpi.model.symmetry import Symmetry
+from pufe_mpi.precision import Precision
 
 
 @dataclass(frozen=True, eq=False)
 class ElementFunctions:
-    """Local function a is basis function `numbers[a]` moved by the lattice vector `shifts[a]`;
-    polynomials come first.
+    """The functions that live on one element: its polynomials, and then those of `placement`.
 
-    Without `hats`, the enriched ones are the functions of `placement` in turn.
+    Local function a is basis function `numbers[a]`, moved by the lattice vector `shifts[a]`.
+    `origin` is the element's first corner, in mesh coordinates.
     """
 
     numbers: Array
     shifts: Array
     placement: Placement
-    hats: HatProducts | None = None
+    origin: Array
+
+    def tabulate(self, points: ElementPoints) -> Tabulation:
+        """The enrichments, on the element's points."""
+        return Tabulation(points, self.placement.in_turn())
+
+    def meeting(self, enrichments: Tabulation) -> Array:
+        """Which pairs of the tabulated `enrichments` may share a point."""
+        reached = enrichments.reached.astype(np.float32)
+        sizes = self.placement.sizes
+        return (reached.T @ reached > 0).repeat(sizes, 0).repeat(sizes, 1)
+
+    def load(self, rules: Rules) -> tuple[float, float]:
+        """About how many enrichments reach a point, and how many values are tabulated there."""
+        planes = np.array([rule.nodes[[0, rule.size // 2, -1]] for rule in rules])
+        planes += self.origin[:, None]
+        octants = planes[range(3), CORNERS], planes[range(3), CORNERS + 1]
+        count = float((self.placement.reaching(*octants) @ self.placement.sizes).mean())
+        return count, count
+
+    def kinks(self, coefficients: Array, axis: int, nodes: list[Array]) -> Array | float:
+        """The enrichments' part of the normal slope that jumps across a face. These are smooth.
+
+        The face is across `axis`, with the points `nodes`. The result is (columns, nx, ny, nz).
+        """
+        return 0.0
 
 
 class Space:
-    """Polynomials are numbered by node and slot, then enriched functions by atom, shell, node and
-    m.
+    """Polynomials on the mesh, and shells R(r) Y_lm on the atoms.
 
-    The enriched nodes are chosen for the crystal `anchor`, so that they stay the same as the atoms
-    move.
+    Polynomials are numbered by node and slot, and then the enrichments by atom, shell and m.
+    `homes` are the elements that the functions are kept with. They are chosen for the crystal
+    that the space is made for, its `anchor`, and stay the same as the atoms move.
     """
 
-    def __init__(self, recipe: Recipe, crystal: Crystal, anchor: Crystal) -> None:
+    is_nearly_dependent = False  # whether different atoms' enrichments nearly hold one another
+    lowest_precision = Precision.SINGLE_ORBITALS
+
+    def __init__(self, recipe: Recipe, anchor: Crystal) -> None:
         self.recipe = recipe
-        self.mesh = Mesh(crystal.cell, recipe.mesh)
+        self.anchor = anchor
         self.shapes = serendipity(recipe.order)
-        splines = {
-            symbol: [shell.spline for shell in shells] for symbol, shells in recipe.shells.items()
-        }
-        self.shells = ShellSet(self.mesh, crystal, splines)
-        self.crystal = crystal
+        self._place(anchor)
         self.polynomials = self.mesh.size * self.shapes.per_node
-        self._first: dict[tuple[int, int], int] = {}
-        self._nodes: dict[tuple[int, int], dict[tuple[int, ...], int]] = {}
         homes = [np.repeat(np.arange(self.mesh.size), self.shapes.per_node)]
-        anchor_mesh = Mesh(anchor.cell, recipe.mesh)
-        starts = [self.polynomials]
-        for atom, (symbol, place) in enumerate(
-            zip(anchor.symbols, anchor.scaled_positions * recipe.mesh, strict=True)
-        ):
-            count = starts[-1]
+        count = self.polynomials
+        starts = [count]
+        for atom, symbol in enumerate(anchor.symbols):
             for index, shell in enumerate(recipe.shells[symbol], self.shells.first_shell[atom]):
-                nodes = np.floor(place + 1e-6).astype(int)[None]
-                if shell.support_radius is not None:
-                    nodes = _nodes_within(anchor_mesh, place, shell.support_radius)
-                    if recipe.enrichment == "lattice-sum":
-                        nodes = np.unique(nodes % recipe.mesh, axis=0)
-                    self._nodes[atom, index] = {
-                        node: i for i, node in enumerate(map(tuple, nodes.tolist()))
-                    }
-                self._first[atom, index] = count
+                nodes = self._number_shell(atom, index, shell, count)
                 homes.append(np.repeat(self.mesh.wrap(nodes)[0], 2 * shell.spline.l + 1))
                 count += len(homes[-1])
             starts.append(count)
+        self.size = count
         self.atom_starts = np.array(starts)
-        self.size = starts[-1]
-        self.homes = np.concatenate(homes)  # the element that each function is kept with
+        self.homes = np.concatenate(homes)
 
-    @property
-    def is_nearly_dependent(self) -> bool:
-        """Whether the enrichments of different atoms nearly hold one another."""
-        return self.recipe.has_hats
+    def _place(self, crystal: Crystal) -> None:
+        self.crystal = crystal
+        self.mesh = Mesh(crystal.cell, self.recipe.mesh)
+        self.shells = ShellSet(self.mesh, crystal, self.recipe.splines)
+
+    def _number_shell(self, atom: int, index: int, shell: Shell, first: int) -> Array:
+        """The nodes (n, 3) that keep a set of the shell's functions, numbered from `first`."""
+        place = self.anchor.scaled_positions[atom] * self.recipe.mesh
+        return np.floor(place + 1e-6).astype(int)[None]
+
+    def move(self, crystal: Crystal) -> Self:
+        """The same functions with the same numbers, on the atoms and in the cell of `crystal`."""
+        moved = copy(self)
+        moved._place(crystal)
+        return moved
+
+    def is_numbered_like(self, other: "Space") -> bool:
+        """Whether each number stands for the same function in both, wherever its atom is."""
+        same_atoms = self.crystal.symbols == other.crystal.symbols
+        return same_atoms and self.recipe.has_functions_of(other.recipe)
+
+    def orbits(self, symmetry: Symmetry) -> Orbits:
+        """The sets of elements that `symmetry` takes onto one another, with their functions."""
+        return find_orbits(self.mesh, self.crystal, symmetry)
 
     def centres(self) -> Array:
-        """(size, 3): the middle of each function, in scaled coordinates. An enrichment's is its
-        atom."""
+        """(size, 3): the middle of each function, or its atom, in scaled coordinates."""
         polynomials = (self.mesh.origins[:, None] + (self.shapes.degrees > 0) / 2) / self.mesh.shape
         enriched = np.repeat(self.crystal.scaled_positions, np.diff(self.atom_starts), 0)
         return np.vstack([polynomials.reshape(-1, 3), enriched])
 
-    def inverted(self, shift: Array) -> tuple[Array, Array]:
-        """What the symmetry x → `shift` - x, in mesh coordinates, makes of each function: its
-        number, and its sign."""
-        degrees = self.shapes.degrees
-        scaled = self.crystal.scaled_positions
-        nodes = (
-            np.rint(shift - self.mesh.origins[:, None] - (degrees > 0)).astype(int).reshape(-1, 3)
-        )
-        numbers = [
-            self.mesh.wrap(nodes)[0] * len(degrees) + np.tile(range(len(degrees)), self.mesh.size)
-        ]
-        parities = [np.tile(degrees.sum(1), self.mesh.size)]
-        for symbol, place in zip(self.crystal.symbols, scaled, strict=True):
-            misfits = shift / self.mesh.shape - place - scaled
-            partner = np.abs(misfits - np.rint(misfits)).sum(1).argmin()
-            momenta = np.array([shell.spline.l for shell in self.recipe.shells[symbol]], int)
-            numbers.append(np.arange(*self.atom_starts[partner : partner + 2]))
-            parities.append(np.repeat(momenta, 2 * momenta + 1))
-        return np.concatenate(numbers), (-1.0) ** np.concatenate(parities)
-
     def on(self, element: int) -> ElementFunctions:
-        origin = self.mesh.origins[element]
         placement = self.shells.on(element)
-        nodes, shifts = self.mesh.wrap(origin + self.shapes.corners)
-        numbers = nodes * self.shapes.per_node + self.shapes.slots
-        hats = None
-        if self.recipe.has_hats:
-            enriched, enriched_shifts, hats = self._hat_products(origin, placement)
-        else:
-            enriched, enriched_shifts = self.shells.functions(placement)
-            enriched = enriched + self.polynomials
-        return ElementFunctions(
-            np.concatenate([numbers, enriched]),
-            np.vstack([shifts, enriched_shifts]),
-            placement,
-            hats,
-        )
+        enriched, shifts = self.shells.functions(placement)
+        joined = self._after_polynomials(element, enriched + self.polynomials, shifts)
+        return ElementFunctions(*joined, placement, self.mesh.origins[element])
 
-    def _hat_products(
-        self, origin: Array, placement: Placement
-    ) -> tuple[Array, Array, HatProducts]:
-        corner_shifts, wrapped = np.divmod(origin + CORNERS, self.mesh.shape)
-        first_rows: dict[tuple[int, int], int] = {}
-        summed = self.recipe.enrichment == "lattice-sum"
-        products = []
-        used = []
-        item_rows = []
-        rows = 0
-        for item, (site, shell, size) in enumerate(
-            zip(placement.on, placement.shells, placement.sizes, strict=True)
-        ):
-            atom = placement.sites.atoms[site]
-            shift = placement.sites.shifts[site]
-            nodes = self._nodes[atom, shell]
-            first = self._first[atom, shell]
-            corners = (wrapped if summed else origin + CORNERS - shift * self.mesh.shape).tolist()
-            found = [
-                (first + size * nodes[node], corner, corner_shifts[corner] if summed else shift)
-                for corner, node in enumerate(map(tuple, corners))
-                if node in nodes
-            ]
-            # a lattice sum puts all images on the same rows
-            key = (-1 - atom if summed else site, shell)
-            if found and key not in first_rows:
-                first_rows[key] = rows
-                products += [
-                    (number + m, corner, rows + m, *s)
-                    for number, corner, s in found
-                    for m in range(size)
-                ]
-                rows += int(size)
-            if found:
-                used.append(item)
-                item_rows.append(first_rows[key])
-        table = np.array(products, int).reshape(-1, 6)
-        placed = placement.select(np.array(used, int)).at_rows(np.array(item_rows, int), rows)
-        return table[:, 0], table[:, 3:], HatProducts(placed, table[:, 1], table[:, 2])
-
-
-def _nodes_within(mesh: Mesh, place: Array, radius: float) -> Array:
-    reach = np.ceil(radius * np.linalg.norm(mesh.dual, axis=0)).astype(int) + 1
-    nodes = np.indices(2 * reach + 1).reshape(3, -1).T - reach + np.floor(place).astype(int)
-    return nodes[np.linalg.norm((nodes - place) @ mesh.edges, axis=1) < radius * (1 + 1e-9) - 1e-12]
+    def _after_polynomials(
+        self, element: int, numbers: Array, shifts: Array
+    ) -> tuple[Array, Array]:
+        """The numbers and lattice vectors of an element's polynomials, followed by those given."""
+        nodes, node_shifts = self.mesh.wrap(self.mesh.origins[element] + self.shapes.corners)
+        polynomials = nodes * self.shapes.per_node + self.shapes.slots
+        return np.concatenate([polynomials, numbers]), np.vstack([node_shifts, shifts])

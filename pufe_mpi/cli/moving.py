@@ -13,6 +13,7 @@ import numpy as np
 from pufe_mpi.cli.messages import warned
 from pufe_mpi.cli.watcher import Watcher
 from pufe_mpi.errors import ConvergenceError, InputError
+from pufe_mpi.ground_state.choices import Choices
 from pufe_mpi.ground_state.solution import Solution
 from pufe_mpi.ground_state.solver import GroundStateSolver
 from pufe_mpi.inputs.schema import Table
@@ -28,7 +29,7 @@ from pufe_mpi.storage.state import Summary
 from pufe_mpi.structures.atoms import to_atoms
 from pufe_mpi.workflows.ase_world import settle_ase_world
 from pufe_mpi.workflows.surface import Surface, UnconvergedError
-from pufe_mpi.workflows.trajectory import append_frame, grid_of, read_frames
+from pufe_mpi.workflows.trajectory import append_frame, choices_in, read_frames
 
 T = TypeVar("T")
 _FIRST_SPACING = 0.15  # 1/bohr: the default of the first release, whose frames name no grid
@@ -51,7 +52,8 @@ class MovingAtoms:
         if calculation.constraints:
             raise InputError(
                 f"{calculation.source}: atoms can be held only along lattice vectors, so not by "
-                f"{', '.join(calculation.constraints)}; give structure.fixed in its place, or use the ASE calculator"
+                f"{', '.join(calculation.constraints)}; give structure.fixed in its place, or use "
+                "the ASE calculator"
             )
         settle_ase_world(comm)
         self.trajectory = trajectory
@@ -70,8 +72,11 @@ class MovingAtoms:
         )
         if self.earlier and self.earlier[-1].pbc.all():
             calculation = kept_periodic(calculation)
-        grid = grid_of(self.earlier[-1]) if self.earlier else None
-        if self.earlier and not grid and not calculation.model.kpoints.is_fixed:
+        choices = choices_in(self.earlier[-1]) if self.earlier else Choices()
+        is_open = calculation.model.coulomb != "periodic"
+        if choices.asked != calculation.basis or is_open != bool(choices.box):
+            choices = Choices().with_grid_of(choices)
+        if self.earlier and not choices.grid and not calculation.model.kpoints.is_fixed:
             crystal = calculation.model.crystal
             asked = calculation.model.kpoints
             spaced = (
@@ -90,7 +95,7 @@ class MovingAtoms:
         self.atoms.calc = self._surface = Surface(
             calculation, GroundStateSolver(comm, self._watcher)
         )
-        self._surface.grid = grid
+        self._surface.choices = choices
         self.log.header(calculation)
         files = RunFiles(
             trajectory.parent,
@@ -111,9 +116,7 @@ class MovingAtoms:
             for index, step in enumerate(steps):
                 self._keep_solution()
                 if index or not self.earlier:
-                    append_frame(
-                        self.trajectory, self.atoms, index == 0, self.comm, self._surface.grid
-                    )
+                    append_frame(self.trajectory, self.atoms, index == 0, self.comm, self._choices)
                 yield step
                 if self._watcher.stopped:
                     return
@@ -125,6 +128,11 @@ class MovingAtoms:
     def renew_estimate(self) -> None:
         """For a geometry that may be the last."""
         self._surface.renew_estimate()
+
+    @property
+    def _choices(self) -> Choices:
+        assert self._surface.solution
+        return self._surface.solution.choices
 
     def _keep_solution(self) -> None:
         assert self._surface.request and self._surface.solution

@@ -62,7 +62,8 @@ class Response(Series):
         self._moved = float(np.linalg.norm(moves, axis=1).max())
         if self.calculation.fixed is not None and self.calculation.fixed.any():
             warn(
-                "structure.fixed, or the selective dynamics, has no effect here: every atom is moved"
+                "structure.fixed, or the selective dynamics, has no effect here: every atom is "
+                "moved"
             )
 
     @contextmanager
@@ -86,7 +87,8 @@ class Response(Series):
         largest *= EV_PER_HARTREE / ANGSTROM_PER_BOHR
         if largest > _RELAXED:
             warn(
-                f"the structure is not relaxed: it has a force of {largest:.3f} eV/Å; run pufe relax first"
+                f"the structure is not relaxed: it has a force of {largest:.3f} eV/Å; run pufe "
+                "relax first"
             )
         stress = np.array(result["stress"]) * GPA_PER_ATOMIC_UNIT
         return {

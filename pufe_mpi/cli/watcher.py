@@ -8,7 +8,7 @@ from pufe_mpi.ground_state.plan import Plan
 from pufe_mpi.ground_state.solution import Snapshot
 from pufe_mpi.ground_state.solver import Observer
 from pufe_mpi.parallel import Comm
-from pufe_mpi.scf.loop import Step
+from pufe_mpi.scf.convergence import Step
 from pufe_mpi.storage.log import Log
 
 _PATIENCE = 10.0  # seconds of one solve after which its steps are shown

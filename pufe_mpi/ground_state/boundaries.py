@@ -7,11 +7,11 @@ import numpy as np
 
 from pufe_mpi.arrays import Array
 from pufe_mpi.coulomb.vacuum import MOST_VACUUM, allowed_error, dipole
-from pufe_mpi.ground_state.estimate import ErrorEstimate
+from pufe_mpi.estimates.total import ErrorEstimate
 from pufe_mpi.kohn_sham.system import System
 from pufe_mpi.model.box import Box
 from pufe_mpi.model.settings import BasisSettings
-from pufe_mpi.scf.loop import Step
+from pufe_mpi.scf.convergence import Step
 from pufe_mpi.units import EV_PER_HARTREE
 
 _BARRIER = 0.5  # of its height: exchange lowers the levels out there
@@ -29,7 +29,7 @@ class Electrostatics:
 
 
 def electrostatics(system: System, step: Step) -> Electrostatics:
-    box = system.problem.box
+    box = system.box
     model = system.model
     if box is None:
         return Electrostatics()
@@ -51,7 +51,7 @@ def wider_margin(
     system: System, step: Step, asked: BasisSettings, error: ErrorEstimate
 ) -> float | None:
     """The vacuum to go on with, if the density reaches the faces and more room would cure that."""
-    box = system.problem.box
+    box = system.box
     allowed = allowed_error(asked.accuracy)
     if box is None or asked.vacuum or not asked.refine or error.box <= _TOLERATED * allowed:
         return None
@@ -87,8 +87,9 @@ def boundary_cautions(
         return []
     if (binding := _binding(found, step)) < 0:
         return [
-            f"the highest filled level lies {-binding * EV_PER_HARTREE:.2f} eV above the vacuum level, so this "
-            f"functional does not bind the last electron: the result depends on basis.vacuum ({box.margin:g} bohr)"
+            f"the highest filled level lies {-binding * EV_PER_HARTREE:.2f} eV above the vacuum "
+            "level, so this functional does not bind the last electron: the result depends on "
+            f"basis.vacuum ({box.margin:g} bohr)"
             + ", and a smaller one may let the SCF loop converge"
             * (not step.converged)
         ]

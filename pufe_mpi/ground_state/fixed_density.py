@@ -6,11 +6,13 @@ from dataclasses import replace
 import numpy as np
 
 from pufe_mpi.arrays import Array
-from pufe_mpi.ground_state.plan import make_plan
+from pufe_mpi.ground_state.plan import Plan, make_plan
 from pufe_mpi.ground_state.solution import Snapshot
+from pufe_mpi.kohn_sham.operators import Matrices
 from pufe_mpi.kohn_sham.problem import pose
+from pufe_mpi.kohn_sham.system import System
 from pufe_mpi.model.settings import BasisSettings, Calculation, KPointRequest, SolverSettings
-from pufe_mpi.parallel import Comm, Teams, summed
+from pufe_mpi.parallel import Comm, summed
 from pufe_mpi.projections.characters import ShellWeights
 from pufe_mpi.scf.functional import Hamiltonian, KohnSham
 
@@ -24,11 +26,12 @@ def restore(
     calculation: Calculation, snapshot: Snapshot, comm: Comm
 ) -> tuple[KohnSham, Hamiltonian]:
     """The saved state's Hamiltonian, on the quadrature of the run that saved it."""
-    assert snapshot.basis
-    problem = pose(calculation.model, comm, snapshot.matrix, snapshot.basis, snapshot.state.box)
-    basis = problem.resolve(snapshot.basis, snapshot.basis.accuracy)
+    saved = snapshot.choices.basis
+    assert saved
+    problem = pose(calculation.model, comm, snapshot.matrix, saved, snapshot.state.box)
+    basis = problem.resolve(saved, saved.accuracy)
     plan = make_plan(replace(calculation, solver=_SOLVER), problem, basis, comm)
-    functional = KohnSham(plan.system(Teams.split(comm, plan.strategy.groups)))
+    functional = plan.functional(comm)
     return functional, functional.hamiltonian(snapshot.state.restored(functional.parts))
 
 
@@ -41,52 +44,59 @@ def band_energies(
     progress: Callable[[int, int], None] | None = None,
     project: bool = False,
 ) -> tuple[Array, Array]:
-    """Every level under `ceiling` (spins, k, bands), at `kpoints` in the input cell's reciprocal
-    coordinates.
+    """Every level under `ceiling` (spins, k, bands), at `kpoints` of the input cell.
 
     Then their weights on the shells of atomic orbitals (spins, k, bands, shells), of which there
     are none without `project`. `progress` hears how many of how many k-points are done.
     """
-    assert snapshot.basis
-    model = replace(calculation.model, kpoints=KPointRequest(points=kpoints))
-    basis = snapshot.basis
-    problem = pose(model, comm, snapshot.matrix, snapshot.basis, snapshot.state.box)
-    hotter = replace(
-        problem, model=replace(problem.model, temperature=model.temperature + _EMPTY_BAND_HEAT)
-    )
-    if basis.enrichment == "tied":
-        basis = hotter.resolve(BasisSettings(basis.accuracy), basis.accuracy)
-    bands = model.spinor_size * int(model.electrons / 2 + 4 + 0.03 * problem.crystal.volume)
-    plan = replace(
-        make_plan(Calculation(hotter.model, basis, _SOLVER), hotter, basis, comm, bands=bands),
-        problem=problem,
-    )
-    teams = Teams.split(comm, plan.strategy.groups)
-    most = model.spinor_size * plan.space.size
-    functional = KohnSham(plan.system(teams))
+    plan = _plan_for_empty_bands(calculation, snapshot, kpoints, comm)
+    most_bands = calculation.model.spinor_size * plan.space.size
+    functional = plan.functional(comm)
     matrices = functional.matrices(
         functional.hamiltonian(snapshot.state.restored(functional.parts))
     )
     characters = ShellWeights(functional.system) if project else None
-    levels: list[Array] = []
-    weights: list[Array] = []
+    batches: list[tuple[Array, Array]] = []
     done = 0
     while done < len(kpoints):
-        batch = problem.kpoints[done : done + _BATCH * plan.strategy.groups]
-        with plan.band_solver(functional.system.basis, batch) as solver:
-            levels.append(solver.converge(matrices, _LEVEL_TOLERANCE * plan.bands))
-        weights.append(np.zeros((*levels[-1].shape, characters.count if characters else 0)))
-        if characters:
-            for (spin, k), vectors in solver.vectors.items():
-                weights[-1][spin, k] = characters(batch[k], vectors[:, : plan.bands])
+        batch = plan.problem.kpoints[done : done + _BATCH * plan.strategy.groups]
+        levels, weights = _solve_batch(plan, functional.system, matrices, batch, characters)
+        batches.append((levels, weights))
         done += len(batch)
-        if levels[-1][..., -1].min() < ceiling and plan.bands < most:
-            plan = replace(plan, bands=min(plan.bands + max(4, plan.bands // 2), most))
-            levels = []
-            weights = []
+        if levels[..., -1].min() < ceiling and plan.bands < most_bands:
+            plan = replace(plan, bands=min(plan.bands + max(4, plan.bands // 2), most_bands))
+            batches.clear()
             done = 0
         elif progress:
             progress(done, len(kpoints))
-    found = np.concatenate(levels, 1), summed(teams.across, np.concatenate(weights, 1))
-    teams.free()
-    return found
+    levels, weights = (np.concatenate(parts, 1) for parts in zip(*batches, strict=True))
+    return levels, summed(functional.system.teams.across, weights)
+
+
+def _plan_for_empty_bands(
+    calculation: Calculation, snapshot: Snapshot, kpoints: Array, comm: Comm
+) -> Plan:
+    basis = snapshot.choices.basis
+    assert basis
+    model = replace(calculation.model, kpoints=KPointRequest(points=kpoints))
+    problem = pose(model, comm, snapshot.matrix, basis, snapshot.state.box)
+    hotter_model = replace(problem.model, temperature=model.temperature + _EMPTY_BAND_HEAT)
+    hotter = replace(problem, model=hotter_model)
+    if basis.enrichment == "tied":
+        basis = hotter.resolve(BasisSettings(basis.accuracy), basis.accuracy)
+    bands = model.spinor_size * int(model.electrons / 2 + 4 + 0.03 * problem.crystal.volume)
+    plan = make_plan(Calculation(hotter_model, basis, _SOLVER), hotter, basis, comm, bands=bands)
+    return replace(plan, problem=problem)
+
+
+def _solve_batch(
+    plan: Plan, system: System, matrices: Matrices, kpoints: Array, characters: ShellWeights | None
+) -> tuple[Array, Array]:
+    """The levels, and this group's part of their weights."""
+    with plan.band_solver(system.basis, kpoints) as solver:
+        bands = solver.converge(matrices, _LEVEL_TOLERANCE * plan.bands)
+    weights = np.zeros((*bands.levels.shape, characters.count if characters else 0))
+    if characters:
+        for (spin, k), vectors in bands.vectors.items():
+            weights[spin, k] = characters(kpoints[k], vectors[:, : plan.bands])
+    return bands.levels, weights

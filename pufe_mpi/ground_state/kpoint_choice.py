@@ -1,15 +1,15 @@
-"""The k-point grid that meets kpoints.accuracy, from the free energies of growing grids in one
-fixed Hamiltonian."""
+"""The grid that meets kpoints.accuracy, from the energies of growing grids in one Hamiltonian."""
 
 from collections.abc import Callable, Iterator
 from copy import copy
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from itertools import islice, tee
+from typing import NamedTuple
 
 import numpy as np
 
 from pufe_mpi.arrays import Array
-from pufe_mpi.ground_state.plan import Plan
+from pufe_mpi.ground_state.run import Run, Start
 from pufe_mpi.kohn_sham.problem import Problem
 from pufe_mpi.model.grid_ladder import (
     GridChoice,
@@ -24,165 +24,183 @@ from pufe_mpi.model.kpoints import irreducible_points
 from pufe_mpi.model.settings import KPointRequest, Model
 from pufe_mpi.model.symmetry import Symmetry, find_symmetry
 from pufe_mpi.parallel import on_root
-from pufe_mpi.scf.functional import KohnSham
-from pufe_mpi.scf.loop import Step
+from pufe_mpi.scf.convergence import Step
 from pufe_mpi.scf.occupations import Filling, fill
-from pufe_mpi.scf.survey import Survey
+from pufe_mpi.timing import Timer
 
 MOST_WORK = 4000  # irreducible k-points times atoms, of a grid that is chosen
-# Ha/atom, or steps: the density is then good enough to compare grids in
-_ROUGH_RESIDUAL, _ROUGH_STEPS = 3e-5, 25
+# The density is good enough to compare grids in at this residual, in Ha/atom, or after these steps.
+_READY_RESIDUAL = 3e-5
+_READY_STEPS = 25
 _GAP = 0.01  # Ha: with a smaller one, the energy converges as a metal's does
-_IN_FULL = 30  # k-points: for more, a reduced basis is worth its samples
-_POOL = 150  # k-points that its samples are taken from
-_MOST_REDUCED = 1e-3  # Ha/atom: its error must leave the Fermi surface in place
+_MOST_SMOOTH_ERROR = 1e-3  # Ha/atom: it must leave the Fermi surface in place
 # Shares of the accuracy:
 _LEVELS = 0.03  # the eigensolver's error
-_REDUCED = 10.0  # a reduced basis's error, nearly all of which cancels between grids
+_SMOOTH_ERROR = 10.0  # one that is smooth in k, nearly all of which cancels between grids
 _ACROSS_VACUUM = 0.15  # what one point across a vacuum may cost
 
 
-def is_ready(step: Step, count: int) -> bool:
-    """Whether grids may be compared in the Hamiltonian of this `count`th step."""
-    return (
-        step.converged or (count > 1 and step.residual < _ROUGH_RESIDUAL) or count >= _ROUGH_STEPS
-    )
+@dataclass(frozen=True, eq=False)
+class GridReview:
+    """Chooses the grid for `request`, as soon as a run on its first k-points is ready for that."""
+
+    request: KPointRequest
+    note: Callable[[str], None]
+    detail: Callable[[str], None]
+    timer: Timer
+
+    def __call__(self, run: Run, step: Step) -> Start | None:
+        """What to go on from, unless `run` has the right k-points."""
+        comm, problem = run.system.comm, run.plan.problem
+        is_near = run.count > 1 and step.residual < _READY_RESIDUAL
+        is_ready = step.converged or is_near or run.count >= _READY_STEPS
+        if not (problem.is_provisional and comm.bcast(is_ready)):
+            return None
+        with self.timer("kpoints"):
+            search = _GridSearch(run, step, self.request)
+            grid = search.choose(self.detail)
+            chosen = problem.on(grid.kpoints, comm)
+        reason = f"the estimated error is {grid.error:.1e} Ha/atom"
+        self.note(f"k-points {describe(grid.kpoints)}: {reason}")
+        choices = run.choices.revised({"grid": reason}, grid=grid)
+        if not run.system.serves(chosen):
+            return run.hand_over(step, choices)
+        if np.array_equal(chosen.kpoints, problem.kpoints):
+            run.plan = replace(run.plan, problem=chosen)
+            run.choices = choices
+            return None
+        with self.timer("kpoints"):
+            filling = search.filling(chosen)
+        start = run.hand_over(step, choices)
+        return replace(start, filling=filling, system=run.system, functional=run.functional)
 
 
 def shortfall(model: Model, choice: GridChoice | None) -> list[str]:
     """The warning, if `choice` misses what `model` asks for."""
-    if not (
-        choice and choice.error and model.kpoints.accuracy and choice.error > model.kpoints.accuracy
-    ):
+    accuracy = model.kpoints.accuracy
+    if not (choice and choice.error and accuracy and choice.error > accuracy):
         return []
     return [
-        f"kpoints.accuracy = {model.kpoints.accuracy:.1e} was not reached: the estimated error of the densest grid "
-        f"that is tried is {choice.error:.1e} Ha/atom; for a metal raise model.temperature, as in 0.01 with "
-        'model.smearing = "cold", or else give a denser kpoints.grid'
+        f"kpoints.accuracy = {accuracy:.1e} was not reached: the estimated error of the densest "
+        f"grid that is tried is {choice.error:.1e} Ha/atom; for a metal raise model.temperature, "
+        'as in 0.01 with model.smearing = "cold", or else give a denser kpoints.grid'
     ]
 
 
 def describe(kpoints: KPointRequest) -> str:
-    return (
-        "x".join(map(str, kpoints.grid or ()))
-        if kpoints.points is None
-        else f"{len(kpoints.points)} points"
-    )
+    if kpoints.points is None:
+        return "x".join(map(str, kpoints.grid or ()))
+    return f"{len(kpoints.points)} points"
 
 
-class GridSearch:
-    """In the Hamiltonian of `step`, which was taken with `plan`. All of it is collective."""
+class _Grid(NamedTuple):
+    """A rung, with its irreducible points in the reduced cell's coordinates, and their weights."""
 
-    def __init__(
-        self, plan: Plan, functional: KohnSham, step: Step, request: KPointRequest
-    ) -> None:
+    rung: Rung
+    points: Array
+    weights: Array
+
+
+class _GridSearch:
+    """In the Hamiltonian of `step`. All of it is collective."""
+
+    def __init__(self, run: Run, step: Step, request: KPointRequest) -> None:
         assert request.accuracy
+        plan = replace(run.plan, bands=step.eigenvalues.shape[2])
         self._problem = plan.problem
         self._request = request
         self._accuracy = request.accuracy
-        self._comm = functional.system.comm
+        self._comm = run.system.comm
         self._offset = step.hamiltonian.offset
         self._gapped = _is_gapped(step.filling)
-        self._reducible = plan.targets.shortcuts
         self._symmetry = on_root(self._comm, lambda: _symmetry(plan.problem))
-        plan = replace(plan, bands=step.eigenvalues.shape[2])
-        self._survey = Survey(
-            lambda kpoints: plan.band_solver(functional.system.basis, kpoints),
-            functional.matrices(step.hamiltonian),
+        self._survey = plan.methods.survey(
+            lambda kpoints: plan.band_solver(run.system.basis, kpoints),
+            run.functional.matrices(step.hamiltonian),
             self._symmetry.keeping_levels(np.eye(3, dtype=int)),
             step.filling.occupations.max(1),
             _LEVELS * self._accuracy * plan.problem.atoms,
         )
 
-    def choose(self, note: Callable[[str], None]) -> GridChoice:
+    def choose(self, report: Callable[[str], None]) -> GridChoice:
         """The first grid within the accuracy, or else the densest that is affordable."""
-        axes, across = self._axes()
-        upcoming, ahead = tee(self._rungs(axes))
-        first = sum(len(weights) for _, _, weights in islice(copy(ahead), 2 if self._gapped else 4))
-        rungs: list[tuple[Rung, Array, Array]] = []
+        axes, vacuum_error = self._axes()
+        grids: list[_Grid] = []
         energies: list[float] = []
-        for rung in upcoming:
-            rungs.append(rung)
-            if (
-                self._reducible
-                and max(first, sum(len(weights) for _, _, weights in rungs)) > _IN_FULL
-            ):
-                self._reducible = False
-                energies = []
-                if pool := next((each for each in ahead if len(each[1]) >= _POOL), None):
-                    self._survey.reduce(
-                        pool[1], min(_REDUCED * self._accuracy, _MOST_REDUCED) * self._problem.atoms
-                    )
-            energies += [
-                self._energy(points, weights) for _, points, weights in rungs[len(energies) :]
-            ]
-            counts = [each.counts for each, _, _ in rungs]
-            gapped = self._gapped
-            note(
-                f"k-points {describe(rung[0].kpoints)}: {energies[-1]:.7f} Ha/atom in the fixed density"
-            )
-            affordable = max(
-                sum(len(weights) * self._problem.atoms <= MOST_WORK for _, _, weights in rungs), 1
-            )
-            for index in (
-                index for index in range(affordable) if is_witnessed(counts[index:], gapped)
-            ):
-                error = across + grid_error(counts, energies, index, gapped)
-                if error <= self._accuracy or index == affordable - 1:
-                    return GridChoice(rungs[index][0].kpoints, error)
-        if len(rungs) == 1:  # there is no axis to sample
-            return GridChoice(rungs[0][0].kpoints, across)
-        index = min(affordable, len(rungs) - 1) - 1
-        return GridChoice(
-            rungs[index][0].kpoints, across + grid_error(counts, energies, index, gapped)
-        )
+
+        def choice(index: int) -> GridChoice:
+            counts = [grid.rung.counts for grid in grids]
+            error = vacuum_error + grid_error(counts, energies, index, self._gapped)
+            return GridChoice(grids[index].rung.kpoints, error)
+
+        for grids, energies in self._growing(axes):
+            name = describe(grids[-1].rung.kpoints)
+            report(f"k-points {name}: {energies[-1]:.7f} Ha/atom in the fixed density")
+            for index in range(self._affordable(grids)):
+                if not is_witnessed([grid.rung.counts for grid in grids[index:]], self._gapped):
+                    continue
+                found = choice(index)
+                assert found.error is not None
+                if found.error <= self._accuracy or index == self._affordable(grids) - 1:
+                    return found
+        if len(grids) == 1:  # there is no axis to sample
+            return GridChoice(grids[0].rung.kpoints, vacuum_error)
+        return choice(min(self._affordable(grids), len(grids) - 1) - 1)
 
     def filling(self, problem: Problem) -> Filling:
         """Of the `problem`'s own k-points."""
         return fill(self._survey.levels(problem.kpoints), problem.sampling.weights, problem.model)
 
+    def _growing(self, axes: Array) -> Iterator[tuple[list[_Grid], list[float]]]:
+        """Ever more of the ladder's grids, with their energies."""
+        upcoming, ahead = tee(self._grids(axes))
+        certain = sum(len(grid.points) for grid in islice(copy(ahead), 2 if self._gapped else 4))
+        smooth_error = min(_SMOOTH_ERROR * self._accuracy, _MOST_SMOOTH_ERROR) * self._problem.atoms
+        grids: list[_Grid] = []
+        energies: list[float] = []
+        for grid in upcoming:
+            grids.append(grid)
+            count = max(certain, sum(len(each.points) for each in grids))
+            if self._survey.expect(count, (each.points for each in ahead), smooth_error):
+                energies = []
+            energies += [self._energy(each.points, each.weights) for each in grids[len(energies) :]]
+            yield grids, energies
+
+    def _affordable(self, grids: list[_Grid]) -> int:
+        """How many of them are. The first always is."""
+        return max(sum(len(grid.points) * self._problem.atoms <= MOST_WORK for grid in grids), 1)
+
     def _axes(self) -> tuple[Array, float]:
-        """The axes to sample, and the error of one point across the vacuum of the others, in
-        Ha/atom."""
+        """The axes to sample, and the error of one point across the others' vacuum, in Ha/atom."""
         crystal = self._problem.given
-        error = 0.0
         axes = repeating_axes(crystal)
+        error = 0.0
         for axis in np.flatnonzero(coupled_axes(crystal) & ~axes):
-            _, points, weights = next(self._rungs(repeating_axes(crystal)))
-            doubled = (
-                np.vstack([points, points + self._problem.matrix[:, axis] / 2]),
-                np.tile(weights / 2, 2),
-            )
-            change = abs(self._energy(*doubled) - self._energy(points, weights))
-            axes[axis] = change > _ACROSS_VACUUM * self._accuracy
-            error += 0.0 if axes[axis] else change
+            _, points, weights = next(self._grids(repeating_axes(crystal)))
+            doubled = np.vstack([points, points + self._problem.matrix[:, axis] / 2])
+            change = self._energy(doubled, np.tile(weights / 2, 2)) - self._energy(points, weights)
+            if abs(change) > _ACROSS_VACUUM * self._accuracy:
+                axes[axis] = True
+            else:
+                error += abs(change)
         return axes, error
 
-    def _rungs(self, axes: Array) -> Iterator[tuple[Rung, Array, Array]]:
-        """Each with its irreducible points, in the reduced cell's coordinates, and their
-        weights."""
+    def _grids(self, axes: Array) -> Iterator[_Grid]:
         problem = self._problem
-        rotations = self._symmetry.keeping_levels(self._problem.matrix)
+        rotations = self._symmetry.keeping_levels(problem.matrix)
         for rung in ladder(problem.given, self._request, axes):
-            grid = rung.kpoints.grid
-            points = rung.kpoints.points
-            weights = rung.kpoints.weights
+            points, weights = rung.kpoints.points, rung.kpoints.weights
             if points is None or weights is None:
-                points, weights = irreducible_points(
-                    np.array(grid), np.array(rung.kpoints.shift), rotations
-                )
-            yield rung, points @ problem.matrix.T * problem.periodic, weights
+                counts, shift = np.array(rung.kpoints.grid), np.array(rung.kpoints.shift)
+                points, weights = irreducible_points(counts, shift, rotations)
+            yield _Grid(rung, points @ problem.matrix.T * problem.periodic, weights)
 
     def _energy(self, points: Array, weights: Array) -> float:
-        """Harris and Foulkes's free energy, in Ha/atom. A grid on which the gap closes makes the
-        crystal a metal."""
+        """Harris and Foulkes's, in Ha/atom. A grid that closes the gap shows a metal."""
         levels = self._survey.levels(points)
         filling = fill(levels, weights, self._problem.model)
-        energy = (
-            np.sum(filling.occupations * weights[:, None] * levels)
-            + filling.entropy_term
-            + self._offset
-        )
+        band_energy = np.sum(filling.occupations * weights[:, None] * levels)
+        energy = band_energy + filling.entropy_term + self._offset
         energy, self._gapped = self._comm.bcast((energy, self._gapped and _is_gapped(filling)))
         return float(energy) / self._problem.atoms
 

@@ -67,7 +67,7 @@ def _hirshfeld_shares(system: System, fields: Array) -> Array:
         system.crystal,
         {symbol: [kind.free_density] for symbol, kind in system.species.items()},
     )
-    shares = np.zeros((system.problem.atoms, len(fields)))
+    shares = np.zeros((system.atoms, len(fields)))
     for index, cube in enumerate(grid.cubes(weighted)):
         placement = free.on(grid.elements[index])
         points = grid.mesh.points(*grid.coordinates(index))

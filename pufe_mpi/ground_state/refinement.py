@@ -1,90 +1,130 @@
-"""When a basis is good enough, and which to try next."""
+"""When the basis and the box are good enough, and which to try next."""
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
 from pufe_mpi.basis_choice.choice import is_automatic, is_large
-from pufe_mpi.ground_state.estimate import ErrorEstimate, estimate_error
+from pufe_mpi.estimates.total import ErrorEstimate, estimate_error
+from pufe_mpi.ground_state.boundaries import wider_margin
+from pufe_mpi.ground_state.run import Run, Start
 from pufe_mpi.kohn_sham.problem import Problem
 from pufe_mpi.model.settings import BasisSettings
-from pufe_mpi.scf.functional import KohnSham
-from pufe_mpi.scf.loop import Step
+from pufe_mpi.scf.convergence import Step
 from pufe_mpi.timing import Timer
 
-Refined = Callable[[ErrorEstimate], BasisSettings | None]  # `finer_basis`, for one basis
-
+_MOST_REFINEMENTS = 4
 _ACCEPTED = 0.92  # of the accuracy: the estimate is itself uncertain
-_STALLED = 0.8
-# The next aim is a times what would just do, and at most b of the last. A large cell's mesh has
-# finer steps.
+_STALLED = 0.8  # of the error: if a refinement has left more, another is not worth its time
+# The next aim is the first times what would just do, and at most the second times the last aim.
 _STEP = (0.3, 0.4)
-_LARGE_CELL_STEP = (0.55, 0.55)
+_LARGE_CELL_STEP = (0.55, 0.55)  # its mesh has finer steps
 _LOWEST_AIM = 1e-8  # Ha/atom
-# of the accuracy: after a residual under this, the orbitals are good enough for the estimate
-_SETTLED = 2.0
+_SETTLED = 2.0  # of the accuracy: two residuals under this leave orbitals fit for the estimate
 
 
-class EarlyEstimate:
-    """Finds the `error` once, midway through the SCF loop, so that few steps go to a basis that
-    will not do."""
+class Refinement:
+    """Judges each run of one solve by its estimated `error`.
 
-    def __init__(self, accuracy: float, refined: Refined, timer: Timer) -> None:
-        self._settled = _SETTLED * accuracy
-        self._refined = refined
-        self._timer = timer
-        self._residual = np.inf
-        self.error: ErrorEstimate | None = None
-
-    @staticmethod
-    def suits(problem: Problem) -> bool:
-        """A small cell's steps are cheap; and a box or a k-grid that is yet to be judged needs the
-        converged state."""
-        return is_large(problem.crystal) and problem.box is None and not problem.is_provisional
-
-    def gives_up(self, functional: KohnSham, step: Step) -> bool:
-        """Whether to go on in a finer basis, on every rank alike."""
-        before = self._residual
-        self._residual = step.residual
-        due = (
-            max(before, step.residual) < self._settled and step.solved == step.eigenvalues.shape[1]
-        )
-        if self.error or not functional.system.comm.bcast(due):
-            return False
-        with self._timer("error_estimate"):
-            self.error = estimate_error(functional, step)
-        return self._refined(self.error) is not None
-
-
-def finer_basis(
-    problem: Problem,
-    asked: BasisSettings,
-    used: BasisSettings,
-    error: ErrorEstimate,
-    lenient: bool = False,
-    earlier: ErrorEstimate | None = None,
-) -> BasisSettings | None:
-    """The basis to go on in, or None if `used` will do, or if the user has `asked` for just that
-    one.
-
-    `earlier` is the error in the basis before `used`: if that step gained little, another is not
-    worth its time.
+    Along a trajectory, an error that is `known` from a geometry nearby is not estimated again.
+    A change of basis would be a step in the energy there, so the request must truly be missed.
     """
-    wanted = _ACCEPTED * asked.accuracy
-    curable = error.total - sum(
-        max(part - 0.1 * asked.accuracy, 0) for part in (error.bands, error.box)
-    )
-    if curable <= (asked.accuracy if lenient or earlier else wanted) or not (
-        asked.refine and is_automatic(asked)
-    ):
-        return None
-    if earlier is not None and error.total > _STALLED * earlier.total:
-        return None
-    aim = asked.accuracy
-    while aim > _LOWEST_AIM and _tolerance(problem.resolve(asked, aim)) > _tolerance(used):
-        aim *= 0.9  # back to the aim that gave `used`
-    share, most = _LARGE_CELL_STEP if is_large(problem.crystal) else _STEP
-    return problem.resolve(asked, aim * float(np.clip(share * wanted / curable, 0.05, most)))
+
+    def __init__(
+        self,
+        asked: BasisSettings,
+        on_trajectory: bool,
+        known: ErrorEstimate | None,
+        note: Callable[[str], None],
+        timer: Timer,
+    ) -> None:
+        self.error = known
+        self.is_current = known is None
+        self.count = 0
+        self._asked = asked
+        self._is_lenient = on_trajectory
+        self._note = note
+        self._timer = timer
+        self._error_before: ErrorEstimate | None = None  # in the basis before this one
+        self._last_residual = np.inf
+
+    def __call__(self, run: Run, step: Step) -> Start | None:
+        """What to go on from, on every rank alike, if `run` will not do."""
+        is_midway = self._is_midway(run, step)
+        if not (step.converged or is_midway):
+            return None
+        if self.error is None:
+            with self._timer("error_estimate"):
+                self.error = estimate_error(run.functional, step)
+        if self.count == _MOST_REFINEMENTS:
+            return None
+        finer = self._finer_basis(run.plan.problem, run.plan.basis, self.error)
+        wider = wider_margin(run.system, step, self._asked, self.error)
+        if not (finer or wider):
+            return None
+        return self._revised(run, step, self.error, finer, wider)
+
+    def _is_midway(self, run: Run, step: Step) -> bool:
+        """Whether to estimate now, so that few steps go to a basis that will not do.
+
+        A small cell's steps are cheap, and a box or a grid can be judged only at the end.
+        """
+        problem = run.plan.problem
+        last_residual = self._last_residual if run.count > 1 else np.inf
+        self._last_residual = step.residual
+        if self.error or step.is_last or self.count == _MOST_REFINEMENTS:
+            return False
+        if not is_large(problem.crystal) or problem.box or problem.is_provisional:
+            return False
+        has_settled = max(last_residual, step.residual) < _SETTLED * self._asked.accuracy
+        return bool(run.system.comm.bcast(has_settled and step.output.is_true))
+
+    def _revised(
+        self,
+        run: Run,
+        step: Step,
+        error: ErrorEstimate,
+        finer: BasisSettings | None,
+        wider: float | None,
+    ) -> Start:
+        basis = finer or run.plan.basis
+        reasons, cures = {}, []
+        if finer:
+            reasons["basis"] = f"finer than one whose estimated error was {error.total:.1e} Ha/atom"
+            cures.append("a finer basis")
+        if wider:
+            basis = replace(basis, vacuum=wider)
+            reasons["box"] = f"larger than one whose estimated error was {error.box:.1e} Ha/atom"
+            cures.append("a larger box")
+        cure = " and ".join(cures)
+        self._note(f"the estimated error is {error.total:.1e} Ha/atom; going on in {cure}")
+        self.count += 1
+        self.error = None
+        self.is_current = True
+        self._error_before = None if wider else error
+        self._is_lenient = not wider
+        return run.hand_over(step, run.choices.revised(reasons, basis=basis))
+
+    def _finer_basis(
+        self, problem: Problem, used: BasisSettings, error: ErrorEstimate
+    ) -> BasisSettings | None:
+        """None if `used` will do, or if the user has asked for just that one."""
+        asked = self._asked
+        if not (asked.refine and is_automatic(asked)):
+            return None
+        incurable = sum(max(part - 0.1 * asked.accuracy, 0) for part in (error.bands, error.box))
+        curable = error.total - incurable
+        wanted = _ACCEPTED * asked.accuracy
+        if curable <= (asked.accuracy if self._is_lenient else wanted):
+            return None
+        if self._error_before and error.total > _STALLED * self._error_before.total:
+            return None
+        aim = asked.accuracy
+        while aim > _LOWEST_AIM and _tolerance(problem.resolve(asked, aim)) > _tolerance(used):
+            aim *= 0.9  # back to the aim that gave `used`
+        share, most = _LARGE_CELL_STEP if is_large(problem.crystal) else _STEP
+        return problem.resolve(asked, aim * float(np.clip(share * wanted / curable, 0.05, most)))
 
 
 def _tolerance(basis: BasisSettings) -> float:

@@ -6,16 +6,17 @@ import numpy as np
 
 from pufe_mpi.arrays import Array
 from pufe_mpi.basis_choice.choice import is_automatic
+from pufe_mpi.estimates.total import ErrorEstimate
 from pufe_mpi.ground_state.boundaries import Electrostatics
-from pufe_mpi.ground_state.estimate import ErrorEstimate
+from pufe_mpi.ground_state.choices import Choices
 from pufe_mpi.ground_state.plan import Plan
 from pufe_mpi.ground_state.populations import Populations
 from pufe_mpi.kohn_sham.state import StoredState
-from pufe_mpi.model.grid_ladder import GridChoice
+from pufe_mpi.kohn_sham.stored_orbitals import StoredOrbitals
 from pufe_mpi.model.settings import BasisSettings, Calculation, Model
 from pufe_mpi.model.symmetry import common_axis
 from pufe_mpi.scf.band_count import empty_occupation
-from pufe_mpi.scf.loop import Step
+from pufe_mpi.scf.convergence import Step
 from pufe_mpi.scf.occupations import Filling
 from pufe_mpi.xc.cautions import cautions as xc_cautions
 from pufe_mpi.xc.functional import get_functional
@@ -28,16 +29,21 @@ _LEAST_MOMENT = 0.05
 class Snapshot:
     """Enough to go on from, on any number of ranks.
 
-    `state` is in the lattice coordinates of the reduced cell `matrix @ cell`. `basis` is resolved
-    in full; a run that is given it starts with that basis. With kpoints.accuracy, `grid` is what
-    was chosen for it.
+    `state` is in the lattice coordinates of the reduced cell of the `choices`.
     """
 
-    matrix: Array
+    choices: Choices
     state: StoredState
-    basis: BasisSettings | None = None
-    bands: int | None = None
-    grid: GridChoice | None = None
+    orbitals: StoredOrbitals | None = None
+
+    @property
+    def matrix(self) -> Array:
+        assert self.choices.matrix is not None
+        return self.choices.matrix
+
+    def as_guess(self) -> "Snapshot":
+        """For other settings, which make their own choices."""
+        return replace(self, choices=self.choices.without("basis", "bands", "grid"))
 
     def boxed(self, model: Model) -> Model:
         """`model` with the cell that `matrix` reduces: with open boundaries, that is the box."""
@@ -50,8 +56,7 @@ class Snapshot:
 
 @dataclass(frozen=True, eq=False)
 class Solution:
-    """In Hartree atomic units, and in the input's frame and order; the same on every rank but for
-    `snapshot`.
+    """In Hartree atomic units, and in the input's frame and order. Only `snapshot` varies by rank.
 
     `calculation` has every setting resolved. Without convergence there is no estimate, no forces
     and no stress. `stress` is xx, yy, zz, yz, xz, xy. `terms` add up to the free energy.
@@ -78,13 +83,17 @@ class Solution:
     warnings: tuple[str, ...]
 
     @property
+    def choices(self) -> Choices:
+        return self.snapshot.choices
+
+    @property
     def energy(self) -> float:
         return self.free_energy - self.terms["entropy"]
 
     @property
     def kpoint_error(self) -> float | None:
         """In Ha/atom, if the grid was chosen for an accuracy."""
-        return self.snapshot.grid.error if self.snapshot.grid else None
+        return self.choices.grid.error if self.choices.grid else None
 
     @property
     def magnetization_vector(self) -> Array | None:
@@ -101,41 +110,42 @@ class Solution:
 def cautions(
     calculation: Calculation, step: Step, moments: Array, error: ErrorEstimate | None
 ) -> list[str]:
-    accuracy = calculation.basis.accuracy
-    model = calculation.model
-    smeared = model.smearing != "none"
+    accuracy, model = calculation.basis.accuracy, calculation.model
     found = xc_cautions(model.xc, model.dispersion, model.smearing, model.spin_components)
     if error is not None and error.total > accuracy:
-        free = is_automatic(calculation.basis) and calculation.basis.refine
-        cure = (
-            "refining did not bring it lower"
-            if free
-            else "leave the other [basis] keys out, to let it be refined"
-        )
-        cure = "raise solver.bands or leave it out" if error.bands > error.total / 2 else cure
-        cure = "most of it comes from the box" if error.box > error.total / 2 else cure
         found.append(
-            f"the accuracy {accuracy:.1e} was not reached: the estimated error is {error.total:.1e} Ha/atom; {cure}"
+            f"the accuracy {accuracy:.1e} was not reached: the estimated error is "
+            f"{error.total:.1e} Ha/atom; {_cure(calculation.basis, error)}"
         )
-    if step.converged and not smeared and step.filling.is_metal:
+    if not step.converged:
+        return found
+    top = step.filling.top_occupation
+    if model.smearing == "none" and step.filling.is_metal:
         found.append(
-            'the bands overlap, so this is a metal and model.smearing = "none" is wrong; use "fermi-dirac"'
+            'the bands overlap, so this is a metal and model.smearing = "none" is wrong; '
+            'use "fermi-dirac"'
         )
-    if (
-        step.converged
-        and smeared
-        and step.filling.top_occupation > 10 * empty_occupation(calculation.model, accuracy)
-    ):
+    if model.smearing != "none" and top > 10 * empty_occupation(model, accuracy):
         found.append(
-            f"the highest band holds {step.filling.top_occupation:.1e} electrons, and those above it are missing from "
-            "the energy; raise solver.bands or leave it out"
+            f"the highest band holds {top:.1e} electrons, and those above it are missing from the "
+            "energy; raise solver.bands or leave it out"
         )
-    if step.converged and _have_left_their_axis(model, moments):
+    if _have_left_their_axis(model, moments):
         found.append(
-            "the moments started parallel, and one has turned by over 30 degrees, so the GGA's energy is off; "
-            "run again with the atomic_moments of this result as structure.magmoms"
+            "the moments started parallel, and one has turned by over 30 degrees, so the GGA's "
+            "energy is off; run again with the atomic_moments of this result as structure.magmoms"
         )
     return found
+
+
+def _cure(basis: BasisSettings, error: ErrorEstimate) -> str:
+    if error.box > error.total / 2:
+        return "most of it comes from the box"
+    if error.bands > error.total / 2:
+        return "raise solver.bands or leave it out"
+    if is_automatic(basis) and basis.refine:
+        return "refining did not bring it lower"
+    return "leave the other [basis] keys out, to let it be refined"
 
 
 def _have_left_their_axis(model: Model, moments: Array) -> bool:

@@ -1,7 +1,7 @@
 """Occupied orbitals, and their density matrices."""
 
 from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import NamedTuple
 
@@ -10,13 +10,11 @@ import numpy as np
 from pufe_mpi.arrays import Array
 from pufe_mpi.matrices.coupling import PAULI, side_by_side
 from pufe_mpi.matrices.discretisation import Discretisation
-from pufe_mpi.matrices.reduced import ReducedVectors
 from pufe_mpi.matrices.rows import TILE
 
 
 class BlochBlock(NamedTuple):
-    """The orbitals of one spin and k-point, with spinors side by side, and each column's weight and
-    energy."""
+    """The orbitals of one spin and k-point, with spinors side by side as columns."""
 
     spin: int
     kpoint: Array
@@ -25,11 +23,16 @@ class BlochBlock(NamedTuple):
     energies: Array
 
 
+Factors = Callable[[BlochBlock], tuple[Array, Array] | None]  # of an outer product
+
+
 @dataclass(frozen=True, eq=False)
 class Orbitals:
-    """`vectors[spin, k]` are this group's. `energies` and `weights`, occupations times k-point
-    weights, are (spins, k, bands). Densities have `components` Pauli components: n, and then the
-    magnetisation's."""
+    """`vectors[spin, k]` are this group's, on this rank's rows.
+
+    `energies` and `weights`, which are occupations times k-point weights, are (spins, k, bands).
+    Densities have `components` Pauli components: n, and then the magnetisation's.
+    """
 
     basis: Discretisation
     kpoints: Array
@@ -42,18 +45,12 @@ class Orbitals:
     def blocks(self) -> Iterator[BlochBlock]:
         for spin, k in self.vectors:
             used = np.flatnonzero(np.abs(self.weights[spin, k]) > 1e-15)
-            if len(used):
-                vectors = self.vectors[spin, k]
-                by_column = (
-                    np.tile(x[spin, k, used], self.spinor_size)
-                    for x in (self.weights, self.energies)
-                )
-                yield BlochBlock(
-                    spin,
-                    self.kpoints[k],
-                    side_by_side(vectors.take(used, 1), self.spinor_size),
-                    *by_column,
-                )
+            if not len(used):
+                continue
+            vectors = side_by_side(self.vectors[spin, k].take(used, 1), self.spinor_size)
+            weights = np.tile(self.weights[spin, k, used], self.spinor_size)
+            energies = np.tile(self.energies[spin, k, used], self.spinor_size)
+            yield BlochBlock(spin, self.kpoints[k], vectors, weights, energies)
 
     @cached_property
     def density_matrices(self) -> Array:
@@ -91,23 +88,14 @@ class Orbitals:
         vectors = block.vectors
         if self.components == 4 and component:
             turned = PAULI[component] @ vectors.reshape(len(vectors), 2, len(block.weights) // 2)
-            return vectors * block.weights, turned.reshape(vectors.shape).astype(
-                vectors.dtype, copy=False
-            )
+            turned = turned.reshape(vectors.shape).astype(vectors.dtype, copy=False)
+            return vectors * block.weights, turned
         return (vectors * block.weights, vectors) if block.spin == component else None
 
-    def _add_outers(
-        self, matrix: Array, factors: Callable[[BlochBlock], tuple[Array, Array] | None]
-    ) -> None:
-        reduced = self.vectors
-        own = (
-            replace(self, vectors=reduced.coefficients)
-            if isinstance(reduced, ReducedVectors)
-            else self
-        )
-        products = ((block.kpoint, *pair) for block in own.blocks() if (pair := factors(block)))
-        if isinstance(reduced, ReducedVectors):
-            reduced.basis.add_outers(matrix, products)
-        else:
-            for product in products:
-                self.basis.tiles.add_outer(matrix, *product)
+    def _add_outers(self, matrix: Array, factors: Factors) -> None:
+        for product in self.products(factors):
+            self.basis.tiles.add_outer(matrix, *product)
+
+    def products(self, factors: Factors) -> Iterator[tuple[Array, Array, Array]]:
+        """The k-point and the two `factors` of each block that has any."""
+        return ((block.kpoint, *pair) for block in self.blocks() if (pair := factors(block)))

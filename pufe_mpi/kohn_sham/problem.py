@@ -47,6 +47,10 @@ class Problem:
         return self.model.kpoints.accuracy is not None
 
     @property
+    def is_gamma_only(self) -> bool:
+        return not (self.kpoints.any() or self.is_provisional)
+
+    @property
     def periodic(self) -> Array:
         return np.ones(3, bool) if self.box is None else self.box.periodic
 
@@ -81,21 +85,6 @@ class Problem:
                 self.crystal, scaled_positions=scaled - np.round(scaled - anchor.scaled_positions)
             ),
         )
-
-    def stress(self, strain: Array, forces: Array) -> Array:
-        """(1/V) ∂F/∂strain (3, 3) of the user's cell, from ∂F/∂strain of the one that was solved.
-
-        Straining an open axis only moves the atoms.
-        """
-        if self.box is not None:
-            across = self.box.axes.T @ self.box.axes
-            along = np.eye(3) - across
-            positions = self.model.crystal.positions
-            strain = (
-                along @ strain @ along
-                - (across + 2 * along) @ forces.T @ (positions - positions.mean(0)) @ across
-            )
-        return (strain + strain.T) / (2 * self.given.volume)
 
 
 def pose(
@@ -138,6 +127,7 @@ def _check_hubbard(model: Model, species: Mapping[str, Species]) -> None:
         symbol, shell = name.split("-")
         if shell not in (own := species[symbol].atomic_orbitals):
             raise InputError(
-                f"model.hubbard.{name}: the potential of {symbol}, {model.potentials[symbol].name}, has no {shell} "
-                f"orbital; name one of {', '.join(own)}, or choose a potential with {shell} in its valence"
+                f"model.hubbard.{name}: the potential of {symbol}, "
+                f"{model.potentials[symbol].name}, has no {shell} orbital; name one of "
+                f"{', '.join(own)}, or choose a potential with {shell} in its valence"
             )

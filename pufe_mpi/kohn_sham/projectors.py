@@ -7,9 +7,9 @@ from typing import Protocol
 import numpy as np
 
 from pufe_mpi.arrays import Array
-from pufe_mpi.basis.images import Maps
 from pufe_mpi.basis.residual import BlochColumns
 from pufe_mpi.basis.shell_integrals import ShellIntegrals
+from pufe_mpi.basis.walk import ElementWalk
 from pufe_mpi.kernels.spline import RadialSpline
 from pufe_mpi.kohn_sham.system import System
 from pufe_mpi.matrices.columns import Columns, ColumnTiles, SparseColumns, WholeColumns
@@ -110,14 +110,12 @@ class AtomicProjectors:
     @cached_property
     def values(self) -> Array:
         """The pair values of F."""
-        matrices = self.basis.images.matrices(
-            lambda index: [self._integrals[index].matrix()], self._maps
-        )
+        matrices = self._walk.matrices(lambda index: [self._integrals[index].matrix()])
         return self._pairs.assemble(1, matrices)[0]
 
     @cached_property
-    def _maps(self) -> Maps:
-        return self.basis.images.maps_of(self._placements)
+    def _walk(self) -> ElementWalk:
+        return self.basis.walk.with_columns(self._placements)
 
     def prepare(self) -> None:
         _ = self.values, self._tiles
@@ -161,6 +159,6 @@ class AtomicProjectors:
             else:
                 self._columns.unfold(sensitivity, kpoint, vectors.conj() @ amplitudes.T)
         matrices = zip(self._pairs.distribute(sensitivity), strict=True)
-        for index, (matrix,) in self.basis.images.gathered(matrices, self._maps):
+        for index, (matrix,) in self._walk.gathered(matrices):
             self._integrals[index].add_derivatives(derivatives, matrix)
         derivatives.strain += np.eye(3) * np.vdot(sensitivity, self.values)

@@ -2,7 +2,7 @@
 and its operator."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -21,6 +21,14 @@ from pufe_mpi.model.settings import Model
 State = dict[str, Array]  # by the part's name
 # electrons/bohr³: such tails of a first density may be interpolated, where others cover them
 _FAINT = 1e-3
+
+
+def combination(factors: Sequence[float] | Array, states: Sequence[State]) -> State:
+    combined = {name: np.zeros_like(values) for name, values in states[0].items()}
+    for factor, state in zip(factors, states, strict=True):
+        for name, values in state.items():
+            combined[name] += factor * values
+    return combined
 
 
 class Part(ABC):
@@ -87,9 +95,7 @@ class Density(Part):
         """A better start than the reference density, whose atoms are squeezed."""
         system = self.system
         shells = {symbol: [kind.free_density] for symbol, kind in system.species.items()}
-        density = Superposition(
-            system.grid, system.crystal, shells, 0.0 if system.has_vacuum else _FAINT
-        ).values()
+        density = system.superposition(shells, 0.0 if system.has_vacuum else _FAINT).values()
         return density * system.model.electrons / system.grid.integrate(density)
 
     def measure(self, orbitals: Orbitals) -> Array:
@@ -198,7 +204,7 @@ class StoredState:
             joined,
             {name: len(values) for name, values in fields.items()},
             stored,
-            system.problem.box,
+            system.box,
         )
 
     def suits(self, model: Model) -> bool:
@@ -210,7 +216,7 @@ class StoredState:
     def restored(self, parts: Mapping[str, Part]) -> State:
         """Parts that were not stored, or in another shape, start afresh."""
         system = parts[Density.name].system
-        box = system.problem.box
+        box = system.box
         if box and self.box and not box.is_parallel_to(self.box):
             return {name: part.first() for name, part in parts.items()}
         fields = self.fields.on_grid(

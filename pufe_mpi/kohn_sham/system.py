@@ -1,133 +1,157 @@
-"""A problem on the ranks: what all terms of the energy share."""
+"""The atoms in a frame: what all terms of the energy share."""
 
-from functools import cached_property
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property, partial
 
 import numpy as np
 
 from pufe_mpi.arrays import Array
-from pufe_mpi.basis.layout import Layout
-from pufe_mpi.basis.space import Space
+from pufe_mpi.basis.element import Element
+from pufe_mpi.basis.walk import ElementWalk
 from pufe_mpi.coulomb.kernels import CoulombKernel, SlabKernel
-from pufe_mpi.coulomb.poisson import PoissonSpace
+from pufe_mpi.kernels.shells import VALUES
+from pufe_mpi.kernels.spline import RadialSpline
+from pufe_mpi.kohn_sham.frame import Frame, are_same
 from pufe_mpi.kohn_sham.problem import Problem
-from pufe_mpi.matrices.discretisation import Discretisation
-from pufe_mpi.mesh.orbits import Orbits, find_orbits
+from pufe_mpi.matrices.discretisation import KEPT_BYTES, Discretisation
 from pufe_mpi.mesh.placement import Superposition
-from pufe_mpi.mesh.symmetriser import Symmetriser
-from pufe_mpi.parallel import Teams
+from pufe_mpi.precision import Precision
 
-# 1/bohr, of the symmetriser's series, unless the atoms ask for more
-_LEAST_WAVENUMBER, _MOST_WAVENUMBER = 8, 20
+Shells = Mapping[str, Sequence[RadialSpline]]  # by element
+
+# The symmetriser's series starts at the first, in 1/bohr, and may grow to the second.
+# Sharp atoms raise both.
+_LEAST_WAVENUMBER = 8
+_MOST_WAVENUMBER = 20
+_VACUUM_SHARE = 0.1  # of the volume
+
+
+def _walk_all(system: "System", elements: Sequence[Element]) -> ElementWalk:
+    return ElementWalk(elements)
+
+
+def _superpose_exactly(system: "System", shells: Shells, faint: float) -> Superposition:
+    return Superposition(system.grid, system.crystal, shells)
+
+
+@dataclass(frozen=True)
+class Integration:
+    """How a system's integrals are done. The defaults are the plain path.
+
+    `superposition` may be inexact where an atom's function is under a given value.
+    Inner solves may leave an error of `tolerance` in the energy, in Ha.
+    """
+
+    precision: Precision = Precision.DOUBLE
+    walk: Callable[["System", Sequence[Element]], ElementWalk] = _walk_all
+    superposition: Callable[["System", Shells, float], Superposition] = _superpose_exactly
+    kept_bytes: float = KEPT_BYTES[VALUES]
+    tolerance: float = 1e-12
 
 
 class System:
-    """`crystal` has the reduced cell. Inner solves may leave an error of `tolerance` in the energy,
-    in Ha."""
+    """A problem's atoms and symmetry, but not its k-points. `crystal` has the reduced cell.
 
-    def __init__(
-        self,
-        problem: Problem,
-        layout: Layout,
-        teams: Teams,
-        tolerance: float,
-        rough: bool,
-        images: bool,
-        kept: float,
-    ) -> None:
-        self.rough, self._uses_images, self._kept = rough, images, kept  # see Discretisation
-        self.problem = problem
-        self.layout = layout
-        self.teams = teams
-        self.tolerance = tolerance
+    `reference` is Σ n_a, the sum of the atoms' reference densities.
+    """
+
+    def __init__(self, frame: Frame, problem: Problem, integration: Integration) -> None:
+        self.frame = frame
+        self.integration = integration
+        self.layout = frame.layout
+        self.teams = frame.teams
+        self.comm = frame.teams.world
+        self.grid = frame.grid
+        self.poisson = frame.poisson(frame.layout.recipe.poisson_order)
         self.model = problem.model
         self.crystal = problem.crystal
+        self.given = problem.given
+        self.matrix = problem.matrix
         self.species = problem.species
-        self.comm = teams.world
-        self.grid = layout.grid(self.crystal.cell, self.comm)
-        self.poisson = PoissonSpace(self.grid, layout.recipe.poisson_order)
-        self.reference_atoms = Superposition(
-            self.grid,
-            self.crystal,
-            {symbol: [kind.density] for symbol, kind in self.species.items()},
-        )
-        self.reference = self.reference_atoms.values()[0]  # Σ n_a, the atoms' reference densities
-        self._symmetriser: Symmetriser | None = None
+        self.atoms = problem.atoms
+        self.box = problem.box
+        self.periodic = problem.periodic
+        self.symmetry = problem.sampling.symmetry
+        self.spins = problem.spins
+        self._gamma_only = problem.is_gamma_only
+        densities = {symbol: [kind.density] for symbol, kind in self.species.items()}
+        self.reference_atoms = Superposition(self.grid, self.crystal, densities)
+        self.reference = self.reference_atoms.values()[0]
+
+    def move(self, problem: Problem, integration: Integration) -> "System":
+        """The system of a `problem` whose atoms are within the layout's slack."""
+        return System(self.frame.in_cell(problem.crystal.cell), problem, integration)
 
     @cached_property
     def basis(self) -> Discretisation:
-        space = Space(self.layout.recipe, self.crystal, self.layout.anchor)
-        orbits = self._orbits() if self._uses_images and not space.recipe.has_hats else Orbits()
-        gamma_only = not (self.problem.kpoints.any() or self.problem.is_provisional)
+        integration = self.integration
         return Discretisation(
-            space, self.grid, self.teams, gamma_only, self.rough, orbits, self._kept
+            self.layout.space.move(self.crystal),
+            self.grid,
+            self.teams,
+            self._gamma_only,
+            integration.precision,
+            self.frame.rows,
+            partial(integration.walk, self),
+            integration.kept_bytes,
         )
 
-    def _orbits(self) -> Orbits:
-        """Only if every orbit has one owner and equal points: a partial average would jump between
-        elements."""
-        orbits = find_orbits(self.grid.mesh, self.crystal, self.problem.sampling.symmetry)
-        owners = self.grid.owners
-        rules = dict(zip(self.grid.elements.tolist(), self.grid.rules, strict=True))
-        together = all(
-            owners[element] == owners[image.source] for element, image in orbits.images.items()
-        )
-        fits = together and all(
-            a.size == b.size and np.abs(a.nodes - b.nodes).max() < 1e-11
-            for element, image in orbits.images.items()
-            if element in rules
-            for a, b in zip(rules[element], image.rules(rules[image.source]), strict=True)
-        )
-        return orbits if all(self.comm.allgather(fits)) else Orbits()
+    def release(self) -> None:
+        """Free the matrices, which are made again if they are needed."""
+        vars(self).pop("basis", None)
 
-    def can_resample(self, problem: Problem) -> bool:
-        """Whether the elements serve the k-points of `problem`: any symmetry that they rely on must
-        be the same."""
-        old = self.problem.sampling.symmetry
-        new = problem.sampling.symmetry
-        same = np.array_equal(old.rotations, new.rotations) and np.array_equal(
-            old.permutations, new.permutations
-        )
-        return problem.spins == self.problem.spins and (len(old) == 1 or same)
-
-    def resample(self, problem: Problem) -> None:
-        """Go on with a `problem` that differs only in its k-points."""
-        self.problem = problem
-        self.model = problem.model
+    def serves(self, problem: Problem) -> bool:
+        """Whether it can solve the k-points of a `problem` with the same atoms."""
+        if self._gamma_only and not problem.is_gamma_only:
+            return False
+        return problem.spins == self.spins and are_same(self.symmetry, problem.sampling.symmetry)
 
     @cached_property
     def has_vacuum(self) -> bool:
-        """Whether a tenth of the volume or more is beyond the atoms' reference densities."""
-        return self.grid.integrate(self.reference == 0) > 0.1 * self.crystal.volume
+        """Whether much of the volume is beyond the atoms' reference densities."""
+        return self.grid.integrate(self.reference == 0) > _VACUUM_SHARE * self.crystal.volume
 
-    def coulomb_kernel(self, poisson: PoissonSpace) -> CoulombKernel:
-        """The model's, in elements of the order of the periodic space `poisson`."""
-        if self.problem.box is not None:
-            poisson = PoissonSpace(self.grid, poisson.order, self.problem.periodic.tolist())
-        return (SlabKernel if self.model.coulomb == "slab" else CoulombKernel)(
-            poisson, self.tolerance
-        )
+    def superposition(self, shells: Shells, faint: float) -> Superposition:
+        """Of the atoms' `shells`, which need not be exact where they are under `faint`."""
+        return self.integration.superposition(self, shells, faint)
+
+    def coulomb_kernel(self, order: int) -> CoulombKernel:
+        """The model's, in elements of this order."""
+        kind = SlabKernel if self.model.coulomb == "slab" else CoulombKernel
+        return kind(self.frame.poisson(order, self.periodic.tolist()), self.integration.tolerance)
 
     def symmetrised(self, fields: Array, lengthen: bool = False, magnetic: bool = False) -> Array:
         """Fields (components, points), averaged over the symmetry that reduced the k-points.
 
         They are scalars, or if `magnetic` the one or three components of something that turns as a
-        spin does. With `lengthen`, for densities, the series that the atoms suggest grows while its
-        last waves still matter.
+        spin does. With `lengthen`, for densities, the Fourier series that the atoms suggest grows
+        while its last waves still matter.
         """
-        symmetry = self.problem.sampling.symmetry
-        cell = self.layout.anchor.cell
-        if len(symmetry) == 1:
+        if len(self.symmetry) == 1:
             return fields
         allowed = 2 * self.layout.recipe.quadrature_tolerance
-        first = max(
-            _LEAST_WAVENUMBER,
-            *(np.count_nonzero(kind.anisotropy > allowed) for kind in self.species.values()),
-        )
-        self._symmetriser = self._symmetriser or Symmetriser(self.grid, symmetry, cell, first)
+        sharpness = [np.count_nonzero(kind.anisotropy > allowed) for kind in self.species.values()]
+        wavenumber = float(max(_LEAST_WAVENUMBER, *sharpness))
+        longest = max(_MOST_WAVENUMBER, 1.3 * wavenumber)
         while True:
-            (symmetric, edge) = self._symmetriser(fields, magnetic)
-            wavenumber = self._symmetriser.wavenumber
-            longest = wavenumber > max(_MOST_WAVENUMBER, 1.3 * first)
-            if not lengthen or longest or self.comm.bcast(edge < 2 * allowed * self.problem.atoms):
+            symmetriser = self.frame.symmetriser(self.symmetry, wavenumber)
+            symmetric, last_waves = symmetriser(fields, magnetic)
+            if not lengthen or symmetriser.wavenumber > longest:
                 return symmetric
-            self._symmetriser = Symmetriser(self.grid, symmetry, cell, 1.2 * wavenumber)
+            if self.comm.bcast(last_waves < 2 * allowed * self.atoms):
+                return symmetric
+            wavenumber = 1.2 * symmetriser.wavenumber
+
+    def stress(self, strain: Array, forces: Array) -> Array:
+        """(1/V) ∂F/∂strain (3, 3) of the user's cell, from ∂F/∂strain of the one that was solved.
+
+        Straining an open axis only moves the atoms.
+        """
+        if self.box is not None:
+            across = self.box.axes.T @ self.box.axes
+            along = np.eye(3) - across
+            positions = self.model.crystal.positions
+            virial = forces.T @ (positions - positions.mean(0))
+            strain = along @ strain @ along - (across + 2 * along) @ virial @ across
+        return (strain + strain.T) / (2 * self.given.volume)

@@ -17,8 +17,7 @@ from pufe_mpi.model.settings import Model
 
 @dataclass(frozen=True, eq=False)
 class Contribution:
-    """A term is `energy`, a function of the state, plus the expectation of fixed `operators` in the
-    orbitals.
+    """A term is `energy`, plus the expectation of `operators` that are held fixed in a step.
 
     `potentials` are δenergy/δpart, by the part's name. `details` are for the term's own later use.
     """
@@ -30,11 +29,15 @@ class Contribution:
 
 
 class Term(ABC):
-    """`name` is the entry of `energy_terms` that it adds to; `parts` are those that it adds to the
-    state."""
+    """`name` is the entry of `energy_terms` that it adds to.
+
+    `parts` are those that it adds to the state. A term that depends on more than such parts can
+    hold says that it `needs_orbitals`.
+    """
 
     name: str
     parts: Sequence[Part] = ()
+    needs_orbitals = False
 
     def __init__(self, system: System) -> None:
         self.system = system
@@ -44,8 +47,17 @@ class Term(ABC):
         return True
 
     @abstractmethod
-    def evaluate(self, state: State) -> Contribution:
-        """On every rank at once."""
+    def evaluate(self, state: State, orbitals: Orbitals | None) -> Contribution:
+        """On every rank at once.
+
+        `orbitals` are the last step's, if any term needs them and there has been a step.
+        """
+
+    def kernel(self, contribution: Contribution, change: State) -> Mapping[str, Array]:
+        """The first-order change of the contribution's potentials, for a `change` of the state."""
+        if contribution.potentials or self.needs_orbitals:
+            raise NotImplementedError(f"the term {self.name} has no second derivative")
+        return {}
 
     @abstractmethod
     def add_derivatives(
@@ -61,11 +73,9 @@ class Term(ABC):
         return 0.0
 
     def errors(self, contribution: Contribution, richer: PoissonSpace) -> Mapping[str, float]:
-        """Estimates in Ha, by the name of their cause; `richer` is a Poisson space of higher
-        order."""
+        """Estimates in Ha, by their cause. `richer` is a Poisson space of higher order."""
         return {}
 
     def face_terms(self, contribution: Contribution) -> Array | float:
-        """The part of the local potential that lies on the elements' faces, and nearly cancels
-        between neighbours."""
+        """The part of the potential on the elements' faces, where neighbours nearly cancel it."""
         return 0.0

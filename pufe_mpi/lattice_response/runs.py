@@ -7,7 +7,8 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 
 from pufe_mpi.errors import InputError, PufeWarning
-from pufe_mpi.ground_state.plan import Plan, machine_bytes
+from pufe_mpi.ground_state.memory import machine_bytes
+from pufe_mpi.ground_state.plan import Plan
 from pufe_mpi.ground_state.solution import Snapshot
 from pufe_mpi.ground_state.solver import GroundStateSolver, Observer
 from pufe_mpi.inputs.schema import Table
@@ -16,9 +17,10 @@ from pufe_mpi.model.crystal import Crystal
 from pufe_mpi.model.settings import Calculation, OutputSettings
 from pufe_mpi.parallel import Comm, on_root, together
 from pufe_mpi.requirements import load_h5py
-from pufe_mpi.scf.loop import Step
+from pufe_mpi.scf.convergence import Step
+from pufe_mpi.storage.choices import choices_of
 from pufe_mpi.storage.state import Summary, read_contents, write_state
-from pufe_mpi.workflows.points import Points, converged, shared_basis, with_kpoints_of
+from pufe_mpi.workflows.points import Points, converged
 
 # Ha a cell. A small move changes the energy by some 1e-5 Ha, however large the cell, and the error
 # of the forces' change is the root of the ratio.
@@ -48,9 +50,10 @@ class Reference:
 
     def start(self, comm: Comm) -> Snapshot | None:
         try:
-            return replace(read_contents(self.state, comm)[1], basis=None)
+            snapshot = read_contents(self.state, comm)[1]
         except InputError:  # without the saved density, a run only takes more steps
             return None
+        return replace(snapshot, choices=snapshot.choices.without("basis"))
 
 
 @dataclass(frozen=True, eq=False)
@@ -96,7 +99,7 @@ class Runs:
             write_state(state, calculation, solution.snapshot, Summary.of(solution), comm)
             result = points.save(calculation, solution)
         points.announce(label, result, solver is None)
-        fixed = replace(_on_chosen_grid(result, calculation), basis=shared_basis(result))
+        fixed = choices_of(result).spelt_out(_on_chosen_grid(result, calculation))
         return Reference(label, fixed, result, state, solver)
 
     def around(self, reference: Reference, moved: Mapping[str, Crystal]) -> list[Table]:
@@ -184,11 +187,12 @@ class _Relay(Observer):
 def _on_chosen_grid(result: Table, calculation: Calculation) -> Calculation:
     if not calculation.model.kpoints.is_fixed and result["gap"] is None:
         message = (
-            "the k-points were chosen for the energy, and a metal's phonons and elastic constants need more; "
-            "repeat with a denser kpoints.grid or a higher model.temperature to see that they hold"
+            "the k-points were chosen for the energy, and a metal's phonons and elastic constants "
+            "need more; repeat with a denser kpoints.grid or a higher model.temperature to see "
+            "that they hold"
         )
         warnings.warn(message, PufeWarning, stacklevel=1)
-    return with_kpoints_of(result, calculation)
+    return choices_of(result).on_grid(calculation)
 
 
 def _warn(label: str, result: Table, reference: Table) -> None:
@@ -200,8 +204,9 @@ def _warn(label: str, result: Table, reference: Table) -> None:
         after = result.get(key, 0.0)
         if abs(after - before) > _MOMENT_JUMP[0] + _MOMENT_JUMP[1] * abs(before):
             messages.append(
-                f"the {key.replace('_', ' ')} went from {before:.2f} to {after:.2f}, so this is another magnetic state "
-                "and the result is not to be trusted; check structure.magmoms, or add k-points or smearing"
+                f"the {key.replace('_', ' ')} went from {before:.2f} to {after:.2f}, so this is "
+                "another magnetic state and the result is not to be trusted; check "
+                "structure.magmoms, or add k-points or smearing"
             )
     for message in messages:
         warnings.warn(f"{label}: {message}", PufeWarning, stacklevel=1)

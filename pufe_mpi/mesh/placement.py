@@ -2,22 +2,15 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
 from pufe_mpi.arrays import Array
-from pufe_mpi.kernels.cubes import CubeMaps
 from pufe_mpi.kernels.shells import PlacedShells, ShellTable
-from pufe_mpi.kernels.spline import STEP, RadialSpline
+from pufe_mpi.kernels.spline import RadialSpline
 from pufe_mpi.mesh.grid import Grid
 from pufe_mpi.mesh.mesh import Mesh, SiteFinder, Sites, ranges
-from pufe_mpi.mesh.rule import legendre_analysis
-from pufe_mpi.mesh.shapes import gauss, legendre_table
 from pufe_mpi.model.crystal import Crystal
-
-_TAIL_POINTS = 5  # along each axis of an element
-_NEAREST_TAIL = 4.6  # bohr: nearer, even a faint function may not be smooth
 
 
 @dataclass
@@ -109,47 +102,31 @@ class ShellSet:
 
 
 class Superposition:
-    """Fields on a grid that are sums over the atoms: field i is the sum of every atom's spherical
-    shell i.
-
-    Most atoms reach an element only with their tails. Those that stay under `faint` there are
-    summed on a few points and interpolated; `gradients` then leaves them out.
-    """
+    """Fields on a grid: field i is the sum of every atom's spherical shell i."""
 
     def __init__(
-        self,
-        grid: Grid,
-        crystal: Crystal,
-        shells: Mapping[str, Sequence[RadialSpline]],
-        faint: float = 0.0,
+        self, grid: Grid, crystal: Crystal, shells: Mapping[str, Sequence[RadialSpline]]
     ) -> None:
         self.grid = grid
         self.fields = max(map(len, shells.values()))
+        self._atoms: list[Array] = []
+        self._placed: list[PlacedShells] = []
         shell_set = ShellSet(grid.mesh, crystal, shells)
-        cores = np.array([_core_radius(spline, faint) for own in shells.values() for spline in own])
-        self._atoms = []
-        self._placed = []
-        self._tails = []
         for element in grid.elements:
             placement = shell_set.on(element)
-            rows = placement.shells - shell_set.first_shell[placement.sites.atoms[placement.on]]
-            far = placement.sites.distances[placement.on] > cores[placement.shells]
-            self._atoms.append(placement.sites.atoms)
-            self._placed.append(placement.select(~far).at_rows(rows[~far], self.fields))
-            if faint:
-                self._tails.append(placement.select(far).at_rows(rows[far], self.fields))
+            atoms = placement.sites.atoms
+            self._atoms.append(atoms)
+            self._take(placement, placement.shells - shell_set.first_shell[atoms[placement.on]])
+
+    def _take(self, placement: Placement, fields: Array) -> None:
+        """Take in the next element's shells, each of which adds to one of the `fields`."""
+        self._placed.append(placement.at_rows(fields, self.fields))
 
     def values(self) -> Array:
         """(fields, points)."""
         values = np.empty((self.fields, self.grid.size))
         for i, placed in enumerate(self._placed):
             values[:, self._part(i)] = placed.values(*self._points(i))
-        if self._tails:
-            tails = np.hstack(
-                [placed.values(*self._tail_points(i)) for i, placed in enumerate(self._tails)]
-            )
-            for field, own in zip(values, tails, strict=True):
-                field += self._interpolation.apply(own)
         return values
 
     def gradients(self) -> Array:
@@ -163,21 +140,10 @@ class Superposition:
         """Add those of ∫ a values + b · gradients, with the points' weights held fixed."""
         for i, (placed, atoms) in enumerate(zip(self._placed, self._atoms, strict=True)):
             part = self._part(i)
+            points = self._points(i)[0]
             slopes = None if b is None else np.stack([b[:, part]] * self.fields, 1)
-            derivatives.add(
-                atoms,
-                *placed.differentiate(
-                    self._points(i)[0], self.grid.weights[part], a[:, part], slopes
-                ),
-            )
-        if self._tails:
-            moments = np.array(
-                [self._interpolation.apply(own * self.grid.weights, transposed=True) for own in a]
-            )
-            for i, own in enumerate(np.hsplit(moments, len(self._tails))):
-                derivatives.add(
-                    self._atoms[i], *self._tails[i].differentiate(*self._tail_points(i), own, None)
-                )
+            found = placed.differentiate(points, self.grid.weights[part], a[:, part], slopes)
+            derivatives.add(atoms, *found)
 
     def _part(self, index: int) -> slice:
         return slice(*self.grid.offsets[index : index + 2])
@@ -185,25 +151,3 @@ class Superposition:
     def _points(self, index: int) -> tuple[Array, Array]:
         points = self.grid.mesh.points(*self.grid.coordinates(index))
         return points, np.ones(points.shape[1])
-
-    def _tail_points(self, index: int) -> tuple[Array, Array]:
-        origin = self.grid.mesh.origins[self.grid.elements[index]]
-        return self.grid.mesh.points(*(origin[:, None] + gauss(_TAIL_POINTS)[0])), np.ones(
-            _TAIL_POINTS**3
-        )
-
-    @cached_property
-    def _interpolation(self) -> CubeMaps:
-        series = legendre_analysis(_TAIL_POINTS, False)
-        return CubeMaps(
-            [
-                [legendre_table(rule.nodes, _TAIL_POINTS - 1) @ series for rule in rules]
-                for rules in self.grid.rules
-            ]
-        )
-
-
-def _core_radius(spline: RadialSpline, faint: float) -> float:
-    """Beyond it, R Y_00 is under `faint`."""
-    loud = np.flatnonzero(np.abs(spline.samples) >= np.sqrt(4 * np.pi) * faint)
-    return max(STEP * float(loud.max(initial=0) + 1), _NEAREST_TAIL)

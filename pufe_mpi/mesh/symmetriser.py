@@ -27,7 +27,7 @@ class Symmetriser:
     ) -> None:
         self.grid = grid
         self.wavenumber = wavenumber
-        self._symmetry = symmetry
+        self.symmetry = symmetry
         self._allowed: dict[bool, Array] = {}
         reach = np.floor(wavenumber * np.linalg.norm(anchor_cell, axis=1) / (2 * np.pi)).astype(int)
         waves = np.indices(2 * reach + 1).reshape(3, -1).T - reach
@@ -104,9 +104,9 @@ class Symmetriser:
     def _asymmetric(self, series: Array, magnetic: bool = False) -> Array:
         size = len(series)
         turns = (
-            self._symmetry.spin_rotations[:, -size:, -size:]
+            self.symmetry.spin_rotations[:, -size:, -size:]
             if magnetic
-            else np.ones((len(self._symmetry), 1, 1))
+            else np.ones((len(self.symmetry), 1, 1))
         )
         if magnetic not in self._allowed:
             self._allowed[magnetic] = self._invariants(turns)
@@ -128,7 +128,7 @@ class Symmetriser:
         unit = np.eye(turns.shape[1])
         misfits = np.zeros((len(waves), *unit.shape), complex)
         for rotation, translation, turn in zip(
-            self._symmetry.rotations, self._symmetry.translations, turns, strict=True
+            self.symmetry.rotations, self.symmetry.translations, turns, strict=True
         ):
             kept = np.flatnonzero((waves @ rotation == waves).all(1))
             misfits[kept] += (

@@ -171,6 +171,7 @@ class SolverSettings:
 class OutputSettings:
     forces: bool = key(flag, False)
     stress: bool = key(flag, False)
+    orbitals: bool = key(flag, False)
     checkpoint_seconds: float = key(number(0, 1e9), 600.0)
 
 

@@ -68,9 +68,10 @@ def named_groups(
     for word in words:
         if word.lower() not in known:
             raise InputError(
-                f"{word!r} names no orbitals here; give {', '.join(GROUPINGS)}, or an element, an atom or a shell, as "
-                f"in {symbols[-1]}, {list(groupings['atoms'])[-1]} or {list(groupings['atom-shells'])[-1]}. "
-                f"The shells are {', '.join(groupings['shells'])}"
+                f"{word!r} names no orbitals here; give {', '.join(GROUPINGS)}, or an element, an "
+                f"atom or a shell, as in {symbols[-1]}, {list(groupings['atoms'])[-1]} or "
+                f"{list(groupings['atom-shells'])[-1]}. The shells are "
+                f"{', '.join(groupings['shells'])}"
             )
     return {name: own for word in words for name, own in known[word.lower()].items()}
 

@@ -150,7 +150,7 @@ class OccupationMatrices(Part):
     def symmetrised(self, values: Array, measured: bool = False) -> Array:
         """The mean over the operations of Dᵀ n D: n is the matrix of the atom's image, and D turns
         the harmonics."""
-        symmetry = self.system.problem.sampling.symmetry
+        symmetry = self.system.symmetry
         result = np.empty_like(values)
         rotations = symmetry.cartesian_rotations(self.system.crystal.cell)
         spin_axes = symmetry.spin_rotations[:, 4 - self.components :, 4 - self.components :]

@@ -11,6 +11,7 @@ from pufe_mpi.errors import InputError
 from pufe_mpi.model.settings import Model
 
 _DEGENERATE = 1e-6  # Ha: levels closer than this have no gap between them
+_NARROW_GAP = 0.01  # Ha
 _WHOLE = 1e-9  # electron counts closer than this are equal
 _COLD_SHIFT = math.sqrt(0.5)
 _COLD_SURPLUS = 1e-8  # electrons that cold smearing may put in a gap, to be scaled away
@@ -31,6 +32,10 @@ class Filling:
     entropy_term: float
     gap: float | None
     is_metal: bool
+
+    @property
+    def screens_like_a_metal(self) -> bool:
+        return self.gap is None or self.gap < _NARROW_GAP
 
     @property
     def top_occupation(self) -> float:

@@ -37,14 +37,8 @@ class LocalScreening(Kerker):
 
     long_wave_share = {True: 0.0, False: 0.25}
 
-    def __init__(self, system: System, density: Array) -> None:
-        spacing = np.linalg.norm(system.grid.mesh.edges, axis=1).max()
-        order = min(int(_WAVENUMBER * spacing) + 2, system.poisson.order)
-        # A periodic φ would put a field across a slab. What it does to a molecule is too little to
-        # pay for open axes.
-        periodic = system.problem.periodic | (system.model.coulomb != "slab")
-        super().__init__(PoissonSpace(system.grid, order, periodic.tolist()))
-        poisson = self.poisson
+    def __init__(self, poisson: PoissonSpace, density: Array) -> None:
+        super().__init__(poisson)
         matter = density.clip(0)
         self._k2 = _SCREENING2 * matter / (matter + _SURFACE_DENSITY)
         self._tables = [axis.on_gauss_points() for axis in (poisson.y, poisson.x, poisson.z)]
@@ -86,5 +80,16 @@ class LocalScreening(Kerker):
         return potential
 
 
-def screening_for(system: System, density: Array) -> Kerker:
-    return LocalScreening(system, density) if system.has_vacuum else Kerker(system.poisson)
+def screening_space(system: System) -> PoissonSpace:
+    """The space in which residual densities are measured and screened."""
+    if not system.has_vacuum:
+        return system.poisson
+    spacing = np.linalg.norm(system.grid.mesh.edges, axis=1).max()
+    order = min(int(_WAVENUMBER * spacing) + 2, system.poisson.order)
+    # A periodic φ would put a field across a slab. It does too little to a molecule to matter.
+    periodic = system.periodic | (system.model.coulomb != "slab")
+    return system.frame.poisson(order, periodic.tolist())
+
+
+def screening_for(system: System, poisson: PoissonSpace, density: Array) -> Kerker:
+    return LocalScreening(poisson, density) if system.has_vacuum else Kerker(poisson)

@@ -9,12 +9,15 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from pufe_mpi.arrays import Array
+from pufe_mpi.bands.solver import BandSolver
+from pufe_mpi.bands.strategy import choose_strategy
+from pufe_mpi.basis.hats import make_space
 from pufe_mpi.basis.layout import make_layout
 from pufe_mpi.basis.recipe import Recipe, Shell
-from pufe_mpi.basis.space import Space
 from pufe_mpi.basis_choice.choice import truncated
 from pufe_mpi.errors import InputError
-from pufe_mpi.ground_state.plan import machine_bytes
+from pufe_mpi.ground_state.memory import machine_bytes
+from pufe_mpi.kohn_sham.operators import KineticEnergy, Local, OperatorSum
 from pufe_mpi.matrices import petsc
 from pufe_mpi.matrices.discretisation import Discretisation
 from pufe_mpi.mesh.grid import Grid
@@ -24,9 +27,8 @@ from pufe_mpi.model.crystal import Crystal
 from pufe_mpi.model.lattice import reduction
 from pufe_mpi.model.settings import SolverSettings
 from pufe_mpi.parallel import Comm, Teams, together
+from pufe_mpi.precision import Precision
 from pufe_mpi.reading.values import concerning
-from pufe_mpi.scf.bands import BandSolver, Matrices
-from pufe_mpi.scf.strategy import choose_strategy
 from pufe_mpi.schrodinger.input import ModelProblem, from_keywords
 from pufe_mpi.schrodinger.wells import Function, SolvedWell, Well, evaluate, solve_well
 from pufe_mpi.workflows.library import communicator, one_thread_a_rank
@@ -115,7 +117,7 @@ def _levels(
     )
     recipe = _recipe(problem, kinds)
     bands = problem.bands
-    space = Space(recipe, sites, sites)
+    space = make_space(recipe, sites)
     solver = SolverSettings(problem.eigensolver, bands, problem.kpoint_groups)
     strategy = choose_strategy(solver, space, bands, len(problem.kpoints), comm.size)
     dense = strategy.method == "dense"
@@ -133,11 +135,12 @@ def _levels(
     ).values()[0]
     potential += together(comm, lambda: _background(problem, grid))
     teams = Teams.split(comm, strategy.groups)
-    basis = Discretisation(space, grid, teams, gamma_only=not problem.kpoints.any())
-    hamiltonian = Matrices(basis.hamiltonian_matrices(potential[None]))
+    precision = min(Precision.SINGLE_CORRECTIONS, space.lowest_precision)
+    basis = Discretisation(space, grid, teams, not problem.kpoints.any(), precision)
+    hamiltonian = OperatorSum.of([KineticEnergy(), Local(potential[None])], 1, grid.size)
     with BandSolver(basis, problem.kpoints, strategy, bands) as band_solver:
-        eigenvalues = band_solver.converge(hamiltonian, _TOLERANCE * bands)[0]
-    teams.free()
+        solved = band_solver.converge(hamiltonian.matrices(basis, 1), _TOLERANCE * bands)
+    eigenvalues = solved.levels[0]
     shells = {name: kinds[name].energies for name in problem.wells if recipe.shells[name]}
     return Levels(eigenvalues, None, int(space.size), layout.points, strategy.method, shells)
 
@@ -176,8 +179,9 @@ def _check_memory(bytes_a_rank: float, comm: Comm) -> None:
     def check() -> None:
         if bytes_a_rank > machine_bytes():
             raise InputError(
-                f"a rank needs about {bytes_a_rank / 1e9:.0f} GB on a node with {machine_bytes() / 1e9:.0f} GB; lower "
-                'basis.mesh, basis.order or solver.bands, leave solver.eigensolver at "auto", or use more nodes'
+                f"a rank needs about {bytes_a_rank / 1e9:.0f} GB on a node with "
+                f"{machine_bytes() / 1e9:.0f} GB; lower basis.mesh, basis.order or solver.bands, "
+                'leave solver.eigensolver at "auto", or use more nodes'
             )
 
     together(comm, check)

@@ -17,7 +17,7 @@ from pufe_mpi.ground_state.solver import Observer
 from pufe_mpi.model.settings import Calculation
 from pufe_mpi.parallel import Comm
 from pufe_mpi.projections.occupation_matrices import electrons_in, spin_matrices
-from pufe_mpi.scf.loop import Step
+from pufe_mpi.scf.convergence import Step
 from pufe_mpi.units import DEBYE_PER_ATOMIC_UNIT, EV_PER_HARTREE
 from pufe_mpi.xc.cautions import cautions
 
@@ -107,12 +107,14 @@ class Log:
             axes = ", ".join(str(axis) for axis in (1, 2, 3) if not box.periodic[axis - 1])
             self.entry(
                 "box",
-                f"{sides} bohr (open: {axes}), with {basis.vacuum:g} bohr beyond the outermost atoms",
+                f"{sides} bohr (open: {axes}), with {basis.vacuum:g} bohr beyond the outermost "
+                "atoms",
             )
         self.entry("k-points", f"{len(plan.problem.kpoints)} {origin}")
         self.entry(
             "solver",
-            f"{strategy.method}, {_count(plan.bands, 'band')}, to {plan.targets.tolerance:.1e} Ha/atom",
+            f"{strategy.method}, {_count(plan.bands, 'band')}, to {plan.targets.tolerance:.1e} "
+            "Ha/atom",
         )
         self.entry(
             "ranks",

@@ -29,13 +29,14 @@ def read_start(path: Path, calculation: Calculation, comm: Comm) -> Snapshot:
         difference = "valence charges"
     if difference:
         raise InputError(
-            f"{path}: it belongs to another structure, with other {difference} than {calculation.source}; "
-            "choose another --output, or leave out --restart to start afresh"
+            f"{path}: it belongs to another structure, with other {difference} than "
+            f"{calculation.source}; choose another --output, or leave out --restart to start "
+            "afresh"
         )
     same = _settings(with_defaults(header["requested"]), header["potentials"]) == _settings(
         tables, potentials
     )
-    return snapshot if same else replace(snapshot, basis=None, bands=None, grid=None)
+    return snapshot if same else snapshot.as_guess()
 
 
 def continued(path: Path, calculation: Calculation, comm: Comm) -> Calculation:

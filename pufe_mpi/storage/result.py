@@ -17,6 +17,7 @@ from pufe_mpi.ground_state.solution import Solution
 from pufe_mpi.inputs.calculation import resolved_tables
 from pufe_mpi.parallel import Comm
 from pufe_mpi.projections.occupation_matrices import Site, electrons_in, spin_matrices
+from pufe_mpi.storage.choices import choices_table
 from pufe_mpi.storage.folder import write_atomically
 
 FORMAT_VERSION = 1
@@ -76,6 +77,7 @@ def result_table(solution: Solution, comm: Comm) -> dict[str, Any]:
         "timings": solution.timings | {"total": sum(solution.timings.values())},
         "peak_memory_mb": max(comm.allgather(_peak_memory_mb())),
         "input": resolved_tables(solution.calculation),
+        "choices": choices_table(solution.choices),
         "kpoints": plan.problem.sampling.points.tolist(),
         "weights": plan.problem.sampling.weights.tolist(),
         "eigenvalues": solution.eigenvalues.tolist(),
@@ -140,5 +142,6 @@ def read_result(path: Path) -> dict[str, Any]:
 def check_format(path: Path, version: int, newest: int) -> None:
     if version > newest:
         raise InputError(
-            f"{path}: it has format {version}, and this release reads up to {newest}; upgrade pufe-mpi"
+            f"{path}: it has format {version}, and this release reads up to {newest}; upgrade "
+            "pufe-mpi"
         )

@@ -3,6 +3,7 @@
 import os
 import warnings
 from collections.abc import Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -11,6 +12,7 @@ from pufe_mpi.ground_state.solution import Snapshot
 from pufe_mpi.model.settings import Calculation
 from pufe_mpi.parallel import Comm, on_root
 from pufe_mpi.storage.folder import previous_path
+from pufe_mpi.storage.orbitals import read_orbitals, write_orbitals
 from pufe_mpi.storage.restart import read_start
 from pufe_mpi.storage.result import read_result, write_json
 from pufe_mpi.storage.state import Summary, is_unfinished, write_state
@@ -26,6 +28,7 @@ class RunFiles:
     def __init__(self, folder: Path, calculation: Calculation, comm: Comm) -> None:
         self.result = folder / "result.json"
         self.state = folder / "state.h5"
+        self.orbitals = folder / "orbitals.h5"
         self.calculation = calculation
         self.comm = comm
         on_root(comm, self._check_names)
@@ -42,15 +45,22 @@ class RunFiles:
         if not self.comm.bcast(os.path.lexists(self.state)):
             return None, f"there is no {self.state}, so the run starts afresh"
         start = read_start(self.state, self.calculation, self.comm)
-        return start, f"from {self.state}" + (
-            "" if start.basis else ", as a guess: it has other settings"
-        )
+        if not start.choices.basis:
+            return start, f"from {self.state}, as a guess: it has other settings"
+        if not (self.calculation.output.orbitals and self.comm.bcast(self.orbitals.is_file())):
+            return start, f"from {self.state}"
+        orbitals = read_orbitals(self.orbitals, self.comm)
+        if orbitals.space.crystal.symbols != self.calculation.model.crystal.symbols:
+            return start, f"from {self.state}, since {self.orbitals} is of other atoms"
+        return replace(start, orbitals=orbitals), f"from {self.state} and {self.orbitals}"
 
     def write_state(self, snapshot: Snapshot, summary: Summary) -> None:
         keep = not summary.converged and on_root(
             self.comm, lambda: self.state.exists() and not is_unfinished(self.state)
         )
         write_state(self.state, self.calculation, snapshot, summary, self.comm, keep)
+        if self.calculation.output.orbitals and snapshot.orbitals:
+            write_orbitals(self.orbitals, snapshot.orbitals, self.comm)
 
     def write_result(self, table: Mapping[str, Any]) -> None:
         on_root(self.comm, lambda: self._write_result(table))

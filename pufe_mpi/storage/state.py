@@ -6,7 +6,7 @@ import os
 import warnings
 import zlib
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass, replace
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -17,16 +17,15 @@ from pufe_mpi.arrays import Array
 from pufe_mpi.atom.species import species_of
 from pufe_mpi.errors import InputError, PufeWarning
 from pufe_mpi.ground_state.solution import Snapshot, Solution
-from pufe_mpi.inputs.calculation import build_calculation, resolved_tables, stored_kpoints
-from pufe_mpi.inputs.schema import Table, read_tables
+from pufe_mpi.inputs.calculation import build_calculation, resolved_tables
+from pufe_mpi.inputs.schema import Table
 from pufe_mpi.kohn_sham.state import StoredState
 from pufe_mpi.mesh.resampling import PiecewiseField
-from pufe_mpi.model.box import Box
-from pufe_mpi.model.grid_ladder import GridChoice
-from pufe_mpi.model.settings import BasisSettings, Calculation, Model
+from pufe_mpi.model.settings import Calculation, Model
 from pufe_mpi.parallel import Comm, on_root, together
 from pufe_mpi.requirements import load_h5py
 from pufe_mpi.storage import hdf5, pieces
+from pufe_mpi.storage.choices import choices_table, implied_table, stored_choices
 from pufe_mpi.storage.result import check_format
 from pufe_mpi.terms.local import planewave_shift
 
@@ -80,7 +79,7 @@ def write_state(
     keep_previous: bool = False,
 ) -> None:
     """Replace `path` atomically, or raise an InputError on every rank and leave it as it was."""
-    header = {
+    header: Table = {
         "version": __version__,
         "converged": bool(summary.converged),
         "iterations": int(summary.iterations),
@@ -93,12 +92,11 @@ def write_state(
         "requested": resolved_tables(requested),
         "resolved": resolved_tables(_resolved(requested, snapshot)),
     }
-    if snapshot.grid:
-        header["kpoint_error_estimate"] = snapshot.grid.error
-    if snapshot.state.box:
-        header["box"] = {
-            name: np.array(values).tolist() for name, values in asdict(snapshot.state.box).items()
-        }
+    header["choices"] = choices_table(snapshot.choices)
+    if snapshot.choices.grid:
+        header["kpoint_error_estimate"] = snapshot.choices.grid.error
+    if snapshot.choices.box:
+        header["box"] = header["choices"]["box"]
     arrays, length, runs = pieces.flatten(snapshot.state.fields, comm)
     arrays["header"] = np.array(json.dumps(header).encode())
     arrays["matrix"] = np.asarray(snapshot.matrix, "<i8")
@@ -108,18 +106,13 @@ def write_state(
 
 
 def _resolved(requested: Calculation, snapshot: Snapshot) -> Calculation:
-    assert snapshot.basis
-    model = (
-        replace(requested.model, kpoints=snapshot.grid.kpoints)
-        if snapshot.grid
-        else requested.model
-    )
-    return replace(
-        requested,
-        model=model,
-        basis=snapshot.basis,
-        solver=replace(requested.solver, bands=snapshot.bands),
-    )
+    choices = snapshot.choices
+    assert choices.basis
+    model = requested.model
+    if choices.grid:
+        model = replace(model, kpoints=choices.grid.kpoints)
+    solver = replace(requested.solver, bands=choices.bands)
+    return replace(requested, model=model, basis=choices.basis, solver=solver)
 
 
 def potential_table(calculation: Calculation) -> Table:
@@ -171,8 +164,8 @@ def _rebuilt(path: Path, header: Table) -> Calculation:
     for symbol, potential in calculation.model.potentials.items():
         if potential.fingerprint != header["potentials"][symbol]["fingerprint"]:
             raise InputError(
-                f"{path}: the potential of {symbol}, {potential.name}, has changed since this state was saved; "
-                "put the old one back, or run pufe scf again"
+                f"{path}: the potential of {symbol}, {potential.name}, has changed since this "
+                "state was saved; put the old one back, or run pufe scf again"
             )
     return calculation
 
@@ -211,25 +204,13 @@ def _contents(file: Any, path: Path, comm: Comm) -> tuple[Table, Snapshot, Array
     components = header["spins"] if first_format else sum(header["fields"].values())
     fields = pieces.read_share(arrays, file[hdf5.LONG], header["mesh"], components, comm)
     small = {name: np.array(values) for name, values in header.get("arrays", {}).items()}
-    box = _box(**header["box"]) if "box" in header else None
-    state = (
-        _from_format_1(fields)
-        if first_format
-        else StoredState(fields, header["fields"], small, box)
-    )
-    basis = BasisSettings(**read_tables({"basis": header["resolved"]["basis"]})["basis"])
-    bands = header["resolved"]["solver"].get("bands")
-    kpoints = stored_kpoints(header["resolved"]["kpoints"])
-    grid = (
-        GridChoice(kpoints, header["kpoint_error_estimate"])
-        if "kpoint_error_estimate" in header
-        else None
-    )
-    return header, Snapshot(arrays["matrix"], state, basis, bands, grid), arrays["eigenvalues"]
-
-
-def _box(periodic: list, axes: list, lower: list, lengths: list, margin: float) -> Box:
-    return Box(np.array(periodic), np.array(axes), np.array(lower), np.array(lengths), margin)
+    table = header.get("choices") or implied_table(header["resolved"], header)
+    choices = stored_choices(table | {"matrix": arrays["matrix"], "box": header.get("box")})
+    if first_format:
+        state = _from_format_1(fields)
+    else:
+        state = StoredState(fields, header["fields"], small, choices.box)
+    return header, Snapshot(choices, state), arrays["eigenvalues"]
 
 
 def _from_format_1(by_spin: PiecewiseField) -> StoredState:

@@ -42,7 +42,7 @@ class Dispersion(Term):
     def applies(model: Model) -> bool:
         return model.dispersion is not None
 
-    def evaluate(self, state: State) -> Contribution:
+    def evaluate(self, state: State, orbitals: Orbitals | None) -> Contribution:
         return Contribution(float(self._values[0, 0]))
 
     def add_derivatives(

@@ -3,6 +3,7 @@ local.py for the rest."""
 
 from collections.abc import Mapping
 
+from pufe_mpi.arrays import Array
 from pufe_mpi.coulomb.poisson import PoissonSpace
 from pufe_mpi.coulomb.vacuum import box_error
 from pufe_mpi.kohn_sham.orbitals import Orbitals
@@ -17,14 +18,18 @@ class Hartree(Term):
 
     def __init__(self, system: System) -> None:
         super().__init__(system)
-        self._kernel = system.coulomb_kernel(system.poisson)
+        self._kernel = system.coulomb_kernel(system.poisson.order)
 
-    def evaluate(self, state: State) -> Contribution:
+    def evaluate(self, state: State, orbitals: Orbitals | None) -> Contribution:
         excess = state["density"][0] - self.system.reference
         field = self._kernel.solve(excess)
         return Contribution(
             field.energy, {"density": field.potential[None]}, details=(excess, field)
         )
+
+    def kernel(self, contribution: Contribution, change: State) -> Mapping[str, Array]:
+        coulomb = self.system.coulomb_kernel(self.system.poisson.order)
+        return {"density": coulomb.solve(change["density"][0]).potential[None]}
 
     def add_derivatives(
         self, derivatives: Derivatives, contribution: Contribution, orbitals: Orbitals
@@ -37,8 +42,10 @@ class Hartree(Term):
         system = self.system
         excess = contribution.details[0]
         errors = {
-            "poisson": abs(system.coulomb_kernel(richer).solve(excess).energy - contribution.energy)
+            "poisson": abs(
+                system.coulomb_kernel(richer.order).solve(excess).energy - contribution.energy
+            )
         }
-        if system.problem.box is not None:
-            errors["box"] = box_error(system.grid, excess + system.reference, system.problem.box)
+        if system.box is not None:
+            errors["box"] = box_error(system.grid, excess + system.reference, system.box)
         return errors

@@ -5,8 +5,11 @@ A shell's density matrix is ρ = ½ Σ_c n_c σ_c, so that E = U/2 (tr n_0 - ½ 
 of spin.
 """
 
+from collections.abc import Mapping
+
 import numpy as np
 
+from pufe_mpi.arrays import Array
 from pufe_mpi.kohn_sham.orbitals import Orbitals
 from pufe_mpi.kohn_sham.state import State
 from pufe_mpi.kohn_sham.system import System
@@ -31,10 +34,13 @@ class Hubbard(Term):
     def applies(model: Model) -> bool:
         return bool(model.hubbard)
 
-    def evaluate(self, state: State) -> Contribution:
+    def evaluate(self, state: State, orbitals: Orbitals | None) -> Contribution:
         n = state[self._part.name]
         energy = float(np.vdot(self._half_u * n, self._unit - n / 2))
         return Contribution(energy, {self._part.name: self._half_u * (self._unit - n)})
+
+    def kernel(self, contribution: Contribution, change: State) -> Mapping[str, Array]:
+        return {self._part.name: -self._half_u * change[self._part.name]}
 
     def add_derivatives(
         self, derivatives: Derivatives, contribution: Contribution, orbitals: Orbitals

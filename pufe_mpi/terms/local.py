@@ -22,7 +22,7 @@ from pufe_mpi.kohn_sham.orbitals import Orbitals
 from pufe_mpi.kohn_sham.state import State
 from pufe_mpi.kohn_sham.system import System
 from pufe_mpi.kohn_sham.term import Contribution, Term
-from pufe_mpi.mesh.placement import Derivatives, Superposition
+from pufe_mpi.mesh.placement import Derivatives
 from pufe_mpi.model.crystal import Crystal
 from pufe_mpi.model.lattice import neighbour_pairs
 
@@ -35,16 +35,14 @@ class LocalPseudopotential(Term):
     def __init__(self, system: System) -> None:
         super().__init__(system)
         shells = {symbol: [kind.neutral_potential] for symbol, kind in system.species.items()}
-        self._atoms = Superposition(system.grid, system.crystal, shells, _FAINT * system.rough)
-        shift = (
-            planewave_shift(system.crystal, system.species) if system.problem.box is None else 0.0
-        )
+        self._atoms = system.superposition(shells, _FAINT)
+        shift = planewave_shift(system.crystal, system.species) if system.box is None else 0.0
         self._operator = Local(self._atoms.values() + shift)
         self._ion_energy, self._ion_derivatives = _ion_terms(system.crystal, system.species)
         self._ion_energy -= shift * (system.model.electrons + system.model.charge)
         self._ion_derivatives.strain += shift * system.model.charge * np.eye(3)
 
-    def evaluate(self, state: State) -> Contribution:
+    def evaluate(self, state: State, orbitals: Orbitals | None) -> Contribution:
         return Contribution(self._ion_energy, operators=[self._operator])
 
     def add_derivatives(

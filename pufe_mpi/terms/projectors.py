@@ -39,7 +39,7 @@ class NonlocalPseudopotential(Term):
         blocks = [(first, spin_orbit[symbol]) for first, symbol in starts if symbol in spin_orbit]
         return [LowRank(projectors, Coupling(diagonal, blocks))]
 
-    def evaluate(self, state: State) -> Contribution:
+    def evaluate(self, state: State, orbitals: Orbitals | None) -> Contribution:
         return Contribution(operators=self._operators)
 
     def add_derivatives(

@@ -36,7 +36,7 @@ class QuadratureCorrection(Term):
             - self._integrals
         )
 
-    def evaluate(self, state: State) -> Contribution:
+    def evaluate(self, state: State, orbitals: Orbitals | None) -> Contribution:
         return Contribution(float(self._missed[0]))
 
     def add_derivatives(
@@ -51,6 +51,5 @@ class QuadratureCorrection(Term):
         """What the correction leaves, as found by comparing with much finer quadratures."""
         tolerance = self.system.layout.recipe.quadrature_tolerance
         return {
-            "quadrature": float(np.abs(self._missed) @ [0.1, 0.3])
-            + tolerance * self.system.problem.atoms
+            "quadrature": float(np.abs(self._missed) @ [0.1, 0.3]) + tolerance * self.system.atoms
         }

@@ -5,6 +5,7 @@ interpolant of the rest. So the orbitals' gradients are never stored, and the po
 field, the energy's exact derivative. A meta-GGA's τ is a part of the state, with the cores' added.
 """
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -22,6 +23,8 @@ from pufe_mpi.model.symmetry import common_axis
 from pufe_mpi.xc.functional import get_functional
 from pufe_mpi.xc.noncollinear import local_moment
 
+_KERNEL_STEP = 1e-6  # of the largest density
+
 
 def _mixed_spins(values: Array) -> Array:
     """From (n, m) to (up, down), and from derivatives by those back to derivatives by (n, m)."""
@@ -38,6 +41,7 @@ class _Fields:
     A vector m counts as the one component s of xc/noncollinear.py, and `direction` is ∂s/∂m.
     """
 
+    state: State
     density: Array
     potential: Array
     direct: Array
@@ -74,7 +78,7 @@ class ExchangeCorrelation(Term):
             self._tau_cores = Superposition(system.grid, system.crystal, cores)
             self._core_tau = self._tau_cores.values()
 
-    def evaluate(self, state: State) -> Contribution:
+    def evaluate(self, state: State, orbitals: Orbitals | None) -> Contribution:
         grid = self.system.grid
         density = (
             np.vstack([state["density"], state["magnetisation"]])
@@ -106,8 +110,23 @@ class ExchangeCorrelation(Term):
                 part.name: row[None]
                 for part, row in zip(self.parts, _mixed_spins(by_tau), strict=True)
             }
-        fields = _Fields(density, potential, direct, flux, direction, tau)
+        fields = _Fields(state, density, potential, direct, flux, direction, tau)
         return Contribution(grid.integrate(energy), potentials, details=fields)
+
+    def kernel(self, contribution: Contribution, change: State) -> Mapping[str, Array]:
+        """By a central difference, which serves every functional and every kind of spin."""
+        state = contribution.details.state
+        largest = [np.abs(each["density"]).max(initial=0) for each in (state, change)]
+        spin = np.abs(change.get("magnetisation", 0.0)).max(initial=0)
+        density, *changes = np.max(self.system.comm.allgather([*largest, spin]), 0)
+        step = _KERNEL_STEP * density / (max(changes) or density)
+
+        def potentials(factor: float) -> Mapping[str, Array]:
+            moved = {name: values + factor * change[name] for name, values in state.items()}
+            return self.evaluate(moved, None).potentials
+
+        above, below = potentials(step), potentials(-step)
+        return {name: (above[name] - below[name]) / (2 * step) for name in above}
 
     def _with_core(self, density: Array) -> tuple[Array, Array | None]:
         """The densities by spin that the functional sees, and their gradients."""

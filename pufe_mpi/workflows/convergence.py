@@ -5,7 +5,8 @@ from dataclasses import replace
 
 from pufe_mpi.inputs.schema import Table
 from pufe_mpi.model.settings import Calculation
-from pufe_mpi.workflows.points import Points, with_kpoints_of
+from pufe_mpi.storage.choices import choices_of
+from pufe_mpi.workflows.points import Points
 
 LADDER = (1e-2, 3e-3, 1e-3, 3e-4, 1e-4)  # Ha/atom
 
@@ -23,7 +24,7 @@ def climb_ladder(
     for accuracy in ladder:
         basis = replace(calculation.basis, accuracy=accuracy)
         results.append(points.result(f"accuracy {accuracy:g}", replace(calculation, basis=basis)))
-        calculation = with_kpoints_of(results[0], calculation)
+        calculation = choices_of(results[0]).on_grid(calculation)
     energies = [result["free_energy"] for result in results]
     zero = energies[-1] if reference is None else reference
     return {

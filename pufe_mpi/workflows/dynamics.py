@@ -37,7 +37,8 @@ def set_in_motion(atoms: Atoms, motion: Motion) -> None:
     )
     if atoms.get_number_of_degrees_of_freedom() < 1:
         raise InputError(
-            "no atom can move; give a cell of two atoms or more (structure.repeat), not all of them fixed"
+            "no atom can move; give a cell of two atoms or more (structure.repeat), not all of "
+            "them fixed"
         )
     atoms.set_momenta(
         motion.generator(0).standard_normal((len(atoms), 3)) * np.sqrt(atoms.get_masses())[:, None]

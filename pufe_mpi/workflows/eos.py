@@ -8,9 +8,10 @@ from pufe_mpi.analysis.birch_murnaghan import BirchMurnaghan
 from pufe_mpi.arrays import Array
 from pufe_mpi.inputs.schema import Table
 from pufe_mpi.model.settings import Calculation
+from pufe_mpi.storage.choices import choices_of
 from pufe_mpi.units import GPA_PER_ATOMIC_UNIT
 from pufe_mpi.workflows.geometry import with_geometry
-from pufe_mpi.workflows.points import Points, shared_basis, with_kpoints_of
+from pufe_mpi.workflows.points import Points
 
 
 def solve_volumes(
@@ -34,7 +35,7 @@ def solve_volumes(
 
     last = len(volumes) - 1
     largest = result(last, calculation)
-    shared = replace(with_kpoints_of(largest, calculation), basis=shared_basis(largest))
+    shared = choices_of(largest).spelt_out(calculation)
     others = [result(index, shared) for index in reversed(range(last)) if only in (None, index)]
     return [*reversed(others), largest]
 

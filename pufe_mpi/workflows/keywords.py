@@ -70,7 +70,8 @@ def _in_hartree(name: str, value: Any) -> Any:
 def _kpoints(kpts: Any, atoms: Atoms) -> Table:
     if hasattr(kpts, "special_points") or (isinstance(kpts, Mapping) and "path" in kpts):
         raise InputError(
-            "kpts is a band path, which gives a wrong density; give a grid, then call band_structure(path)"
+            "kpts is a band path, which gives a wrong density; give a grid, then call "
+            "band_structure(path)"
         )
     kpts = plain(getattr(kpts, "kpts", kpts))
     if is_number(kpts):

@@ -14,9 +14,9 @@ from pufe_mpi import __version__
 from pufe_mpi.errors import ConvergenceError, PufeWarning
 from pufe_mpi.ground_state.solution import Snapshot, Solution
 from pufe_mpi.ground_state.solver import GroundStateSolver
-from pufe_mpi.inputs.calculation import resolved_tables, stored_kpoints
-from pufe_mpi.inputs.schema import Table, read_tables
-from pufe_mpi.model.settings import BasisSettings, Calculation, SolverSettings
+from pufe_mpi.inputs.calculation import resolved_tables
+from pufe_mpi.inputs.schema import Table
+from pufe_mpi.model.settings import Calculation, SolverSettings
 from pufe_mpi.parallel import on_root
 from pufe_mpi.storage.folder import discard, writing
 from pufe_mpi.storage.result import result_table, write_json
@@ -47,7 +47,7 @@ class Points:
             # series is computed.
             solver = GroundStateSolver(self.solver.comm, self.solver.observer)
             solution = converged(label, solver.solve(calculation, self._last))
-            self._last = Snapshot(solution.snapshot.matrix, solution.snapshot.state)
+            self._last = replace(solution.snapshot.as_guess(), orbitals=None)
             result = self.save(calculation, solution)
         self.announce(label, result, saved)
         return result
@@ -78,21 +78,6 @@ def converged(label: str, solution: Solution) -> Solution:
     return solution
 
 
-def shared_basis(result: Table) -> BasisSettings:
-    """The basis that gave `result`, for other points to keep."""
-    return BasisSettings(
-        **read_tables({"basis": result["input"]["basis"] | {"refine": False}})["basis"]
-    )
-
-
-def with_kpoints_of(result: Table, calculation: Calculation) -> Calculation:
-    """`calculation` on the k-points that were chosen for `result`, unless it has its own."""
-    if calculation.model.kpoints.is_fixed:
-        return calculation
-    kpoints = stored_kpoints(result["input"]["kpoints"])
-    return replace(calculation, model=replace(calculation.model, kpoints=kpoints))
-
-
 def _digest(calculation: Calculation) -> str:
     """Of all that the result depends on; the choice of solver and the ranks are not among it."""
     solver = SolverSettings(bands=calculation.solver.bands, tolerance=calculation.solver.tolerance)
@@ -100,7 +85,7 @@ def _digest(calculation: Calculation) -> str:
     tables["model"]["pseudopotentials"] = {
         key: item.fingerprint for key, item in calculation.model.potentials.items()
     }
-    del tables["output"]["checkpoint_seconds"], tables["phonons"]
+    del tables["output"]["checkpoint_seconds"], tables["output"]["orbitals"], tables["phonons"]
     return hashlib.sha256(json.dumps([__version__, tables], sort_keys=True).encode()).hexdigest()[
         :16
     ]

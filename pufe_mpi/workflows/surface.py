@@ -12,10 +12,10 @@ from ase.calculators.abc import GetOutputsMixin
 from ase.calculators.calculator import Calculator, SCFError
 
 from pufe_mpi.errors import ConvergenceError
+from pufe_mpi.ground_state.choices import Choices
 from pufe_mpi.ground_state.solution import Snapshot, Solution
 from pufe_mpi.ground_state.solver import GroundStateSolver
 from pufe_mpi.model.geometry import check_distances
-from pufe_mpi.model.grid_ladder import GridChoice
 from pufe_mpi.model.settings import Calculation
 from pufe_mpi.units import ANGSTROM_PER_BOHR, EV_PER_HARTREE
 from pufe_mpi.workflows.geometry import with_geometry
@@ -30,7 +30,8 @@ class SolverCalculator(GetOutputsMixin, Calculator):
     """Solves what `calculation_for` makes of the atoms. `solution`, converged or not, answers
     `request`.
 
-    `grid` is what kpoints.accuracy chose at the first geometry, and the others keep.
+    The first geometry starts from `choices`. The others keep the grid that kpoints.accuracy has
+    chosen, and the solver keeps the rest while it holds.
     """
 
     implemented_properties = [
@@ -51,7 +52,7 @@ class SolverCalculator(GetOutputsMixin, Calculator):
         self.start = start
         self.request: Calculation | None = None
         self.solution: Solution | None = None
-        self.grid: GridChoice | None = None
+        self.choices = Choices()
         super().__init__(**keywords)
 
     @abstractmethod
@@ -71,18 +72,18 @@ class SolverCalculator(GetOutputsMixin, Calculator):
         start = self.start
         self.start = None
         self.request = replace(calculation, output=output)
-        self._accept(self.solver.solve(self.request, start, grid=self.grid))
+        self._accept(self.solver.solve(self.request, start, choices=self.choices))
 
     def renew_estimate(self) -> None:
         """Make the error estimate that of the last geometry. If it misses the accuracy, the basis
         is refined."""
         if self.request and self.solution and not self.solution.error_is_current:
             self.results = {}
-            self._accept(self.solver.solve(self.request, estimate=True, grid=self.grid))
+            self._accept(self.solver.solve(self.request, estimate=True, choices=self.choices))
 
     def _accept(self, solution: Solution) -> None:
         self.solution = solution
-        self.grid = solution.snapshot.grid
+        self.choices = Choices().with_grid_of(solution.choices)
         insist(solution, UnconvergedError)
         self.results = _results(solution)
 

@@ -8,25 +8,24 @@ from ase import Atoms
 from ase.io.trajectory import TrajectoryReader, TrajectoryWriter
 
 from pufe_mpi.errors import InputError
-from pufe_mpi.inputs.calculation import kpoint_table, stored_kpoints
-from pufe_mpi.model.grid_ladder import GridChoice
+from pufe_mpi.ground_state.choices import Choices
 from pufe_mpi.parallel import Comm, on_root
+from pufe_mpi.storage.choices import choices_table, stored_choices
 from pufe_mpi.storage.folder import set_aside, writing
 from pufe_mpi.workflows.ase_world import SERIAL
 
-_GRID = "pufe_kpoints"
+_CHOICES = "pufe_choices"
+_GRID = "pufe_kpoints"  # all that older frames have of them
 _SAME_MASS = 1e-3  # tables of atomic weights differ by less, and isotopes by more
 
 
-def append_frame(
-    path: Path, atoms: Atoms, first: bool, comm: Comm, grid: GridChoice | None = None
-) -> None:
+def append_frame(path: Path, atoms: Atoms, first: bool, comm: Comm, choices: Choices) -> None:
     """Add `atoms` with their results. The `first` frame moves an older file to NAME.previous.traj.
 
-    A `grid` that was chosen goes with them, so that a run that is killed goes on with the same.
+    The run's `choices` go with them, so that one that is killed goes on with the same.
     """
-    if grid:
-        atoms.info[_GRID] = json.dumps([kpoint_table(grid.kpoints), grid.error])
+    atoms.info[_CHOICES] = json.dumps(choices_table(choices))
+    atoms.info.pop(_GRID, None)
 
     def write() -> None:
         if first:
@@ -56,22 +55,24 @@ def read_frames(path: Path, start: Atoms, comm: Comm, last_only: bool = False) -
             ) from None
         if not _same_structure(first, start):
             raise InputError(
-                f"{path}: this run began at another structure; give its input, or leave --restart out"
+                f"{path}: this run began at another structure; give its input, or leave --restart "
+                "out"
             )
         if not np.allclose(first.get_masses(), start.get_masses(), rtol=_SAME_MASS):
             raise InputError(
-                f"{path}: this run has other masses; give its structure.masses, or leave --restart out"
+                f"{path}: this run has other masses; give its structure.masses, or leave "
+                "--restart out"
             )
         return frames
 
     return on_root(comm, read)
 
 
-def grid_of(frame: Atoms) -> GridChoice | None:
-    if _GRID not in frame.info:
-        return None
-    table, error = json.loads(frame.info[_GRID])
-    return GridChoice(stored_kpoints(table), error)
+def choices_in(frame: Atoms) -> Choices:
+    if _GRID in frame.info:
+        kpoints, error = json.loads(frame.info[_GRID])
+        return stored_choices({"grid": {"kpoints": kpoints, "error": error}})
+    return stored_choices(json.loads(frame.info.get(_CHOICES, "{}")))
 
 
 def _same_structure(first: Atoms, second: Atoms) -> bool:

@@ -6,6 +6,7 @@ from crystals import BASES, alloy, slope
 from mpi4py import MPI
 
 from pufe_mpi.basis.element import Element
+from pufe_mpi.basis.hats import HatFunctions
 from pufe_mpi.basis.residual import ElementResidual
 from pufe_mpi.ground_state.solver import plan_only
 from pufe_mpi.kernels.shells import GRADIENTS, VALUES
@@ -29,9 +30,11 @@ def tabulate(space, number, points):
     """(functions, n): all of an element's functions at Cartesian points."""
     functions, ones = space.on(number), np.ones(points.shape[1])
     local = space.mesh.dual.T @ points - space.mesh.origins[number][:, None]
-    if hats := functions.hats:
+    if isinstance(functions, HatFunctions):
         trilinear = np.where(CORNERS[:, :, None], local, 1 - local).prod(1)
-        enriched = trilinear[hats.corners] * hats.placed.values(points, ones)[hats.rows]
+        enriched = (
+            trilinear[functions.corners] * functions.orbitals.values(points, ones)[functions.rows]
+        )
     else:
         enriched = functions.placement.in_turn().values(points, ones)
     return np.vstack([polynomials(space.shapes.order, local), enriched])

@@ -11,16 +11,19 @@ startup.limit_threads()
 startup.shorten_mpi_start()
 from pufe_mpi import errors
 from pufe_mpi.cli.main import main
-from pufe_mpi.ground_state import solver
+from pufe_mpi.ground_state import run
 
 def fail(*_):
     raise {error}("sabotaged")
 
 if startup.launcher_rank() in {ranks}:
-    solver.iterate = fail
+    run.iterate = fail
 sys.exit(main(["scf", "--set", "basis.accuracy=1e-2"]))
 """
-WITHOUT = "import sys; sys.modules[sys.argv[1]] = None; from pufe_mpi.cli.main import main; sys.exit(main(sys.argv[2:]))"
+WITHOUT = """import sys
+sys.modules[sys.argv[1]] = None
+from pufe_mpi.cli.main import main
+sys.exit(main(sys.argv[2:]))"""
 
 
 def only_message(run, status):

@@ -7,7 +7,7 @@ import pytest
 from crystals import BASES, GENERAL_K, Parts, alloy, ground_state
 from mpi4py import MPI
 
-from pufe_mpi.scf.bands import Matrices
+from pufe_mpi.kohn_sham.operators import Matrices
 
 CRYSTALS = {
     "tied": {},

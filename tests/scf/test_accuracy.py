@@ -8,8 +8,7 @@ from crystals import alloy, ground_state
 from launch import ROOT
 from mpi4py import MPI
 
-from pufe_mpi.ground_state.refinement import EarlyEstimate
-from pufe_mpi.ground_state.solver import GroundStateSolver
+from pufe_mpi.ground_state.solver import GroundStateSolver, Observer
 from pufe_mpi.inputs.input import read_input
 
 CASE = ROOT / "benchmarks" / "cases" / "lih.toml"
@@ -55,16 +54,27 @@ def test_a_first_basis_that_misses_the_accuracy_is_refined():
     assert abs(refined.free_energy - REFERENCE["free_energy"]) / 2 < 3e-4
 
 
-def test_a_large_cell_leaves_a_poor_basis_before_it_has_converged_in_it(monkeypatch):
-    coarse, _ = lih("basis.accuracy=3e-2")
-    calculation, found = read_input(CASE, ["basis.accuracy=3e-4", "solver.tolerance=1e-11"]), []
-    for large in (False, True):
-        monkeypatch.setattr(EarlyEstimate, "suits", lambda _, large=large: large)
-        found.append(GroundStateSolver(MPI.COMM_SELF).solve(calculation, coarse.snapshot))
-    late, early = found
-    assert early.converged and early.iterations < late.iterations
-    assert abs(early.free_energy - REFERENCE["free_energy"]) / 2 < 3e-4
-    assert early.error.total == pytest.approx(late.error.total, rel=0.05)
+def test_a_large_cell_leaves_a_poor_basis_before_it_has_converged_in_it():
+    class Residuals(Observer):
+        def __init__(self):
+            self.by_run = []
+
+        def planned(self, plan):
+            self.by_run.append([])
+
+        def stepped(self, iteration, step, snapshot):
+            self.by_run[-1].append(step.residual)
+            return False
+
+    settings = ["structure.repeat=[3,2,2]", "kpoints.grid=[1,1,1]"]
+    coarse = GroundStateSolver(MPI.COMM_SELF).solve(
+        read_input(CASE, [*settings, "basis.accuracy=3e-2"])
+    )
+    calculation = read_input(CASE, [*settings, "basis.accuracy=1e-3", "solver.tolerance=1e-9"])
+    found = GroundStateSolver(MPI.COMM_SELF, log := Residuals()).solve(calculation, coarse.snapshot)
+    assert found.converged and found.error.total < 1e-3 < coarse.error.total
+    assert log.by_run[0][-1] > 1e-8 > log.by_run[-1][-1]
+    assert "finer" in found.choices.reasons["basis"]
 
 
 def test_the_estimate_holds_with_projectors():

@@ -31,7 +31,7 @@ from pufe_mpi.workflows.convergence import climb_ladder
 from pufe_mpi.workflows.eos import solve_volumes
 from pufe_mpi.workflows.points import Points
 from pufe_mpi.workflows.surface import Surface
-from pufe_mpi.workflows.trajectory import append_frame, grid_of, read_frames
+from pufe_mpi.workflows.trajectory import append_frame, choices_in, read_frames
 
 pytestmark = pytest.mark.filterwarnings("ignore:spin is off")
 SELF = MPI.COMM_SELF
@@ -152,7 +152,7 @@ def test_a_restart_keeps_the_grid_without_a_search(tmp_path):
         calculation, read_start(path, calculation, SELF)
     )
     assert (grid(again), again.kpoint_error, observer.grids) == (grid(first), first.kpoint_error, 0)
-    assert read_start(path, case(bulk("Al"), 1e-3), SELF).grid is None
+    assert read_start(path, case(bulk("Al"), 1e-3), SELF).choices.grid is None
 
 
 def test_a_run_of_the_first_release_keeps_its_grid():
@@ -173,8 +173,8 @@ def test_a_trajectory_keeps_one_grid(tmp_path):
     atoms.set_cell(0.85 * atoms.cell, scale_atoms=True)
     atoms.get_stress()
     assert (grid(surface.solution), observer.grids) == (first, searched) and searched
-    append_frame(tmp_path / "md.traj", atoms, True, SELF, surface.grid)
-    assert grid_of(read_frames(tmp_path / "md.traj", atoms, SELF)[-1]).kpoints.grid == first
+    append_frame(tmp_path / "md.traj", atoms, True, SELF, surface.solution.choices)
+    assert choices_in(read_frames(tmp_path / "md.traj", atoms, SELF)[-1]).grid.kpoints.grid == first
 
 
 def test_the_calculator_chooses_again_only_for_new_settings():
@@ -183,16 +183,16 @@ def test_the_calculator_chooses_again_only_for_new_settings():
         comm=SELF, basis=TINY, temperature=0.3, kpoints={"accuracy": 1e-2}
     )
     atoms.get_potential_energy()
-    first = calculator.grid
+    first = calculator.choices.grid
     atoms.set_cell(0.97 * atoms.cell, scale_atoms=True)
     atoms.get_potential_energy()
-    assert calculator.grid is first and len(calculator.get_bz_k_points()) == np.prod(
+    assert calculator.choices.grid is first and len(calculator.get_bz_k_points()) == np.prod(
         first.kpoints.grid
     )
     calculator.set(kpoints={"accuracy": 1e-3})
     atoms.get_potential_energy()
     assert (
-        calculator.grid.kpoints.grid > first.kpoints.grid
+        calculator.choices.grid.kpoints.grid > first.kpoints.grid
         and calculator.get_kpoint_error_estimate() < 1e-3
     )
 

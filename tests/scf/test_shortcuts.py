@@ -1,14 +1,20 @@
 """Pilot k-points, the reduced basis and single precision give what the plain path gives."""
 
+import shutil
+from functools import cache
+from pathlib import Path
+
 import numpy as np
 import pytest
 from crystals import GENERAL_K, Parts, alloy, ground_state
 from derivatives import assert_derivatives_match
+from launch import ROOT, python
 from mpi4py import MPI
 
-from pufe_mpi.eigensolvers.real_form import RealForm
+from pufe_mpi import read_input, shortcuts, solve
 from pufe_mpi.ground_state.solver import GroundStateSolver, Observer
-from pufe_mpi.scf.pilots import Schedule, choose_pilots
+from pufe_mpi.shortcuts.real_form import RealForm, inverted
+from pufe_mpi.shortcuts.special_points import choose_special_points
 
 TETRAGONAL = {"cell": np.diag([5, 5, 5.6]), "scaled_positions": [[0, 0, 0], [0.5, 0.5, 0.43]]}
 CENTRED = TETRAGONAL | {"scaled_positions": [[0, 0, 0], [0.5, 0.5, 0.5]]}
@@ -73,7 +79,7 @@ def test_and_on_several_ranks(case):
 
 def test_pilots_sum_the_nearest_lattice_waves_as_the_grid_does():
     points = (np.indices((6, 6, 6)).reshape(3, -1).T + 0.5) / 6
-    pilots = choose_pilots(
+    pilots = choose_special_points(
         points, np.full(216, 1 / 216), np.array([np.eye(3), -np.eye(3)]), 8 * np.eye(3), 2
     )
     weights = np.bincount(pilots.leaders, pilots.weights, 216)
@@ -98,9 +104,8 @@ def test_elements_that_symmetry_makes_equal_are_integrated_once(structure):
         changes = {"structure": structure, "kpoints": {"grid": [2, 2, 2], "symmetry": symmetry}}
         return alloy(**changes, model=model, basis=basis)
 
-    assert (
-        len(Parts(posed(True)).basis.images.maps) >= 4 and not Parts(posed(False)).basis.images.maps
-    )
+    walks = [Parts(posed(symmetry)).basis.walk for symmetry in (True, False)]
+    assert len(walks[0].sources) <= 4 and len(walks[1].sources) == 8
     fast, plain = ground_state(posed(True)), ground_state(posed(False))
     assert fast.free_energy == pytest.approx(plain.free_energy, abs=1e-6)
     np.testing.assert_allclose(fast.forces, plain.forces, atol=1e-5)
@@ -122,7 +127,7 @@ def test_a_centre_of_inversion_makes_the_overlap_real():
         )
     )
     rows, space = parts.basis.rows, parts.basis.space
-    numbers, signs = space.inverted(parts.basis.inversion)
+    numbers, signs = inverted(space, parts.basis.walk.inversion)
     phases = np.exp(2j * np.pi * space.centres() @ GENERAL_K)
     form = RealForm(rows.of[numbers[rows.numbers]], signs[rows.numbers], phases[rows.numbers])
     turn, overlap = form.to_complex(np.eye(rows.size)), parts.matrix(parts.basis.overlap, GENERAL_K)
@@ -143,23 +148,30 @@ def test_and_leaves_the_levels_as_lapack_finds_them(spin):
     real, dense = (
         Parts(alloy(**changes, solver={"eigensolver": name})) for name in ("auto", "dense")
     )
-    assert real.basis.inversion is not None and real.plan.strategy.method == "sweeps"
+    assert real.basis.walk.inversion is not None and real.plan.strategy.method == "sweeps"
     np.testing.assert_allclose(real.levels(), dense.levels(), atol=1e-8)
 
 
-@pytest.mark.parametrize(
-    ("corrections", "kept"), [((1e-5, 1e-8), True), ((1e-2,), False), ((1e-4, 5e-5), False)]
-)
-def test_pilots_are_given_up_if_their_corrections_are_large_or_do_not_settle(corrections, kept):
-    schedule = Schedule(object(), lasting=True, guessed=False, goal=1e-9, atoms=1, length=8.0)
-    for step, correction in enumerate(corrections, 5):
-        schedule.checked(step, correction, correction, needless=False)
-    assert (schedule.few(8, 1.0, metal=True) is not None) == kept
+@pytest.mark.parametrize("name", shortcuts.SHORTCUTS)
+def test_any_one_can_be_deleted(name, tmp_path):
+    """With its file and its line gone, the others still give the plain path's energy."""
+    copy = tmp_path / "pufe_mpi"
+    shutil.copytree(ROOT / "pufe_mpi", copy, ignore=shutil.ignore_patterns(name, f"{name}.*"))
+    listing = copy / "shortcuts" / "__init__.py"
+    listing.write_text(listing.read_text().replace(f'    "{name}",\n', ""))
+    script = (
+        "import pufe_mpi as p; print(p.__file__, p.solve(p.read_input(None, {}))['free_energy'])"
+    )
+    run = python("-c", script.format(LIH), cwd=tmp_path)
+    assert run.returncode == 0, run.stderr
+    path, energy = run.stdout.split()
+    assert Path(path).parent.samefile(copy)
+    assert float(energy) == pytest.approx(plain_lih(), abs=3e-7)
 
 
-@pytest.mark.parametrize(
-    ("length", "metal", "checks"), [(40, True, True), (40, False, False), (8, True, False)]
-)
-def test_a_long_metal_checks_its_pilots_early(length, metal, checks):
-    schedule = Schedule(object(), lasting=True, guessed=False, goal=1e-9, atoms=1, length=length)
-    assert (schedule.few(3, 1e-3, metal) is None) == checks
+LIH = ["kpoints.grid=[4,4,4]", "basis.accuracy=1e-2", "solver.tolerance=1e-9"]
+
+
+@cache
+def plain_lih():
+    return solve(read_input(None, [*LIH, "solver.shortcuts=false"]), MPI.COMM_SELF)["free_energy"]

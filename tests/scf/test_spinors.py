@@ -170,7 +170,7 @@ def after_one_step(structure, spin_orbit, symmetry):
         (model.spin_components, model.spinor_size),
     )
     orbitals = Orbitals(
-        parts.basis, parts.solver.kpoints, parts.solver.vectors, levels, filled, *spin
+        parts.basis, parts.solver.kpoints, parts.bands.vectors, levels, filled, *spin
     )
     fields = np.vstack(list(functional.measure(orbitals).values())) * parts.basis.grid.weights
     phases = (

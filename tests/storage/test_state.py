@@ -52,7 +52,7 @@ def contents(path):
     return (
         header["free_energy"],
         header["potentials"],
-        snapshot.basis,
+        snapshot.choices.basis,
         snapshot.matrix.tolist(),
         eigenvalues.tolist(),
         pieces,

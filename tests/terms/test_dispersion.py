@@ -36,7 +36,7 @@ def correction(crystal, method, comm=MPI.COMM_SELF, **changes):
     derivatives = Derivatives(np.zeros((len(crystal.symbols), 3)), np.zeros((3, 3)))
     term.add_derivatives(derivatives, None, None)
     return (
-        term.evaluate({}).energy,
+        term.evaluate({}, None).energy,
         comm.allreduce(derivatives.positions),
         comm.allreduce(derivatives.strain),
     )

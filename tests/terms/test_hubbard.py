@@ -38,7 +38,7 @@ def two_steps(calculation, comm=MPI.COMM_SELF):
     filled = fill(levels, weights, model).occupations * weights[:, None]
     spin = model.spin_components, model.spinor_size
     orbitals = Orbitals(
-        parts.basis, parts.solver.kpoints, parts.solver.vectors, levels, filled, *spin
+        parts.basis, parts.solver.kpoints, parts.bands.vectors, levels, filled, *spin
     )
     return parts, functional.hamiltonian(functional.measure(orbitals)), orbitals
 

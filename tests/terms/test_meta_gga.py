@@ -64,7 +64,7 @@ def test_each_spins_operator_is_the_derivative_of_the_energy():
     )
 
     def orbitals(weights):
-        return Orbitals(parts.basis, kpoints, parts.solver.vectors, levels, weights, 2)
+        return Orbitals(parts.basis, kpoints, parts.bands.vectors, levels, weights, 2)
 
     def energy(step):
         own = orbitals(weights + step * change)
@@ -77,7 +77,9 @@ def test_each_spins_operator_is_the_derivative_of_the_energy():
         orbitals(change),
     )
     local = parts.basis.trace(changed.density_matrices, functional.matrices(hamiltonian).local)
-    expected = local + sum(operator.expectation(changed) for operator in hamiltonian.low_rank)
+    expected = local + sum(
+        operator.expectation(changed) for operator in hamiltonian.operators.low_rank
+    )
     assert slope(energy, 1e-4) == pytest.approx(expected, abs=1e-6)
 
 

@@ -21,7 +21,7 @@ def test_a_uniform_density_has_the_energy_of_the_gas_at_that_temperature():
     system = Parts(hot(KT)).functional.system
     energy = (
         ExchangeCorrelation(system)
-        .evaluate({"density": np.full((1, system.grid.size), 0.01)})
+        .evaluate({"density": np.full((1, system.grid.size), 0.01)}, None)
         .energy
     )
     warm, cold = (

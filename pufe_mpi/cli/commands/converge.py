@@ -43,7 +43,8 @@ def run(arguments: argparse.Namespace, comm: Comm) -> int:
     with series.points() as points:
         report = climb_ladder(series.calculation, arguments.accuracies, points, arguments.reference)
     series.log.line(
-        f"\n{'functions':>10}{'requested':>12}{'estimated':>12}   from the {report['reference_kind']} (Ha/atom)"
+        f"\n{'functions':>10}{'requested':>12}{'estimated':>12}   from the "
+        f"{report['reference_kind']} (Ha/atom)"
     )
     for row in zip(
         *(report[key] for key in ("dofs", "accuracies", "error_estimates", "differences")),

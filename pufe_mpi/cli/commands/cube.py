@@ -33,7 +33,7 @@ _QUANTITIES: dict[str, tuple[str, Callable[[KohnSham, Hamiltonian], Array]]] = {
     "magnetization-x": (_MOMENT, lambda _, found: found.state["magnetisation"][0]),
     "magnetization-y": (_MOMENT, lambda _, found: found.state["magnetisation"][1]),
     "magnetization-z": (_MOMENT, lambda _, found: found.state["magnetisation"][-1]),
-    "potential": ("Ha", lambda _, found: found.potential[0]),
+    "potential": ("Ha", lambda _, found: found.operators.potential[0]),
     "electrostatic": (
         "Ha",
         lambda functional, found: functional.potential_of("electrostatic", found),

@@ -33,8 +33,8 @@ def run(arguments: argparse.Namespace, comm: Comm) -> int:
     calculation = response.calculation
     if not all(calculation.model.crystal.pbc):
         raise InputError(
-            f"{calculation.source}: structure.pbc leaves an axis open, and elastic constants are those of a crystal; "
-            "give a structure that repeats along all three"
+            f"{calculation.source}: structure.pbc leaves an axis open, and elastic constants are "
+            "those of a crystal; give a structure that repeats along all three"
         )
     with response.runs() as runs:
         found = compute_elasticity(calculation, response.group, arguments.strain, runs, comm)
@@ -82,21 +82,23 @@ def _log(report: Table, log: Log) -> None:
 def _warn(report: Table, ions_stable: bool) -> None:
     if (stress := np.abs(report["stress_gpa"]).max()) > _STRESSED:
         warn(
-            f"the cell is not relaxed: these are the stress-strain coefficients under a stress of {stress:.1f} GPa; "
-            "if that is not meant, run pufe relax --cell first"
+            "the cell is not relaxed: these are the stress-strain coefficients under a stress of "
+            f"{stress:.1f} GPa; if that is not meant, run pufe relax --cell first"
         )
     if report["ions_moved"] > _MOVED:
         warn(
-            f"the ions were not at rest, and were first relaxed by up to {report['ions_moved']:.2g} bohr"
+            "the ions were not at rest, and were first relaxed by up to "
+            f"{report['ions_moved']:.2g} bohr"
         )
     if not ions_stable:
         warn(
-            "the crystal is unstable: the ions are at a saddle point, where the relaxed tensor has no meaning; "
-            "move them off their sites and run pufe relax"
+            "the crystal is unstable: the ions are at a saddle point, where the relaxed tensor "
+            "has no meaning; move them off their sites and run pufe relax"
         )
     elif not report["stable"]:
         warn(
-            f"the crystal is unstable: the tensor has the eigenvalue {report['eigenvalues_gpa'][0]:.1f} GPa"
+            "the crystal is unstable: the tensor has the eigenvalue "
+            f"{report['eigenvalues_gpa'][0]:.1f} GPa"
         )
     if report["asymmetry_gpa"] > _ROUGH * np.abs(report["tensor_gpa"]).max():
         warn(

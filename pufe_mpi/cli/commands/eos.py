@@ -94,7 +94,8 @@ def _volumes(arguments: argparse.Namespace, own: float) -> Array:
     low, high = own * np.array(_SCALE_LIMITS) ** 3
     if volumes[0] < 0.999 * low or volumes[-1] > 1.001 * high:
         raise InputError(
-            f"--volumes: the input's cell has {own:.4g} bohr³; give volumes from {low:.4g} to {high:.4g}"
+            f"--volumes: the input's cell has {own:.4g} bohr³; give volumes from {low:.4g} to "
+            f"{high:.4g}"
         )
     return volumes
 

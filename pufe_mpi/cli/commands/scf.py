@@ -16,7 +16,7 @@ from pufe_mpi.ground_state.solver import GroundStateSolver, plan_only
 from pufe_mpi.model.settings import Calculation
 from pufe_mpi.parallel import Comm, together
 from pufe_mpi.requirements import require
-from pufe_mpi.scf.loop import Step
+from pufe_mpi.scf.convergence import Step
 from pufe_mpi.storage.folder import locked_folder
 from pufe_mpi.storage.log import Log, LogObserver
 from pufe_mpi.storage.result import result_table

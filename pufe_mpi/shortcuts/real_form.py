@@ -1,5 +1,4 @@
-"""With a centre of inversion, H and S are real at every k-point, in the right combinations of the
-functions.
+"""With a centre of inversion, H and S are real at every k-point, in suitable combinations.
 
 Inversion takes function i to ± its partner j. Together with time reversal it keeps k, so orbitals
 can be chosen with u_j = ± conj(u_i), where u are the coefficients less the Bloch phases at the
@@ -14,11 +13,49 @@ from typing import Any
 import numpy as np
 
 from pufe_mpi.arrays import Array, is_single, single
+from pufe_mpi.bands.solver import BandSolver
+from pufe_mpi.basis.space import Space
 from pufe_mpi.eigensolvers.eigenproblem import Eigenpairs, Precondition
 from pufe_mpi.eigensolvers.iterative import SweepSolver
 from pufe_mpi.eigensolvers.sweeps import Apply
+from pufe_mpi.matrices.pairs import is_real
+from pufe_mpi.model.settings import Calculation
+from pufe_mpi.scf.convergence import Targets
+from pufe_mpi.scf.methods import Methods
 
 _STRAY = 0.01  # a starting vector whose imaginary part has more of its norm² counts as two
+
+
+def applied(methods: Methods, calculation: Calculation, targets: Targets) -> Methods:
+    return replace(methods, substitute=_in_real_form)
+
+
+def _in_real_form(solver: BandSolver, kpoint: Array, usual: SweepSolver) -> SweepSolver:
+    basis, rows = solver.basis, solver.basis.rows
+    if basis.walk.inversion is None or is_real(kpoint):
+        return usual
+    if rows.comm.size > 1 or solver.spinor_size > 1 or solver.strategy.method != "sweeps":
+        return usual
+    numbers, signs = inverted(basis.space, basis.walk.inversion)
+    partners = rows.of[numbers[rows.numbers]]
+    form = RealForm(partners, signs[rows.numbers], solver.neighbours.phases(kpoint))
+    return RealSweepSolver(usual, form)
+
+
+def inverted(space: Space, shift: Array) -> tuple[Array, Array]:
+    """Each function's image and its sign, under x → `shift` - x in mesh coordinates."""
+    mesh, degrees = space.mesh, space.shapes.degrees
+    nodes = np.rint(shift - mesh.origins[:, None] - (degrees > 0)).astype(int).reshape(-1, 3)
+    numbers = [mesh.wrap(nodes)[0] * len(degrees) + np.tile(range(len(degrees)), mesh.size)]
+    parities = [np.tile(degrees.sum(1), mesh.size)]
+    places = space.crystal.scaled_positions
+    for symbol, place in zip(space.crystal.symbols, places, strict=True):
+        misfits = shift / mesh.shape - place - places
+        partner = np.abs(misfits - np.rint(misfits)).sum(1).argmin()
+        momenta = np.array([shell.spline.l for shell in space.recipe.shells[symbol]], int)
+        numbers.append(np.arange(*space.atom_starts[partner : partner + 2]))
+        parities.append(np.repeat(momenta, 2 * momenta + 1))
+    return np.concatenate(numbers), (-1.0) ** np.concatenate(parities)
 
 
 class RealForm:

@@ -41,33 +41,33 @@ def choose_strategy(
         )
     if bands > size:
         raise InputError(
-            f"the basis has {size} functions, too few for {bands} bands; raise basis.mesh or basis.order"
+            f"the basis has {size} functions, too few for {bands} bands; raise basis.mesh or "
+            "basis.order"
         )
     if method == "dense" and groups not in (None, ranks):
         raise InputError(
-            f'solver.eigensolver = "dense" needs one rank in a group; set solver.kpoint_groups = {ranks} '
-            "or leave it out"
+            'solver.eigensolver = "dense" needs one rank in a group; set solver.kpoint_groups = '
+            f"{ranks} or leave it out"
         )
     if method == "auto":
         crowded = size <= _ALWAYS_DENSE or bands > size / (8 if size <= _DENSE_MANY_BANDS else 6)
         method = "dense" if crowded and groups in (None, ranks) else "sweeps"
     if method != "dense" and size < 3 * bands + 16:
         raise InputError(
-            f"the basis has {size} functions, too few for an iterative solver to find {bands} bands; "
-            'set solver.eigensolver = "dense" and leave solver.kpoint_groups out'
+            f"the basis has {size} functions, too few for an iterative solver to find {bands} "
+            'bands; set solver.eigensolver = "dense" and leave solver.kpoint_groups out'
         )
     if groups is None:
         groups = ranks if method == "dense" else _fastest_split(kpoints, ranks, size)
-    width = (
-        2 * space.size
-        if space.recipe.has_hats
-        else min(space.size - space.polynomials, 2 * MOST_REMAINDERS)
-    )
-    return Strategy(
-        method,
-        groups,
-        kpoints <= groups or 8 * space.size * width * kpoints / ranks < _FACTOR_BYTES,
-    )
+    factor_bytes = 8 * space.size * _factor_width(space) * kpoints / ranks
+    return Strategy(method, groups, kpoints <= groups or factor_bytes < _FACTOR_BYTES)
+
+
+def _factor_width(space: Space) -> int:
+    """The real numbers that a preconditioner holds for each function."""
+    if space.is_nearly_dependent:
+        return 2 * space.size
+    return min(space.size - space.polynomials, 2 * MOST_REMAINDERS)
 
 
 def _fastest_split(kpoints: int, ranks: int, size: int) -> int:

@@ -1,0 +1,1 @@
+"""The bands of all spins and k-points, in one Hamiltonian."""

@@ -1,0 +1,1 @@
+"""Estimates of the numerical errors of a solved state."""

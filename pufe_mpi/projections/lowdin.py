@@ -9,7 +9,7 @@ import numpy as np
 from pufe_mpi.arrays import Array
 from pufe_mpi.atom.species import Species
 from pufe_mpi.basis.residual import BlochColumns
-from pufe_mpi.eigensolvers.small import Spread, Whole, is_spread
+from pufe_mpi.eigensolvers.small import small_matrices
 from pufe_mpi.kohn_sham.projectors import AtomicProjectors, Expansion
 from pufe_mpi.kohn_sham.system import System
 from pufe_mpi.matrices.columns import Columns, WholeColumns
@@ -44,8 +44,7 @@ class LowdinProjectors:
             symbol: list(kind.atomic_orbitals.values()) for symbol, kind in system.species.items()
         }
         self._plain = AtomicProjectors(system, shells, tails=True)
-        group = system.teams.group
-        self._small = Spread(group) if is_spread(self._plain.size, group) else Whole(group)
+        self._small = small_matrices(self._plain.size, system.teams.group)
         self._own = self._small.own(self._plain.size)
         self._overlaps = Overlaps(system.crystal, shells, self._own)
         self._chosen = chosen
@@ -88,7 +87,6 @@ class LowdinProjectors:
         small = self._small
         size = self._plain.size
         held = list(pulls)
-        share = 1 if isinstance(small, Spread) else 1 / small.comm.size
 
         def on_overlaps() -> Iterator[tuple[Array, Array]]:
             for kpoint, vectors, amplitudes in held:
@@ -99,7 +97,7 @@ class LowdinProjectors:
                 (left,) = small.times(by_band @ amplitudes.conj().T, back.astype(by_band.dtype))
                 (turned,) = small.times(small.adjoint(back[:, self._chosen], size), left)
                 (half,) = small.times(back, turned / (own * roots * (own + roots)))
-                yield kpoint, -share * small.times(half, axes.astype(half.dtype))[0].conj()
+                yield kpoint, -small.share * small.times(half, axes.astype(half.dtype))[0].conj()
 
         self._overlaps.add_derivatives(derivatives, on_overlaps())
         self._plain.add_derivatives(
@@ -118,7 +116,4 @@ class LowdinProjectors:
 
     def _mixed(self, spectrum: tuple[Array, Array], amplitudes: Array) -> Array:
         """Those times `amplitudes`, on every rank."""
-        own = self._mixing(*spectrum) @ amplitudes
-        return (
-            np.vstack(self._small.comm.allgather(own)) if isinstance(self._small, Spread) else own
-        )
+        return self._small.gathered(self._mixing(*spectrum) @ amplitudes)

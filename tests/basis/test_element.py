@@ -15,6 +15,7 @@ from pufe_mpi.mesh.mesh import CORNERS
 from pufe_mpi.mesh.placement import Derivatives
 from pufe_mpi.mesh.rule import Grading, Rule
 from pufe_mpi.mesh.shapes import serendipity, shapes_1d
+from pufe_mpi.precision import Precision
 
 
 def polynomials(order, local):
@@ -86,13 +87,15 @@ def test_matrices_and_density_are_plain_sums(kind):
         ),
         (Element.taus, matrices, sum((matrices[0] @ x * x).sum(0) for x in slopes) / 2, 1e-6),
     ]
-    rough = Element(space, number, rules, rough=True)
-    rough.enrichments.keep(VALUES), rough.enrichments.keep(GRADIENTS)
+    in_single = Element(space, number, rules, Precision.SINGLE_INTEGRALS)
+    in_single.enrichments.keep(VALUES), in_single.enrichments.keep(GRADIENTS)
     for method, argument, expected, error in checks:
         found = method(element, argument).reshape(2, *expected.shape)
         np.testing.assert_allclose([found[0], found[1] / -2], [expected] * 2, atol=error)
         for _ in range(2):  # first tabulated, then as kept
-            close = method(rough, argument, *[True] * (argument is fields)).reshape(found.shape)
+            close = method(
+                in_single, argument, *[Precision.SINGLE_INTEGRALS] * (argument is fields)
+            ).reshape(found.shape)
             np.testing.assert_allclose(close, found, atol=1e-5 * np.ptp(expected))
 
 
@@ -143,8 +146,8 @@ def test_single_precision_survives_a_point_on_the_nucleus(miss):
         alloy(structure={"scaled_positions": [[miss, 0, 0], [0.5, 0.4, 0.6]]}), MPI.COMM_SELF
     ).space
     rules, found = (Rule(Grading(np.zeros((0, 3))), 9, closed=True),) * 3, []
-    for rough in (False, True):
-        element, rng = Element(space, 0, rules, rough), np.random.default_rng(0)
+    for in_single in (False, True):
+        element, rng = Element(space, 0, rules, in_single), np.random.default_rng(0)
         orbitals, derivatives = (
             rng.normal(size=(element.size, 1)),
             Derivatives(np.zeros((2, 3)), np.zeros((3, 3))),

@@ -1,11 +1,14 @@
 """Sums over the atoms, with their faint tails interpolated, against the plain sums."""
 
+from types import SimpleNamespace
+
 import numpy as np
 from crystals import TRICLINIC, graded_grid
 
 from pufe_mpi.kernels.spline import knots, spherical
 from pufe_mpi.mesh.placement import Derivatives, Superposition
 from pufe_mpi.model.crystal import Crystal
+from pufe_mpi.shortcuts.faint_tails import WithFaintTails
 
 
 def test_faint_tails_keep_the_values_and_their_derivatives():
@@ -14,7 +17,11 @@ def test_faint_tails_keep_the_values_and_their_derivatives():
     core, tail = np.exp(-(r**2)), 1e-6 * (1 - (r / 10) ** 2) ** 4
     weights, found = np.random.default_rng(0).random((1, grid.size)), []
     for samples, faint in ((core + tail, 2e-6), (core + tail, 0.0), (core, 0.0)):
-        atoms = Superposition(grid, crystal, {"A": [spherical(samples)]}, faint)
+        shells = {"A": [spherical(samples)]}
+        if faint:
+            atoms = WithFaintTails(SimpleNamespace(grid=grid, crystal=crystal), shells, faint)
+        else:
+            atoms = Superposition(grid, crystal, shells)
         atoms.add_derivatives(
             derivatives := Derivatives(np.zeros((2, 3)), np.zeros((3, 3))), weights
         )

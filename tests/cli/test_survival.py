@@ -79,7 +79,12 @@ def test_a_signal_to_one_rank_stops_all_and_other_ranks_resume(
     action = f"os.kill(os.getpid(), signal.{name})"
     run = launch.finish(
         start(
-            "scf.loop.fill", action, *words, "--set", f"solver.eigensolver={solver}", ranks=before
+            "scf.kohn_sham_map.fill",
+            action,
+            *words,
+            "--set",
+            f"solver.eigensolver={solver}",
+            ranks=before,
         )
     )
     assert run.returncode == 3 and "signal" in launch.messages(run)[0], run.stderr
@@ -137,7 +142,11 @@ def test_a_disk_with_no_room_for_the_state_keeps_the_old_one_and_gets_the_result
 
 def test_a_second_run_is_kept_out_of_the_folder(used):
     holder = start(
-        "scf.loop.fill", "print('holding', flush=True); signal.pause()", "--output", used, "--quiet"
+        "scf.kohn_sham_map.fill",
+        "print('holding', flush=True); signal.pause()",
+        "--output",
+        used,
+        "--quiet",
     )
     try:
         assert holder.stdout.readline() == "holding\n"

@@ -216,7 +216,10 @@ def start_with(change):
 )
 def test_other_settings_make_it_a_guess(change, keeps_basis):
     start = start_with(change)
-    assert (start.basis is not None, start.bands is not None) == (keeps_basis, keeps_basis)
+    assert (start.choices.basis is not None, start.choices.bands is not None) == (
+        keeps_basis,
+        keeps_basis,
+    )
 
 
 @pytest.mark.parametrize(

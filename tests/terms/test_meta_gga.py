@@ -49,7 +49,7 @@ def test_silicon_matches_abinit_and_restarts(tmp_path):
         calculation, read_state(tmp_path / "state.h5", SELF).snapshot, SELF
     )
     with solution.plan.band_solver(functional.system.basis) as solver:
-        again = solver.converge(functional.matrices(hamiltonian), 1e-9)
+        again = solver.converge(functional.matrices(hamiltonian), 1e-9).levels
     assert again[..., :4] == pytest.approx(solution.eigenvalues[..., :4], abs=1e-4)
 
 

@@ -11,6 +11,7 @@ from ase.constraints import FixAtoms, FixScaled
 from mpi4py import MPI
 
 from pufe_mpi.errors import InputError
+from pufe_mpi.ground_state.choices import Choices
 from pufe_mpi.workflows.dynamics import Motion, dynamics_steps, set_in_motion
 from pufe_mpi.workflows.relaxation import OPTIMIZERS, relaxation_steps
 from pufe_mpi.workflows.trajectory import append_frame, read_frames
@@ -25,7 +26,7 @@ def copper():
 
 def record(steps, count, atoms, path):
     for index, _ in enumerate(islice(steps, count)):
-        append_frame(path, atoms, index == 0, MPI.COMM_SELF)
+        append_frame(path, atoms, index == 0, MPI.COMM_SELF, Choices())
     return read_frames(path, copper(), MPI.COMM_SELF)
 
 
@@ -61,7 +62,7 @@ def test_resumed_dynamics_follow_the_unbroken_trajectory(tmp_path, friction):
 
 def test_another_runs_or_a_damaged_trajectory_is_refused(tmp_path):
     path = tmp_path / "md.traj"
-    append_frame(path, bulk("Cu", cubic=True), True, MPI.COMM_SELF)
+    append_frame(path, bulk("Cu", cubic=True), True, MPI.COMM_SELF, Choices())
     with pytest.raises(InputError, match="another structure"):
         read_frames(path, copper(), MPI.COMM_SELF)
     path.write_bytes(path.read_bytes()[:90])

@@ -7,11 +7,11 @@ import numpy as np
 from pufe_mpi.arrays import Array
 from pufe_mpi.bands.solver import BandSolver
 from pufe_mpi.eigensolvers.eigenproblem import Eigenpairs
-from pufe_mpi.eigensolvers.reduced import ReducedBands
 from pufe_mpi.kohn_sham.operators import Matrices
 from pufe_mpi.kohn_sham.stored_orbitals import Key
 from pufe_mpi.matrices.coupling import side_by_side
-from pufe_mpi.matrices.reduced import ReducedBasis, principal_directions
+from pufe_mpi.shortcuts.reduced_basis.bands import ReducedBands
+from pufe_mpi.shortcuts.reduced_basis.basis import ReducedBasis, principal_directions
 
 _FIRST_SAMPLES = 16
 _MOST_SAMPLES = 80

@@ -12,8 +12,8 @@ from pufe_mpi.kohn_sham.operators import Matrices
 from pufe_mpi.kohn_sham.orbitals import Factors, Orbitals
 from pufe_mpi.kohn_sham.stored_orbitals import Key
 from pufe_mpi.kohn_sham.system import System
-from pufe_mpi.matrices.reduced import ReducedVectors
 from pufe_mpi.scf.kohn_sham_map import KohnShamMap
+from pufe_mpi.shortcuts.reduced_basis.basis import ReducedVectors
 from pufe_mpi.shortcuts.reduced_basis.sampling import (
     FEWEST_KPOINTS,
     SOLVED_TO,

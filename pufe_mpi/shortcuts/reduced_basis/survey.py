@@ -6,11 +6,11 @@ import numpy as np
 
 from pufe_mpi.arrays import Array
 from pufe_mpi.bands.survey import Survey
-from pufe_mpi.eigensolvers.reduced import ReducedLevels
 from pufe_mpi.kohn_sham.projectors import AtomicProjectors, Projectors
 from pufe_mpi.matrices.coupling import Coupling
-from pufe_mpi.matrices.reduced import ReducedBasis
 from pufe_mpi.parallel import summed
+from pufe_mpi.shortcuts.reduced_basis.bands import ReducedLevels
+from pufe_mpi.shortcuts.reduced_basis.basis import ReducedBasis
 from pufe_mpi.shortcuts.reduced_basis.sampling import SOLVED_TO, new_basis
 
 _IN_FULL = 30  # k-points: for more, a reduced basis is worth its samples

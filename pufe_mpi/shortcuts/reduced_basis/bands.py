@@ -13,7 +13,7 @@ from pufe_mpi.arrays import Array, single
 from pufe_mpi.eigensolvers.eigenproblem import dense_hamiltonian
 from pufe_mpi.eigensolvers.small import cholesky_whitening
 from pufe_mpi.matrices.coupling import Coupling, for_spin, spin_blocks, with_spin
-from pufe_mpi.matrices.reduced import BATCH, ReducedBasis
+from pufe_mpi.shortcuts.reduced_basis.basis import BATCH, ReducedBasis
 
 _ROUNDS = 8  # of perturbation theory; if more are needed, the Hamiltonian is diagonalised again
 _LEAST_GAP = 0.05  # Ha, in the denominators

@@ -38,16 +38,16 @@ def add_input_arguments(parser: argparse.ArgumentParser) -> None:
 
 def load_calculation(arguments: argparse.Namespace, comm: Comm) -> Calculation:
     calculation = together(comm, lambda: read_input(arguments.input, arguments.set))
-    return (
-        continued(output_folder(arguments) / "state.h5", calculation, comm)
-        if arguments.restart
-        else calculation
-    )
+    if not arguments.restart:
+        return calculation
+    return continued(output_folder(arguments) / "state.h5", calculation, comm)
 
 
 def output_folder(arguments: argparse.Namespace) -> Path:
-    """--output, or the input's name without its suffix; with "-output" added if a file has that
-    name, as POSCAR may."""
+    """--output, or the input's name without its suffix.
+
+    "-output" is added if a file has that name, as POSCAR may.
+    """
     if arguments.output is not None:
         return arguments.output
     folder = Path((arguments.input or EXAMPLE).stem)

@@ -1,5 +1,4 @@
-"""Ending a job with one message, whichever of its ranks have failed and whatever the others are
-waiting for."""
+"""Ending a job with one message, whichever ranks have failed and whatever the others wait for."""
 
 import os
 import time
@@ -14,18 +13,22 @@ from pufe_mpi.errors import ConvergenceError, InputError
 if TYPE_CHECKING:
     from pufe_mpi.parallel import Comm
 
-FAILED, BAD_INPUT, NOT_CONVERGED = 1, 2, 3
+FAILED = 1
+BAD_INPUT = 2
+NOT_CONVERGED = 3
 
-# Seconds
-# for every rank to fail as well; ranks may outnumber the cores
-_WAIT_FOR_ALL, _WAIT_A_RANK = 1.5, 0.05
+# In seconds.
+_WAIT_FOR_ALL = 1.5  # for every rank to fail as well
+_WAIT_A_RANK = 0.05  # more for each, since ranks may outnumber the cores
 _WAIT_FOR_CLAIMS = 0.3  # for claims that cross this rank's own
 _WAIT_FOR_ABORT = 10.0  # for the rank that speaks to end the job
 
 
 def end_job(error: BaseException, comm: "Comm") -> int:
-    """Report `error` and return the exit status, or abort with it. `comm` carries no other
-    messages."""
+    """Report `error` and return the exit status, or abort with it.
+
+    `comm` carries no other messages.
+    """
     status, message = _describe(error, comm)
     if _happens(comm.Ibarrier().Test, min(_WAIT_FOR_ALL + _WAIT_A_RANK * comm.size, 10)):
         status, message = min(comm.allgather((status, message)), key=lambda failure: failure[0])

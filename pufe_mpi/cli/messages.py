@@ -20,8 +20,7 @@ def complain(message: str) -> None:
 
 
 class WarningPrinter:
-    """Inside it, rank 0 prints its PufeWarnings as they come, and at the end those that only other
-    ranks had."""
+    """Inside it, rank 0 prints its PufeWarnings as they come, and the other ranks' at the end."""
 
     def __init__(self, comm: "Comm") -> None:
         self._comm = comm

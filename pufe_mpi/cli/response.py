@@ -1,5 +1,4 @@
-"""What pufe phonons and pufe elastic share: the symmetric structure, its runs, and the check that
-it is relaxed."""
+"""What pufe phonons and pufe elastic share: the symmetric structure, its runs and its forces."""
 
 import argparse
 import warnings
@@ -81,8 +80,10 @@ class Response(Series):
             )
 
     def residuals(self, forces: Array, result: Table) -> Table:
-        """How far the structure is from rest. Of `forces` (atoms, 3), only what could move the
-        atoms counts."""
+        """How far the structure is from rest.
+
+        Of `forces` (atoms, 3), only what could move the atoms counts.
+        """
         largest = np.linalg.norm(self.group.driving(forces), axis=1).max()
         largest *= EV_PER_HARTREE / ANGSTROM_PER_BOHR
         if largest > _RELAXED:

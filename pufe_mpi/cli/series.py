@@ -1,5 +1,4 @@
-"""What the commands that solve a series share: a folder of points, with a line of the log for
-each."""
+"""What the commands that solve a series share: a folder of points, and their log."""
 
 import argparse
 from collections.abc import Callable, Iterator
@@ -46,7 +45,10 @@ class Series:
 
     def _log_point(self, label: str, result: Table, saved: bool) -> None:
         origin = "saved" if saved else f"{result['timings']['total']:.1f} s"
-        figures = f"{result['free_energy']:>16.8f} Ha, estimated error {result['error_estimate']:.1e} Ha/atom"
+        figures = (
+            f"{result['free_energy']:>16.8f} Ha, "
+            f"estimated error {result['error_estimate']:.1e} Ha/atom"
+        )
         self.log.line(f"{label:<26}{figures}, {result['dofs']} functions ({origin})")
 
     def report(

@@ -31,6 +31,5 @@ def release() -> None:
 
 
 def stop_requested(comm: "Comm") -> bool:
-    """Whether any rank has had a signal since `hold`. Collective, and true for good once it is
-    true."""
+    """Whether any rank has had a signal since `hold`. Collective; once true, it stays true."""
     return bool(comm.allreduce(len(_handled) + len(_SIGNALS & signal.sigpending())))

@@ -15,8 +15,7 @@ _PATIENCE = 10.0  # seconds of one solve after which its steps are shown
 
 
 class Watcher(Observer):
-    """Logs the first plan, the solver's decisions and the steps of slow solves, and stops on a
-    signal."""
+    """Logs the first plan, the solver's decisions and slow solves' steps. Stops on a signal."""
 
     def __init__(self, log: Log, comm: Comm, shows_plan: bool = True) -> None:
         self.log = log

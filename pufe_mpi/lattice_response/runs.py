@@ -24,7 +24,8 @@ from pufe_mpi.workflows.points import Points, converged
 
 # Ha a cell. A small move changes the energy by some 1e-5 Ha, however large the cell, and the error
 # of the forces' change is the root of the ratio.
-_TOLERANCE, _LEAST_TOLERANCE = 2e-10, 1e-12  # the second is for one atom, and near rounding
+_TOLERANCE = 2e-10
+_LEAST_TOLERANCE = 1e-12  # Ha/atom: near rounding
 _IDLE_BYTES = 1.5e8  # of a rank that holds no calculation
 _GROWTH = 2.0  # of a run's memory when a move lowers the symmetry
 _MOMENT_JUMP = (0.1, 0.05)  # Bohr magnetons, and a share of the cell's moment
@@ -33,10 +34,10 @@ _SHOWN = ("free_energy", "error_estimate", "dofs", "timings")
 
 @dataclass(frozen=True, eq=False)
 class Reference:
-    """A solved structure, whose density is in the file `state`. `calculation` has its basis and
-    k-points fixed.
+    """A solved structure, whose density is in the file `state`.
 
-    `solver` has just solved it, on all ranks, or else is None.
+    `calculation` has its basis and k-points fixed. `solver` has just solved it, on all ranks, or
+    else is None.
     """
 
     label: str
@@ -58,8 +59,7 @@ class Reference:
 
 @dataclass(frozen=True, eq=False)
 class Runs:
-    """Results are kept in `points`. `watch` makes a group's observer; `groups` overrides their
-    number."""
+    """Results are kept in `points`. `watch` makes a group's observer; `groups` is their number."""
 
     points: Points
     watch: Callable[[Comm], Observer]
@@ -75,10 +75,9 @@ class Runs:
         )
 
     def reference(
-        self, label: str, calculation: Calculation, near: Reference | None = None
+        self, label: str, calculation: Calculation, guess: Reference | None = None
     ) -> Reference:
-        """With forces and stress, converged for their differences. It starts from the density of
-        `near`."""
+        """With forces and stress, converged for their differences, from the density of `guess`."""
         points = self.points
         comm = self.points.solver.comm
         together(comm, load_h5py)
@@ -94,7 +93,7 @@ class Runs:
         if result is None:
             solver = GroundStateSolver(comm, points.solver.observer)
             solution = converged(
-                label, solver.solve(calculation, near.start(comm) if near else None)
+                label, solver.solve(calculation, guess.start(comm) if guess else None)
             )
             write_state(state, calculation, solution.snapshot, Summary.of(solution), comm)
             result = points.save(calculation, solution)
@@ -145,21 +144,23 @@ class Runs:
         )
         observer = _Relay(self.watch(groups.comm), groups)
         results = {}
-        own = Points(points.folder, GroundStateSolver(groups.comm, observer), points.report)
+        group_points = Points(
+            points.folder, GroundStateSolver(groups.comm, observer), points.report
+        )
 
         def task() -> None:
             # Each run takes the reference's quadrature, orbitals and error estimate from a solver
             # that has met it.
             solver = reference.solver
             if solver is None or count > 1:
-                solver = own.solver
+                solver = group_points.solver
                 plain = replace(fixed, output=OutputSettings())
                 converged(reference.label, solver.solve(plain, reference.start(groups.comm)))
             for label in list(pending)[groups.index :: groups.count]:
                 if groups.halted():
                     return
                 solution = converged(label, solver.fork(fixed, observer).solve(pending[label]))
-                results[label] = result = own.save(pending[label], solution)
+                results[label] = result = group_points.save(pending[label], solution)
                 groups.tell((label, {key: result[key] for key in _SHOWN}, False))
 
         groups.work(task)

@@ -28,8 +28,7 @@ def writing(path: Path) -> Iterator[None]:
 
 @contextmanager
 def locked_folder(folder: Path, comm: Comm) -> Iterator[Path]:
-    """Make `folder`, check that it can be written, and keep other runs out. The lock ends with the
-    process."""
+    """Make `folder`, check that it can be written, and keep other runs out while this one lives."""
     with ExitStack() as stack:
         on_root(comm, lambda: _lock(folder, stack))
         yield folder
@@ -50,7 +49,10 @@ def _lock(folder: Path, stack: ExitStack) -> None:
             f"{folder}: another run is writing here; wait for it, or choose another --output"
         ) from None
     except OSError as error:
-        message = f"{folder}: its file system has no locks ({error.strerror}), so nothing keeps a second run out"
+        message = (
+            f"{folder}: its file system has no locks ({error.strerror}), so nothing keeps a second "
+            "run out"
+        )
         warnings.warn(message, PufeWarning, stacklevel=1)
 
 
@@ -76,8 +78,10 @@ def discard(path: Path) -> None:
 
 
 def publish(path: Path, keep_previous: bool = False) -> None:
-    """Give the finished partial file its name. With `keep_previous`, the file that had it goes to
-    `previous_path`."""
+    """Give the finished partial file its name.
+
+    With `keep_previous`, the file that had it goes to `previous_path`.
+    """
     partial = partial_path(path)
     with partial.open("rb+") as file:
         os.fsync(file.fileno())

@@ -1,5 +1,4 @@
-"""HDF5 files of small arrays, which every rank has, and one long one, of which each rank has some
-runs."""
+"""HDF5 files of small arrays, which every rank has, and a long one, which the ranks share."""
 
 import os
 from collections.abc import Mapping
@@ -97,8 +96,7 @@ def _fill(file: Any, runs: Runs, path: Path) -> str | None:
 
 
 def _fill_from_root(path: Path, runs: Runs, comm: Comm) -> str | None:
-    """Without parallel HDF5 or a shared file system, rank 0 writes the runs of one rank after
-    another."""
+    """Without parallel HDF5 or a shared file system, rank 0 writes for one rank after another."""
     if comm.rank > 0:
         comm.ssend(runs, 0)
         return None

@@ -62,20 +62,17 @@ class Log:
         self.line(f"pufe {__version__}: {calculation.source}")
         self.entry("structure", f"{formula}: {size}, {crystal.volume:.3f} bohr^3")
         spin = {1: "", 2: ", collinear spin", 4: ", non-collinear spin"}[model.spin_components]
-        self.entry(
-            "model",
-            f"{model.xc}, {smearing}{spin}{', spin-orbit coupling' if model.spin_orbit else ''}",
-        )
+        coupling = ", spin-orbit coupling" if model.spin_orbit else ""
+        self.entry("model", f"{model.xc}, {smearing}{spin}{coupling}")
         if model.dispersion:
             self.entry("", f"{model.dispersion} dispersion correction")
         for caution in cautions(model.xc, model.dispersion, model.smearing, model.spin_components):
             self.entry("caution", caution)
-        if model.charge or model.coulomb != "periodic":
-            background = " in a uniform background" * (model.coulomb == "periodic")
-            self.entry(
-                "coulomb",
-                model.coulomb + f", charge {model.charge:+g}{background}" * bool(model.charge),
-            )
+        if model.charge:
+            background = " in a uniform background" if model.coulomb == "periodic" else ""
+            self.entry("coulomb", f"{model.coulomb}, charge {model.charge:+g}{background}")
+        elif model.coulomb != "periodic":
+            self.entry("coulomb", model.coulomb)
         if model.hubbard:
             values = ", ".join(
                 f"{shell} {u * EV_PER_HARTREE:.4g} eV" for shell, u in model.hubbard.items()
@@ -95,9 +92,11 @@ class Log:
         basis = plan.basis
         strategy = plan.strategy
         grid = plan.problem.model.kpoints.grid
-        mesh = f"mesh {'x'.join(map(str, basis.mesh or ()))}, order {basis.order}, enrichment {basis.enrichment}"
+        divisions = "x".join(map(str, basis.mesh or ()))
+        mesh = f"mesh {divisions}, order {basis.order}, enrichment {basis.enrichment}"
         origin = "as given" if grid is None else f"of a {'x'.join(map(str, grid))} grid"
-        origin += ", until kpoints.accuracy has chosen one" * plan.problem.is_provisional
+        if plan.problem.is_provisional:
+            origin += ", until kpoints.accuracy has chosen one"
         groups = f"{_count(strategy.groups, 'k-point group')} of {self._ranks // strategy.groups}"
         self.entry(
             "basis", f"{plan.space.size} functions: {mesh}; {plan.layout.points} quadrature points"
@@ -189,12 +188,12 @@ class Log:
     def _populations(self, solution: Solution) -> None:
         by_atom = solution.populations
         magnetic = solution.magnetization is not None
-        self.line("\nHirshfeld charges (e)" + " and moments (Bohr magnetons)" * magnetic)
+        moments = " and moments (Bohr magnetons)" if magnetic else ""
+        self.line(f"\nHirshfeld charges (e){moments}")
         for index, symbol in enumerate(solution.calculation.model.crystal.symbols):
-            figures = [
-                by_atom.charges[index],
-                *(by_atom.moments[index : index + 1].ravel() if magnetic else ()),
-            ]
+            figures = [by_atom.charges[index]]
+            if magnetic:
+                figures.extend(np.ravel(by_atom.moments[index]))
             self.line(f"{index + 1:>6} {symbol:<3}" + "".join(f"{x:>z10.4f}" for x in figures))
         if solution.magnetization_vector is not None:
             self.line(
@@ -208,8 +207,8 @@ class Log:
         for site, components in solution.populations.shells:
             electrons = electrons_in(components)
             spins = (
-                "".join(f"{x:>z6.3f}" for x in own)
-                for own in np.linalg.eigvalsh(spin_matrices(components))
+                "".join(f"{x:>z6.3f}" for x in eigenvalues)
+                for eigenvalues in np.linalg.eigvalsh(spin_matrices(components))
             )
             self.line(
                 f"{site.atom + 1:>6} {symbols[site.atom]:<3}{site.shell}{electrons:>8.4f}  "
@@ -245,7 +244,8 @@ class LogObserver(Observer):
     def planned(self, plan: Plan) -> None:
         self.log.plan(plan)
         self.log.line(
-            f"\n{'step':>5}{'free energy (Ha)':>20}{'change':>11}{'residual':>11}{'bands':>7}{'k':>6}{'time (s)':>10}"
+            f"\n{'step':>5}{'free energy (Ha)':>20}{'change':>11}{'residual':>11}"
+            f"{'bands':>7}{'k':>6}{'time (s)':>10}"
         )
         self._energy = None
         self._clock = time.perf_counter()
@@ -253,8 +253,9 @@ class LogObserver(Observer):
     def stepped(self, iteration: int, step: Step, snapshot: Callable[[], Snapshot]) -> bool:
         change = "" if self._energy is None else f"{step.free_energy - self._energy:.1e}"
         now = time.perf_counter()
-        figures = f"{step.residual:>11.1e}{step.eigenvalues.shape[-1]:>7}{step.solved:>6}{now - self._clock:>10.2f}"
-        self.log.line(f"{iteration:>5}{step.free_energy:>20.9f}{change:>11}{figures}")
+        energy = f"{step.free_energy:>20.9f}{change:>11}{step.residual:>11.1e}"
+        work = f"{step.eigenvalues.shape[-1]:>7}{step.solved:>6}{now - self._clock:>10.2f}"
+        self.log.line(f"{iteration:>5}{energy}{work}")
         self._energy = step.free_energy
         self._clock = now
         return False

@@ -51,8 +51,10 @@ def flatten(field: PiecewiseField, comm: Comm) -> tuple[dict[str, Array], int, R
 def read_share(
     index: Mapping[str, Array], values: Any, mesh: list[int], components: int, comm: Comm
 ) -> PiecewiseField:
-    """This rank's even share of the elements, from the dataset `values`. Raises ValueError if they
-    are damaged."""
+    """This rank's even share of the elements, from the dataset `values`.
+
+    Raises ValueError if they are damaged.
+    """
     offsets = _offsets(index, components)
     sizes = index["rule_sizes"]
     closed = index["rule_closed"]

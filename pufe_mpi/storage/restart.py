@@ -17,8 +17,10 @@ _SAME_PLACE = 1e-6  # bohr
 
 
 def read_start(path: Path, calculation: Calculation, comm: Comm) -> Snapshot:
-    """The saved snapshot; without its basis, bands and grid if the settings differ. Another
-    structure is refused."""
+    """The saved snapshot, without its basis, bands and grid if the settings differ.
+
+    Another structure is refused.
+    """
     header, snapshot, _ = read_contents(path, comm)
     tables = resolved_tables(calculation)
     potentials = potential_table(calculation)
@@ -90,8 +92,7 @@ def _difference(saved: Table, new: Table) -> str | None:
 
 
 def _settings(tables: Table, potentials: Table) -> tuple[object, ...]:
-    """All that has a say in the basis and the bands. Potentials count by their numbers, not by
-    their paths."""
+    """All that has a say in the basis and the bands. Potentials count by their numbers."""
     return (
         tables["model"] | {"pseudopotentials": potentials},
         tables["kpoints"],

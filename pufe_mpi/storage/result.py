@@ -29,6 +29,10 @@ def result_table(solution: Solution, comm: Comm) -> dict[str, Any]:
     filling = solution.filling
     error = solution.error
     by_atom = solution.populations
+    error_terms = None
+    if error is not None:
+        error_terms = {name: float(value) for name, value in asdict(error).items()}
+    is_accurate = error is not None and error.total <= solution.calculation.basis.accuracy
     when_present = {
         "kpoint_error_estimate": solution.kpoint_error,
         "magnetization": solution.magnetization,
@@ -41,6 +45,11 @@ def result_table(solution: Solution, comm: Comm) -> dict[str, Any]:
         "forces": solution.forces,
         "stress": solution.stress,
     }
+    present = {
+        key: np.asarray(value).tolist() for key, value in when_present.items() if value is not None
+    }
+    if by_atom.shells:
+        present["hubbard_shells"] = [_shell_table(*shell) for shell in by_atom.shells]
     return {
         "format_version": FORMAT_VERSION,
         "version": __version__,
@@ -50,24 +59,12 @@ def result_table(solution: Solution, comm: Comm) -> dict[str, Any]:
         "free_energy": float(solution.free_energy),
         "energy_terms": {name: float(value) for name, value in solution.terms.items()},
         "error_estimate": None if error is None else float(error.total),
-        "error_terms": None
-        if error is None
-        else {name: float(value) for name, value in asdict(error).items()},
-        "accuracy_reached": error is not None
-        and bool(error.total <= solution.calculation.basis.accuracy),
+        "error_terms": error_terms,
+        "accuracy_reached": bool(is_accurate),
         "warnings": list(solution.warnings),
         "fermi_level": float(filling.fermi_level),
         "gap": None if filling.gap is None else float(filling.gap),
-        **{
-            key: np.asarray(value).tolist()
-            for key, value in when_present.items()
-            if value is not None
-        },
-        **(
-            {"hubbard_shells": [_shell_table(*shell) for shell in by_atom.shells]}
-            if by_atom.shells
-            else {}
-        ),
+        **present,
         "dofs": int(plan.space.size),
         "quadrature_points": int(plan.layout.points),
         "ranks": comm.size,

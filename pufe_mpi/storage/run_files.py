@@ -19,10 +19,9 @@ from pufe_mpi.storage.state import Summary, is_unfinished, write_state
 
 
 class RunFiles:
-    """Only a converged file overwrites a converged one; an unfinished one first moves it to
-    NAME.previous.SUFFIX.
+    """Only a converged file overwrites a converged one.
 
-    Every method is collective.
+    An unfinished one first moves it to NAME.previous.SUFFIX. Every method is collective.
     """
 
     def __init__(self, folder: Path, calculation: Calculation, comm: Comm) -> None:
@@ -69,7 +68,10 @@ class RunFiles:
         keep = not table["converged"] and self.result.exists() and not self._result_is_unfinished()
         write_json(self.result, table, keep)
         if keep:
-            message = f"this run has not converged, so the earlier result is kept as {previous_path(self.result)}"
+            message = (
+                "this run has not converged, so the earlier result is kept as "
+                f"{previous_path(self.result)}"
+            )
             warnings.warn(message, PufeWarning, stacklevel=1)
 
     def _result_is_unfinished(self) -> bool:

@@ -1,5 +1,4 @@
-"""state.h5: an SCF state, and the calculation that it belongs to. docs/results.md gives the
-format."""
+"""state.h5: an SCF state and its calculation. docs/results.md gives the format."""
 
 import json
 import os
@@ -57,8 +56,7 @@ class Summary:
 
 @dataclass(frozen=True, eq=False)
 class SavedState(Summary):
-    """`calculation` has the basis, the bands and the k-points resolved; `requested` is as the user
-    gave it.
+    """`calculation` has the basis, bands and k-points resolved; `requested` is the user's.
 
     The levels are as they were stored. `level_shift` takes them to today's zero, which format 1 did
     not have.
@@ -128,8 +126,7 @@ def _checksum(arrays: Mapping[str, Array]) -> int:
 
 
 def read_state(path: Path, comm: Comm) -> SavedState:
-    """Each rank gets a share of the density. The potentials are loaded again, and must not have
-    changed."""
+    """Each rank gets a share of the density. The potentials must not have changed since."""
     header, snapshot, eigenvalues = read_contents(path, comm)
     requested = together(comm, lambda: _rebuilt(Path(path), header))
     calculation = _resolved(requested, snapshot)
@@ -149,8 +146,7 @@ def read_state(path: Path, comm: Comm) -> SavedState:
 
 
 def _format_1_shift(model: Model) -> float:
-    """Its cells are all periodic and neutral, and its potentials lack the constant of
-    terms/local.py."""
+    """Its cells are periodic and neutral; its potentials lack the constant of terms/local.py."""
     species = {
         symbol: species_of(potential, model.xc) for symbol, potential in model.potentials.items()
     }

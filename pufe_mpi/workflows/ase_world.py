@@ -9,7 +9,6 @@ SERIAL = parallel.DummyMPI()
 
 
 def settle_ase_world(comm: Comm) -> None:
-    """Give ASE `comm` unless it has chosen: it would guess the same from mpi4py being imported, but
-    with a warning."""
+    """Give ASE `comm` unless it has chosen. It would guess the same, but with a warning."""
     if isinstance(parallel.world, parallel.MPI) and parallel.world.comm is None:
         parallel.world.comm = parallel.MPI4PY(comm) if comm.size > 1 else SERIAL  # type: ignore[abstract]

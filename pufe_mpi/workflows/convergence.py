@@ -17,8 +17,10 @@ def climb_ladder(
     points: Points,
     reference: float | None = None,
 ) -> Table:
-    """The content of converge.json. Differences are in Ha/atom, from the free energy `reference` or
-    the last run's."""
+    """The content of converge.json.
+
+    Differences are in Ha/atom, from the free energy `reference` or the last run's.
+    """
     ladder = sorted(set(accuracies), reverse=True)
     results = []
     for accuracy in ladder:

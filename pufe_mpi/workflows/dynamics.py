@@ -16,8 +16,10 @@ from pufe_mpi.workflows.ase_world import SERIAL
 
 @dataclass(frozen=True)
 class Motion:
-    """`timestep` in fs, `temperature` of the ions in K, and `friction` in 1/fs: with none, the
-    energy is conserved."""
+    """`timestep` is in fs, the ions' `temperature` in K, and `friction` in 1/fs.
+
+    With no friction, the energy is conserved.
+    """
 
     timestep: float
     temperature: float
@@ -30,8 +32,10 @@ class Motion:
 
 
 def set_in_motion(atoms: Atoms, motion: Motion) -> None:
-    """Draw Maxwell-Boltzmann momenta, scaled to the temperature. The centre of mass is held unless
-    some atom is."""
+    """Draw Maxwell-Boltzmann momenta, scaled to the temperature.
+
+    The centre of mass is held unless some atom is.
+    """
     atoms.set_constraint(
         [_orthogonal(constraint, atoms) for constraint in atoms.constraints] or FixCom()
     )
@@ -40,29 +44,24 @@ def set_in_motion(atoms: Atoms, motion: Motion) -> None:
             "no atom can move; give a cell of two atoms or more (structure.repeat), not all of "
             "them fixed"
         )
-    atoms.set_momenta(
-        motion.generator(0).standard_normal((len(atoms), 3)) * np.sqrt(atoms.get_masses())[:, None]
-    )
+    normal = motion.generator(0).standard_normal((len(atoms), 3))
+    atoms.set_momenta(normal * np.sqrt(atoms.get_masses())[:, None])
     atoms.set_momenta(atoms.get_momenta() * np.sqrt(motion.temperature / atoms.get_temperature()))
     atoms.info.update(step=0, time=0.0)
 
 
 def _orthogonal(constraint: Any, atoms: Atoms) -> Any:
-    """FixScaled as a line or a plane: in an oblique cell it projects momenta wrongly, and the
-    energy drifts."""
+    """FixScaled as a line or a plane, since it projects momenta wrongly in an oblique cell."""
     if not isinstance(constraint, FixScaled):
         return constraint
     free = atoms.cell.array[~constraint.mask]
-    return (
-        FixedLine(constraint.index, free[0])
-        if len(free) == 1
-        else FixedPlane(constraint.index, np.cross(*free))
-    )
+    if len(free) == 1:
+        return FixedLine(constraint.index, free[0])
+    return FixedPlane(constraint.index, np.cross(*free))
 
 
 def dynamics_steps(atoms: Atoms, motion: Motion) -> Iterator[int]:
-    """Move `atoms` without end, and yield each step's number, starting with the one that they are
-    at.
+    """Move `atoms` without end, and yield each step's number, from the one that they are at.
 
     `atoms.info` holds the step, and the time in fs.
     """

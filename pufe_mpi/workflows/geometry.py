@@ -9,8 +9,8 @@ from pufe_mpi.model.settings import Calculation
 def with_geometry(
     calculation: Calculation, cell: Array, scaled_positions: Array | None = None
 ) -> Calculation:
-    """The k-points keep their reciprocal coordinates, and so do the atoms unless `scaled_positions`
-    are given."""
+    """The k-points keep their reciprocal coordinates, and by default the atoms their scaled
+    ones."""
     crystal = calculation.model.crystal
     scaled = crystal.scaled_positions if scaled_positions is None else scaled_positions
     model = replace(calculation.model, crystal=replace(crystal, cell=cell, scaled_positions=scaled))

@@ -12,7 +12,10 @@ from pufe_mpi.units import ANGSTROM_PER_BOHR
 
 CELL = [[6.0, 0, 0], [1.0, 40.0, 0.5], [3.0, 0, 5.196152423]]
 INPUT = f"""
-structure = {{ units = "bohr", cell = {CELL}, symbols = ["Li", "H"], positions = [[0, -1.1, 0], [0, 1.7, 0]] }}
+structure.units = "bohr"
+structure.cell = {CELL}
+structure.symbols = ["Li", "H"]
+structure.positions = [[0, -1.1, 0], [0, 1.7, 0]]
 model = {{ pseudopotentials = {{ Li = "hgh-lda-q1" }}, smearing = "none", coulomb = "slab" }}
 kpoints.grid = [3, 1, 3]
 solver.tolerance = 1e-9

@@ -60,7 +60,7 @@ class ClassicalRuns:
             "stress": atoms.get_stress() * units.Bohr**3 / units.Hartree,
         }
 
-    def reference(self, label, calculation, near=None):
+    def reference(self, label, calculation, guess=None):
         self.solved.append(calculation)
         rest = {"gap": 0.1, "error_estimate": 0.0, "input": resolved_tables(calculation)}
         return Reference(label, calculation, self.result(calculation.model.crystal) | rest, Path())

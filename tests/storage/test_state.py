@@ -36,7 +36,8 @@ from pufe_mpi.storage.state import read_state, write_state
 
 saved, world = read_state(sys.argv[1], MPI.COMM_SELF), MPI.COMM_WORLD
 state, density = saved.snapshot.state, saved.snapshot.state.fields
-own = {element: piece for element, piece in density.pieces.items() if 1 + element % (world.size - 1) == world.rank}
+elements = [element for element in density.pieces if 1 + element % (world.size - 1) == world.rank]
+own = {element: density.pieces[element] for element in elements}
 for path in sys.argv[2:]:
     snapshot = replace(saved.snapshot, state=replace(state, fields=replace(density, pieces=own)))
     write_state(path, saved.requested, snapshot, saved, world)

@@ -38,7 +38,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(arguments: argparse.Namespace, comm: Comm) -> int:
     series = Series(arguments, comm)
     if not is_automatic(series.calculation.basis):
-        message = "the keys given in [basis] stay as they are at every accuracy; leave them out to converge the basis"
+        message = (
+            "the keys given in [basis] stay as they are at every accuracy; leave them out to "
+            "converge the basis"
+        )
         warnings.warn(message, PufeWarning, stacklevel=1)
     with series.points() as points:
         report = climb_ladder(series.calculation, arguments.accuracies, points, arguments.reference)
@@ -46,10 +49,8 @@ def run(arguments: argparse.Namespace, comm: Comm) -> int:
         f"\n{'functions':>10}{'requested':>12}{'estimated':>12}   from the "
         f"{report['reference_kind']} (Ha/atom)"
     )
-    for row in zip(
-        *(report[key] for key in ("dofs", "accuracies", "error_estimates", "differences")),
-        strict=True,
-    ):
+    columns = ("dofs", "accuracies", "error_estimates", "differences")
+    for row in zip(*(report[key] for key in columns), strict=True):
         series.log.line("{:>10}{:>12.1e}{:>12.1e}{:>12.1e}".format(*row))
     series.log.line()
     series.report("converge", report, lambda path, title: plot_convergence(path, title, report))

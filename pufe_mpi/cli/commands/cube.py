@@ -1,5 +1,4 @@
-"""pufe cube: a saved density, magnetisation or potential as a Gaussian cube file, and its planar
-averages."""
+"""pufe cube: a saved field as a Gaussian cube file, and its planar averages."""
 
 import argparse
 from collections.abc import Callable
@@ -64,7 +63,10 @@ def _refusal(name: str, spin_components: int) -> str | None:
     if name.startswith(("spin", "magnetization")) and spin_components == 1:
         return "this run has no spin density; turn spin on with structure.magmoms"
     if name == "spin-density" and spin_components == 4:
-        return "this run is non-collinear, with no up and down; use --quantity magnetization, or magnetization-z"
+        return (
+            "this run is non-collinear, with no up and down; use --quantity magnetization, or "
+            "magnetization-z"
+        )
     if name in ("magnetization-x", "magnetization-y") and spin_components == 2:
         return "this run is collinear, and its spins count as along z; use --quantity magnetization"
     return None
@@ -113,8 +115,7 @@ def run(arguments: argparse.Namespace, comm: Comm) -> int:
 
 
 def _planar_averages(values: Array, cell: Array, origin: Array) -> Table:
-    """By lattice vector: the planes that the other two span, as heights in bohr above the user's
-    origin."""
+    """By lattice vector: the planes that the other two span, in bohr above the user's origin."""
     spacings = 1 / np.linalg.norm(np.linalg.inv(cell), axis=0)
     return {
         "heights": [

@@ -1,5 +1,7 @@
-"""pufe doctor: what is installed, and the cure for what is not. Each check imports its own
-library."""
+"""pufe doctor: what is installed, and the cure for what is not.
+
+Each check imports its own library.
+"""
 
 import argparse
 import os

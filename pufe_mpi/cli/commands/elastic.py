@@ -18,7 +18,7 @@ from pufe_mpi.units import GPA_PER_ATOMIC_UNIT
 STOPS_ON_SIGNAL = True
 _STRESSED = 1.0  # GPa: this moves the constants by some 5 GPa
 _MOVED = 0.005  # bohr: more than pufe relax leaves
-_ROUGH = 0.02  # of the largest constant
+_LARGEST_ASYMMETRY = 0.02  # of the largest constant
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -65,11 +65,8 @@ def _log(report: Table, log: Log) -> None:
     if report["moduli"]:
         log.line(f"\n{'':<8}{'bulk (GPa)':>12}{'shear (GPa)':>13}{'Young (GPa)':>13}{'Poisson':>9}")
         for name, moduli in report["moduli"].items():
-            log.line(
-                "{:<8}{:>12.1f}{:>13.1f}{:>13.1f}{:>9.3f}".format(
-                    name.capitalize(), *moduli.values()
-                )
-            )
+            row = "{:>12.1f}{:>13.1f}{:>13.1f}{:>9.3f}".format(*moduli.values())
+            log.line(f"{name.capitalize():<8}{row}")
     log.line()
     log.entry("pressure", f"{report['pressure_gpa']:z.2f} GPa")
     verdict = "yes" if report["stable"] else "NO"
@@ -100,7 +97,7 @@ def _warn(report: Table, ions_stable: bool) -> None:
             "the crystal is unstable: the tensor has the eigenvalue "
             f"{report['eigenvalues_gpa'][0]:.1f} GPa"
         )
-    if report["asymmetry_gpa"] > _ROUGH * np.abs(report["tensor_gpa"]).max():
+    if report["asymmetry_gpa"] > _LARGEST_ASYMMETRY * np.abs(report["tensor_gpa"]).max():
         warn(
             f"constants that should be equal are {2 * report['asymmetry_gpa']:.1f} GPa apart; "
             "tighten basis.accuracy, or add k-points"

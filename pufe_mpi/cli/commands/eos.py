@@ -23,7 +23,7 @@ _SCALE = (0.96, 1.04)
 _COUNT = 9
 _SCALE_LIMITS = (0.3, 3.0)
 # of the range of pressures: the stress and the fit's slope should agree better than this
-_ROUGH = 0.03
+_LARGEST_MISFIT = 0.03
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -78,29 +78,29 @@ def run(arguments: argparse.Namespace, comm: Comm) -> int:
     return 0
 
 
-def _volumes(arguments: argparse.Namespace, own: float) -> Array:
+def _volumes(arguments: argparse.Namespace, input_volume: float) -> Array:
     if arguments.volumes and arguments.count:
         raise InputError(
             "--count divides a --scale range, but --volumes are used as given; keep one"
         )
     first, last = arguments.scale or _SCALE
     scales = np.linspace(first, last, arguments.count or _COUNT)
-    volumes = np.unique(arguments.volumes or own * scales**3)
+    volumes = np.unique(arguments.volumes or input_volume * scales**3)
     least = max(LEAST_POINTS, (arguments.order or 0) + 1)
     if len(volumes) < least:
         raise InputError(
             f"the fit needs {least} different volumes, and there are {len(volumes)}; give more"
         )
-    low, high = own * np.array(_SCALE_LIMITS) ** 3
+    low, high = input_volume * np.array(_SCALE_LIMITS) ** 3
     if volumes[0] < 0.999 * low or volumes[-1] > 1.001 * high:
         raise InputError(
-            f"--volumes: the input's cell has {own:.4g} bohr³; give volumes from {low:.4g} to "
-            f"{high:.4g}"
+            f"--volumes: the input's cell has {input_volume:.4g} bohr³; give volumes from "
+            f"{low:.4g} to {high:.4g}"
         )
     return volumes
 
 
-def _log_fit(report: Table, own: float, log: Log) -> None:
+def _log_fit(report: Table, input_volume: float, log: Log) -> None:
     log.line(f"\n{'volume (bohr³)':>16}{'free energy (Ha)':>20}{'pressure (GPa)':>17}")
     for row in zip(
         report["volumes"], report["free_energies"], report["pressures_gpa"], strict=True
@@ -110,7 +110,7 @@ def _log_fit(report: Table, own: float, log: Log) -> None:
     misfit = f"{report['energy_misfit']:.1e} Ha and {report['pressure_misfit_gpa']:.2g} GPa"
     log.entry("fit", f"Birch-Murnaghan of order {report['order']}, within {misfit} of the points")
     if volume := report["volume"]:
-        scale = f"{np.cbrt(volume / own):.5f} times the input's lengths"
+        scale = f"{np.cbrt(volume / input_volume):.5f} times the input's lengths"
         log.entry("V0", f"{volume:.4f} bohr³ = {volume * ANGSTROM_PER_BOHR**3:.4f} Å³, at {scale}")
         log.entry("E0", f"{report['free_energy']:.8f} Ha")
         log.entry("B0", f"{report['bulk_modulus_gpa']:.2f} GPa")
@@ -122,12 +122,15 @@ def _warn(report: Table) -> None:
     energies = report["free_energies"]
     if report["volume"] is None:
         side = "larger" if energies[-1] < energies[0] else "smaller"
-        message = f"the minimum is outside the range, {volumes[0]:.5g} to {volumes[-1]:.5g} bohr³; try {side} volumes"
-        warnings.warn(f"{message}. No V0 or B0 is given", PufeWarning, stacklevel=1)
-    if report["pressure_misfit_gpa"] > _ROUGH * np.ptp(report["pressures_gpa"]):
-        message = f"the stress and the slope of the fit differ by up to {report['pressure_misfit_gpa']:.2g} GPa"
-        warnings.warn(
-            f"{message}; tighten basis.accuracy, or add volumes or k-points",
-            PufeWarning,
-            stacklevel=1,
+        message = (
+            f"the minimum is outside the range, {volumes[0]:.5g} to {volumes[-1]:.5g} bohr³; try "
+            f"{side} volumes. No V0 or B0 is given"
         )
+        warnings.warn(message, PufeWarning, stacklevel=1)
+    misfit = report["pressure_misfit_gpa"]
+    if misfit > _LARGEST_MISFIT * np.ptp(report["pressures_gpa"]):
+        message = (
+            f"the stress and the slope of the fit differ by up to {misfit:.2g} GPa; tighten "
+            "basis.accuracy, or add volumes or k-points"
+        )
+        warnings.warn(message, PufeWarning, stacklevel=1)

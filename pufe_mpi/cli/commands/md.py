@@ -16,7 +16,10 @@ from pufe_mpi.workflows.dynamics import Motion, dynamics_steps, set_in_motion
 
 STOPS_ON_SIGNAL = True
 _FRICTION = 0.01  # 1/fs
-_HEADING = f"#{'step':>6}{'time (fs)':>11}{'total (eV)':>17}{'free (eV)':>17}{'kinetic (eV)':>14}{'T (K)':>10}{'P (GPa)':>11}"
+_HEADING = (
+    f"#{'step':>6}{'time (fs)':>11}{'total (eV)':>17}{'free (eV)':>17}{'kinetic (eV)':>14}"
+    f"{'T (K)':>10}{'P (GPa)':>11}"
+)
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -100,7 +103,8 @@ def _line(atoms: Atoms) -> str:
     kinetic = atoms.get_kinetic_energy()
     pressure = -atoms.get_stress(include_ideal_gas=True)[:3].mean() / units.GPa
     energies = f"{free + kinetic:>17.6f}{free:>17.6f}{kinetic:>14.6f}"
-    return f"{atoms.info['step']:>7}{atoms.info['time']:>11.3f}{energies}{atoms.get_temperature():>10.1f}{pressure:>11.3f}"
+    clock = f"{atoms.info['step']:>7}{atoms.info['time']:>11.3f}"
+    return f"{clock}{energies}{atoms.get_temperature():>10.1f}{pressure:>11.3f}"
 
 
 def _record(path: Path, line: str, first: bool) -> None:

@@ -30,7 +30,7 @@ STOPS_ON_SIGNAL = True
 _TEMPERATURES = 101
 _IMAGINARY = -5.0  # cm⁻¹: above this is noise
 # of the highest frequency: acoustic modes this far from zero at Γ show errors of about 1 % there
-_ROUGH = 0.1
+_LARGEST_ACOUSTIC = 0.1
 _STRESSED = 1.0  # GPa: this moves the frequencies by about 1 %
 _INSULATING = 0.005  # Ha: a metal on a coarse grid may show a smaller gap
 
@@ -41,7 +41,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--born", type=Path, metavar="FILE", help="phonopy's BORN file, for the LO-TO splitting")
     add(
         "--path",
-        help="special points, with a comma for a jump, as in GXWL,UX (default: the lattice's standard path)",
+        help="special points, with a comma for a jump, as in GXWL,UX (default: the lattice's "
+        "standard path)",
     )
     add(
         "--grid",
@@ -62,7 +63,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(arguments: argparse.Namespace, comm: Comm) -> int:
     if arguments.grid and np.prod(arguments.grid) > MAX_KPOINTS:
         raise InputError(
-            f"--grid has {np.prod(arguments.grid)} points, above the limit of {MAX_KPOINTS}; give fewer"
+            f"--grid has {np.prod(arguments.grid)} points, above the limit of {MAX_KPOINTS}; give "
+            "fewer"
         )
     response = Response(arguments, comm)
     crystal = response.calculation.model.crystal
@@ -88,21 +90,19 @@ def run(arguments: argparse.Namespace, comm: Comm) -> int:
     report |= response.residuals(sets.residual, sets.perfect)
     _log(report, log)
     _warn(report, not repeating.any())
-    insulator = (
-        sets.perfect["gap"] or 0
-    ) > _INSULATING or response.calculation.model.smearing == "none"
+    has_gap = (sets.perfect["gap"] or 0) > _INSULATING
+    insulator = has_gap or response.calculation.model.smearing == "none"
     if born is None and insulator and response.group.may_be_polar() and repeating.all():
         warn(
-            "this is a polar insulator, and its modes near Γ lack their LO-TO splitting; give a BORN file with --born"
+            "this is a polar insulator, and its modes near Γ lack their LO-TO splitting; give a "
+            "BORN file with --born"
         )
     tables = resolved_tables(sets.calculation)
     tables["phonons"]["supercell"] = size.tolist()
     report |= {"warnings": warned, "input": tables}
     response.report("phonons", report, lambda file, title: plot_phonons(file, title, report))
-    log.entry(
-        "",
-        f"{response.draw('thermal', lambda file, title: plot_thermal(file, title, report))}, {parameters}",
-    )
+    thermal = response.draw("thermal", lambda file, title: plot_thermal(file, title, report))
+    log.entry("", f"{thermal}, {parameters}")
     return 0
 
 
@@ -140,13 +140,10 @@ def _log(report: Table, log: Log) -> None:
     asked = list(
         zip(report["qpoints"], report["frequencies_cm1"], report["interpolated"], strict=True)
     )
-    for q, modes, interpolated in asked or [
-        ([0, 0, 0], report["supercell_frequencies_cm1"][0], False)
-    ]:
-        log.line(
-            f"  q = {_listed(q)}"
-            + (", interpolated: the supercell does not hold it" if interpolated else "")
-        )
+    gamma = ([0.0, 0.0, 0.0], report["supercell_frequencies_cm1"][0], False)
+    for q, modes, interpolated in asked or [gamma]:
+        remark = ", interpolated: the supercell does not hold it" if interpolated else ""
+        log.line(f"  q = {_listed(q)}{remark}")
         for first in range(0, len(modes), 9):
             log.line("".join(f"{mode:>z10.2f}" for mode in modes[first : first + 9]))
     log.line(
@@ -176,7 +173,8 @@ def _warn(report: Table, molecule: bool) -> None:
     omitted = "The thermal properties leave such modes out"
     if molecule:
         warn(
-            "a molecule's rotations are among its slowest modes, and the thermal properties take them for vibrations"
+            "a molecule's rotations are among its slowest modes, and the thermal properties take "
+            "them for vibrations"
         )
     if exact.min() < _IMAGINARY:
         q = _listed(report["supercell_qpoints"][exact[:, 0].argmin()])
@@ -190,11 +188,12 @@ def _warn(report: Table, molecule: bool) -> None:
         )
     elif (lowest := min(*along, report["dos"]["lowest_cm1"])) < _IMAGINARY:
         warn(
-            f"there are imaginary modes of up to {-lowest:.1f}i cm⁻¹, but only where they are interpolated; "
-            f"a larger phonons.supercell will tell whether they are real. {omitted}"
+            f"there are imaginary modes of up to {-lowest:.1f}i cm⁻¹, but only where they are "
+            f"interpolated; a larger phonons.supercell will tell whether they are real. {omitted}"
         )
     acoustic = np.abs(report["acoustic_before_sum_rule_cm1"]).max()
-    if acoustic > max(_ROUGH * exact.max(), -_IMAGINARY):
+    if acoustic > max(_LARGEST_ACOUSTIC * exact.max(), -_IMAGINARY):
         warn(
-            f"an acoustic mode is {acoustic:.1f} cm⁻¹ from zero at Γ before the sum rule; tighten basis.accuracy"
+            f"an acoustic mode is {acoustic:.1f} cm⁻¹ from zero at Γ before the sum rule; tighten "
+            "basis.accuracy"
         )

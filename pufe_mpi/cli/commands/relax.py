@@ -18,7 +18,10 @@ from pufe_mpi.structures.contents import warn
 from pufe_mpi.workflows.relaxation import OPTIMIZERS, relaxation_steps
 
 STOPS_ON_SIGNAL = True
-_HEADING = f"{'step':>5}{'free energy (eV)':>19}{'force (eV/Å)':>15}{'volume (Å³)':>14}{'pressure (GPa)':>17}"
+_HEADING = (
+    f"{'step':>5}{'free energy (eV)':>19}{'force (eV/Å)':>15}{'volume (Å³)':>14}"
+    f"{'pressure (GPa)':>17}"
+)
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -59,7 +62,8 @@ def run(arguments: argparse.Namespace, comm: Comm) -> int:
         )
     if pressure and calculation.model.coulomb != "periodic":
         raise InputError(
-            f'--pressure cannot act across the vacuum of a "{calculation.model.coulomb}" model; give 0'
+            f'--pressure cannot act across the vacuum of a "{calculation.model.coulomb}" model; '
+            "give 0"
         )
     with locked_folder(output_folder(arguments), comm) as folder:
         moving = MovingAtoms(calculation, folder / "relax.traj", arguments, comm, replay=True)
@@ -80,7 +84,8 @@ def run(arguments: argparse.Namespace, comm: Comm) -> int:
             energy = atoms.get_potential_energy(force_consistent=True)
             mean_stress = atoms.get_stress()[:3].mean()
             log.line(
-                f"{step:>5}{energy:>19.6f}{force:>15.5f}{atoms.cell.volume:>14.4f}{-mean_stress / units.GPa:>z17.3f}"
+                f"{step:>5}{energy:>19.6f}{force:>15.5f}{atoms.cell.volume:>14.4f}"
+                f"{-mean_stress / units.GPa:>z17.3f}"
             )
             if force <= arguments.fmax or step >= arguments.steps:
                 break

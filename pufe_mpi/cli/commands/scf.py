@@ -92,8 +92,10 @@ class _Checkpointer(LogObserver):
 
 
 def _save(solution: Solution, files: RunFiles, comm: Comm) -> dict[str, float]:
-    """Write both files, and return the timings. The result is written even if the larger state
-    finds no room."""
+    """Write both files, and return the timings.
+
+    The result is written even if the larger state finds no room.
+    """
     began = time.perf_counter()
     failure = None
     try:

@@ -69,7 +69,6 @@ def _log_levels(problem: ModelProblem, levels: Levels, log: Log) -> None:
             f"{'band':>6}{'level (Ha)':>18}{'' if estimates is None else '   estimated error'}"
         )
         for band, level in enumerate(levels.eigenvalues[k]):
-            log.line(
-                f"{band + 1:>6}{level:>z18.9f}{'' if estimates is None else f'{estimates[k, band]:>18.1e}'}"
-            )
+            estimate = "" if estimates is None else f"{estimates[k, band]:>18.1e}"
+            log.line(f"{band + 1:>6}{level:>z18.9f}{estimate}")
     log.line()

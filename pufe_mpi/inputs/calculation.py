@@ -9,7 +9,7 @@ import numpy as np
 
 from pufe_mpi.errors import InputError
 from pufe_mpi.inputs.schema import OTHER_ELEMENTS, SETTINGS, Table, read_tables, refuse_together
-from pufe_mpi.inputs.spin import sign_of_spin
+from pufe_mpi.inputs.spin import sign_of_spin, with_total_moment
 from pufe_mpi.inputs.structure import Structure, build_structure
 from pufe_mpi.inputs.vacuum import default_coulomb
 from pufe_mpi.model.crystal import Crystal
@@ -46,7 +46,10 @@ def build_calculation(
         structure, kpoints = _with_default_kpoints(structure, sections)
         model = _model(structure.model, structure, _kpoints(kpoints, structure.crystal), folder)
         model = _with_one_point_across_vacuum(model)
-        _check_electrons(model, sections["solver"].get("bands"))
+        _check_charge(model)
+        model = with_total_moment(model)
+        _check_bands(model, sections["solver"].get("bands"))
+        _check_moments(model)
         for feature, used in _UNSUPPORTED.items():
             if used(model):
                 raise InputError(f"{feature} is not supported by this release; leave it out")
@@ -234,9 +237,8 @@ def _kpoints(table: Table, crystal: Crystal) -> KPointRequest:
     )
 
 
-def _check_electrons(model: Model, bands: int | None) -> None:
-    electrons = round(model.electrons, 8)
-    if electrons <= 0:
+def _check_charge(model: Model) -> None:
+    if round(model.electrons, 8) <= 0:
         raise InputError(
             f"model.charge = {model.charge:g} leaves no valence electrons; give a smaller one"
         )
@@ -246,6 +248,10 @@ def _check_electrons(model: Model, bands: int | None) -> None:
             f"a charged {model.coulomb} has an infinite energy; "
             'add counter-ions, or choose "periodic" for a uniform background'
         )
+
+
+def _check_bands(model: Model, bands: int | None) -> None:
+    electrons = round(model.electrons, 8)
     per_band = 1 if model.spinors else 2
     if model.smearing == "none" and electrons % (1 if model.spins == 2 else per_band):
         whole = electrons % 1 == 0
@@ -254,16 +260,14 @@ def _check_electrons(model: Model, bands: int | None) -> None:
             'number that cannot fill whole bands with model.smearing = "none"; choose a smearing'
             + (", or turn spin on with structure.magmoms" if whole else "")
         )
-    if model.smearing == "none":
-        least = int(np.ceil(electrons / per_band))
-    else:  # electrons above the Fermi level need a band to spare
-        least = int(electrons // per_band) + 1
+    filled = (electrons + abs(model.magnetization or 0)) / per_band  # of the majority spin
+    # Smearing puts electrons above the Fermi level, so it needs a band to spare.
+    least = int(np.ceil(filled) if model.smearing == "none" else np.floor(filled) + 1)
     if bands is not None and bands < least:
         raise InputError(
             f"solver.bands = {bands} is too few for {electrons:g} electrons; "
             f"give at least {least}, or leave it out"
         )
-    _check_moments(model)
 
 
 def _check_moments(model: Model) -> None:

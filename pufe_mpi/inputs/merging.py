@@ -14,6 +14,8 @@ def merged(
     """`sections` with the keys of `contents`, and a line for the log on each that [model] took."""
     given = {f"{section}.{key}" for section, table in sections.items() for key in table}
     given |= {section for section, table in sections.items() if table}
+    if "model.magnetization" in given:  # it brings starting moments
+        given.add("structure.magmoms")
     for key, refusal in contents.obstacles.items():
         if key not in given:
             raise InputError(refusal)
@@ -31,7 +33,10 @@ def merged(
         key: value for key, value in sections["structure"].items() if key not in ("file", "units")
     }
     found = read_tables({"structure": contents.structure, "model": contents.model})
-    if charge := found["model"].pop("charge", 0) * int(np.prod(typed.get("repeat", 1))):
+    copies = int(np.prod(typed.get("repeat", 1)))
+    if "magnetization" in found["model"]:
+        found["model"]["magnetization"] *= copies
+    if charge := found["model"].pop("charge", 0) * copies:
         found["model"]["charge"] = charge
         if sections["model"].get("charge", charge) != charge:
             warn(

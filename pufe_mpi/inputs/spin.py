@@ -1,7 +1,10 @@
-"""Signs that a model without spin needs it."""
+"""A model's total moment, and signs that a model without spin needs it."""
+
+from dataclasses import replace
 
 import numpy as np
 
+from pufe_mpi.errors import InputError
 from pufe_mpi.inputs.vacuum import widest_gaps
 from pufe_mpi.model.lattice import neighbour_pairs
 from pufe_mpi.model.settings import Model
@@ -14,6 +17,43 @@ _DIOXYGEN = 2.39  # bohr: between the bonds of O2, 2.28, and of ozone, 2.42
 _FREE_ATOM = 1000.0  # bohr³, above the volume of an atom in any crystal
 _LONGEST_BOND = 2.6  # covalent radii: a metal's bonds are about 2.0 to 2.4
 _SMALL_CELL = 300.0  # bohr³: with an unpaired electron in each, its band is wide, as in TiN
+
+
+def with_total_moment(model: Model) -> Model:
+    """`model` with its magnetization checked, and the starting moments that turn spin on for it."""
+    total = model.magnetization
+    if total is None:
+        return model
+    _check_total(model, total)
+    crystal = model.crystal
+    if total == 0 and crystal.magmoms is None:
+        return replace(model, magnetization=None)
+    if crystal.magmoms is not None and crystal.magmoms.any():
+        return model
+    valences = np.array([model.potentials[symbol].charge for symbol in crystal.symbols], float)
+    shares = np.full(len(valences), abs(total) / len(valences))
+    if (shares > valences).any():  # hydrogen cannot take its share of a high spin
+        shares = valences * min(abs(total) / valences.sum(), 1)
+    return replace(model, crystal=replace(crystal, magmoms=np.sign(total) * shares))
+
+
+def _check_total(model: Model, total: float) -> None:
+    statement = f"model.magnetization = {total:g}"
+    electrons = round(model.electrons, 8)
+    if model.spinors:
+        cause = "model.spin_orbit" if model.spin_orbit else "vectors in structure.magmoms"
+        raise InputError(f"{statement} needs collinear spin; remove it, or remove {cause}")
+    if abs(total) > electrons:
+        raise InputError(
+            f"{statement} exceeds the {electrons:g} valence electrons; give a smaller moment"
+        )
+    up = round((electrons + total) / 2, 8)
+    down = round((electrons - total) / 2, 8)
+    if model.smearing == "none" and (up % 1 or down % 1):
+        raise InputError(
+            f"{statement} leaves {up:g} electrons up and {down:g} down, which cannot fill whole "
+            'bands with model.smearing = "none"; give another moment, or choose a smearing'
+        )
 
 
 def sign_of_spin(model: Model) -> str | None:

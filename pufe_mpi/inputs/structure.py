@@ -24,6 +24,8 @@ from pufe_mpi.structures.files import read_structure_file
 from pufe_mpi.structures.labels import check_guesses
 from pufe_mpi.units import ANGSTROM_PER_BOHR
 
+_SAME_TOTAL = 0.5  # Bohr magnetons: starting moments are rough, and spin states lie 2 apart
+
 
 @dataclass(frozen=True, eq=False)
 class Structure:
@@ -63,10 +65,12 @@ def build_structure(sections: dict[str, Table], folder: Path, atoms: Contents | 
 
 def _from_contents(sections: dict[str, Table], contents: Contents, origin: str) -> Structure:
     typed = sections["structure"]
-    sections, implied = merged(sections, contents, origin)
+    keys, implied = merged(sections, contents, origin)
     found = contents.structure
     wrapped = np.array("scaled_positions" in found or found.get("pbc", "cell" in found))
-    structure = _from_keys(sections["structure"], sections["model"], wrapped)
+    structure = _from_keys(keys["structure"], keys["model"], wrapped)
+    if "model.magnetization" in implied and _frees_total(structure, sections, contents, origin):
+        del structure.model["magnetization"], implied["model.magnetization"]
     if contents.guessed:
         check_guesses(structure.crystal, contents.guessed)
     constraints = () if "fixed" in typed else tuple(contents.constraints)
@@ -78,6 +82,28 @@ def _from_contents(sections: dict[str, Table], contents: Contents, origin: str) 
         moments_per_electron=per_electron,
         cell_target=contents.cell_target,
     )
+
+
+def _frees_total(
+    structure: Structure, sections: dict[str, Table], contents: Contents, origin: str
+) -> bool:
+    """Whether the total moment that a file holds is idle, or gives way to the input's own keys."""
+    total = structure.model["magnetization"]
+    moments = structure.crystal.magmoms
+    if total == 0 and moments is None:
+        return True
+    starting_total = 0 if moments is None else moments.sum()
+    copies = np.prod(sections["structure"].get("repeat", 1))
+    if structure.model.get("spin_orbit") or structure.crystal.is_noncollinear:
+        reason = "the spin is not collinear"
+    elif structure.model.get("charge", 0) != contents.model.get("charge", 0) * copies:
+        reason = "model.charge changes the electrons; give model.magnetization to hold one"
+    elif "magmoms" in sections["structure"] and abs(starting_total - total) > _SAME_TOTAL:
+        reason = "structure.magmoms add up to another; give model.magnetization to hold one"
+    else:
+        return False
+    warn(f"{origin}: its total moment of {total:g} is not held, because {reason}")
+    return True
 
 
 def _from_keys(table: Table, model: Table, wrapped: Array | bool = False) -> Structure:

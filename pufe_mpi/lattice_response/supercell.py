@@ -75,7 +75,11 @@ def in_supercell(
     return replace(
         calculation,
         model=replace(
-            model, crystal=large, kpoints=_folded(model.kpoints, size), charge=model.charge * copies
+            model,
+            crystal=large,
+            kpoints=_folded(model.kpoints, size),
+            charge=model.charge * copies,
+            magnetization=model.magnetization and model.magnetization * copies,
         ),
         basis=basis,
         solver=replace(calculation.solver, bands=bands and bands * copies),

@@ -86,7 +86,9 @@ class Model:
     """The physical problem, in the user's cell and order of atoms.
 
     `temperature` is kT in Ha, and 0 with smearing "none". `hubbard` gives U - J in Ha by shell,
-    such as "Ni-3d". A `charge` of +1 is one electron fewer.
+    such as "Ni-3d". A `charge` of +1 is one electron fewer. `magnetization` is the total collinear
+    moment that is held, up less down electrons in the cell; it is None if that is free or spin is
+    off.
     """
 
     crystal: Crystal
@@ -105,6 +107,7 @@ class Model:
     dispersion: str | None = key(_dispersion)
     charge: float = key(number(-limits.MAX_BANDS, limits.MAX_BANDS), 0.0)
     coulomb: str = key(choice("periodic", "isolated", "slab", "wire"), "periodic")
+    magnetization: float | None = key(number(-limits.MAX_BANDS, limits.MAX_BANDS, "Bohr magnetons"))
 
     @property
     def electrons(self) -> float:

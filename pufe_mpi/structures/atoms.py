@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from pufe_mpi.arrays import Array
+from pufe_mpi.errors import InputError
 from pufe_mpi.model.crystal import Crystal
 from pufe_mpi.reading.elements import ISOTOPE_MASSES
 from pufe_mpi.reading.values import is_number
@@ -18,7 +19,7 @@ if TYPE_CHECKING:
 _CHARGE_KEYS = ("charge", "total_charge", "tot_charge", "net_charge")
 _MULTIPLICITY_KEYS = ("multiplicity", "mult", "spin_multiplicity")
 # of Atoms.info, and of an XYZ file's comment
-TOTAL_KEYS = (*_CHARGE_KEYS, *_MULTIPLICITY_KEYS, "spin")
+TOTAL_KEYS = (*_CHARGE_KEYS, *_MULTIPLICITY_KEYS, "tot_magnetization", "spin")
 _NO_MOMENT = 0.02  # Bohr magnetons: what a calculation leaves in a cell that has none
 _POPULATIONS = 0.1  # electrons that an analysis of a density into atoms' charges may lose
 
@@ -71,10 +72,17 @@ def contents_of(atoms: "Atoms", results: Mapping[str, Any] | None = None) -> Con
         if key in _CHARGE_KEYS:
             contents.set_charge(value, key)
         elif key in _MULTIPLICITY_KEYS:
-            contents.set_total_moment(value - 1, f"{key} = {value:g}")
-        # some programs mean 2S + 1 by it and others 2S
-        elif value > 1 and "magmoms" not in contents.structure:
-            contents.cannot(f"the fixed total spin = {value:g}", "structure.magmoms")
+            _hold_multiplicity(contents, value, key)
+        elif key == "tot_magnetization":
+            contents.model["magnetization"] = value
+        elif value > 1 and "magnetization" not in contents.model:
+            statement = f"spin = {value:g}, which may mean 2S or 2S + 1,"
+            if "magmoms" in contents.structure:
+                contents.unused[statement.rstrip(",")] = "model.magnetization"
+            else:
+                contents.obstacles["structure.magmoms"] = (
+                    f"{statement} is not read; give model.magnetization or structure.magmoms"
+                )
     if results and results.get("charges") is not None and "charge" not in contents.model:
         _round_charge(contents, np.sum(results["charges"]))
     for constraint in atoms.constraints:
@@ -86,6 +94,18 @@ def stated_totals(atoms: "Atoms") -> dict[str, float]:
     """The entries of `atoms.info` that give the whole's charge or spin."""
     info = {str(key).lower(): value for key, value in atoms.info.items()}
     return {key: float(info[key]) for key in TOTAL_KEYS if is_number(info.get(key))}
+
+
+def _hold_multiplicity(contents: Contents, multiplicity: float, name: str) -> None:
+    """It has no sign, so the total points the way of the starting moments."""
+    if multiplicity < 1:
+        raise InputError(f"{name} = {multiplicity:g} is no multiplicity; give 2S + 1, from 1")
+    moments = np.array(fewest_components(contents.structure, spin_orbit=False).get("magmoms", ()))
+    if moments.ndim == 2:
+        statement = f"{name} = {multiplicity:g} beside non-collinear moments"
+        contents.cannot(statement, "structure.magmoms")
+    downward = moments.ndim == 1 and moments.sum() < 0
+    contents.model["magnetization"] = 1 - multiplicity if downward else multiplicity - 1
 
 
 def _moments(atoms: "Atoms", results: Mapping[str, Any]) -> Array:

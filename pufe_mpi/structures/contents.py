@@ -55,29 +55,6 @@ class Contents:
         if np.any(moments):
             self.structure["magmoms"] = np.asarray(moments, float).tolist()
 
-    def set_total_moment(self, total: float, statement: str) -> None:
-        """No total is held here. Only the least that the count allows is likely to stay."""
-        atoms = len(self.structure["symbols"])
-        moments = self.structure.get("magmoms")
-        if total == 0 and moments is None:
-            return
-        if abs(total) == 1 and moments is None:
-            self.set_moments(np.full(atoms, total / atoms))
-        elif (
-            moments is None
-            or (self.moments_per_electron and total)
-            or not np.isclose(np.sum(moments), total)
-        ):
-            self.obstacles["structure.magmoms"] = (
-                f"{statement} fixes the total moment, which is always free here; "
-                "give starting moments in its place, as structure.magmoms that add up to "
-                f"{total:g}"
-            )
-            return
-        self.unused[f"{statement} (the total moment is free to change from it)"] = (
-            "structure.magmoms"
-        )
-
     def aim_cell(self, **statements: Any) -> None:
         """Sets fields of `cell_target`."""
         self.cell_target = replace(self.cell_target, **statements)

@@ -225,6 +225,11 @@ OUTPUTS = [
     ),
     ("a.out", OUTPUT.format(SITES_7), {"moments": [0.8, -0.7]}),
     ("a.out", OUTPUT.format(VECTORS), {"moments": [[0.8, 0, 0], [0, 0.7, 0]], "spin_orbit": True}),
+    (
+        "a.out",
+        OUTPUT.format(SITES_7).replace("=         2.00", "= 2.00 (up:   1.50, down:   0.50)"),
+        {"magnetization": 1},
+    ),
     ("a.out", OUTPUT.format(STARTING), {"moments": [0.5, -0.5]}),
     ("a.xyz", xyz("H 0 0 0 0\nH 0 0 2 0", "magmom=2", "magmoms:R:1"), {"moments": [1, 1]}),
 ]

@@ -192,7 +192,7 @@ def _read_spin(contents: Contents, variables: Variables, kinds: Array) -> None:
     elif moments.any():
         contents.unused["spinat, which needs nsppol 2 or an nspden above 1"] = "structure.magmoms"
     if spins == 2 and total != _FREE_MOMENT:
-        contents.set_total_moment(total, f"spinmagntarget = {total:g}")
+        contents.model["magnetization"] = total
     elif spins == 2 and "magmoms" not in contents.structure:
         contents.unused["nsppol 2, which needs moments in spinat"] = "structure.magmoms"
 

@@ -211,6 +211,11 @@ def _read_moments(contents: Contents, variables: Variables, kinds: Array) -> Non
     if total <= _FREE_MOMENT:
         return
     if components != 2:
-        contents.unused["tot_magnetization, which needs nspin = 2"] = "structure.magmoms"
+        contents.unused["tot_magnetization, which needs nspin = 2"] = "model.magnetization"
         return
-    contents.set_total_moment(total, f"tot_magnetization = {total:g}")
+    contents.model["magnetization"] = total
+    if total == -1:
+        contents.doubts["model.magnetization"] = (
+            "tot_magnetization = -1 holds the total moment, as in Quantum ESPRESSO 7.5; in 6.7 it "
+            "leaves it free. Remove it if that is meant"
+        )

@@ -21,6 +21,8 @@ def complete_espresso_output(atoms: Any, text: str) -> None:
         raise InputError("the output is cut short before its atoms and electrons; give the input")
     valences, masses = np.array([species[label][:2] for label in labels], float).T
     atoms.info["charge"] = valences.sum() - float(electrons[1])
+    if held := re.search(rf"number of electrons.*up:\s*({_NUMBER}), down:\s*({_NUMBER})", run):
+        atoms.info["tot_magnetization"] = round(float(held[1]) - float(held[2]), 2)
     atoms.set_masses(np.where(masses > 0, masses, atoms.get_masses()))
 
     results = atoms.calc.results

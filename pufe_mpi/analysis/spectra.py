@@ -187,6 +187,10 @@ def levels_at(
     gap = None
     if not ground.is_metal:
         gap = find_gap(kpoints, eigenvalues, model.electrons, model.spinors)
+    if gap and model.magnetization is not None:
+        filled = (eigenvalues <= gap.valence_top).sum(2)
+        if abs(filled[0, 0] - filled[1, 0] - model.magnetization) > 0.5:
+            gap = None  # it is that of another moment
     return Levels(kpoints, eigenvalues, weights, ground.fermi_level, ceiling, gap)
 
 

@@ -22,7 +22,7 @@ from pufe_mpi.model.spacing import request_from_spacing
 from pufe_mpi.parallel import Comm, together
 from pufe_mpi.requirements import require
 from pufe_mpi.storage.log import Log
-from pufe_mpi.storage.restart import kept_kpoints, kept_periodic
+from pufe_mpi.storage.restart import kept_free, kept_kpoints, kept_periodic
 from pufe_mpi.storage.result import result_table
 from pufe_mpi.storage.run_files import RunFiles
 from pufe_mpi.storage.state import Summary
@@ -64,12 +64,17 @@ class MovingAtoms:
             calculation.fixed,
             calculation.masses,
             calculation.model.charge,
+            calculation.model.magnetization,
         )
         self.earlier = (
             read_frames(trajectory, self.atoms, comm, last_only=not replay)
             if arguments.restart
             else []
         )
+        if self.earlier and "tot_magnetization" not in self.earlier[-1].info:
+            calculation = kept_free(calculation)
+            if calculation.model.magnetization is None:
+                self.atoms.info.pop("tot_magnetization", None)
         if self.earlier and self.earlier[-1].pbc.all():
             calculation = kept_periodic(calculation)
         choices = choices_in(self.earlier[-1]) if self.earlier else Choices()

@@ -135,7 +135,8 @@ class Magnetisation(Part):
     def first(self) -> Array:
         crystal = self.system.crystal
         limit = 0.95 * self.system.reference.clip(0)
-        moments = crystal.moment_vectors[:, 1 - self.system.model.spin_components :].tolist()
+        model = self.system.model
+        moments = model.starting_moments[:, 1 - model.spin_components :].tolist()
         labels = [
             f"{symbol} {moment}" for symbol, moment in zip(crystal.symbols, moments, strict=True)
         ]

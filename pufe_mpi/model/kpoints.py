@@ -81,6 +81,8 @@ def _symmetry_of_grid(
 
 def _one_spin_will_do(model: Model) -> bool:
     """Whether an antiferromagnet's spin down may be taken as the image of its spin up."""
+    if model.magnetization:
+        return False
     if get_functional(model.xc).needs_tau:
         return False  # τ is too sharp for the symmetriser to make the other spin's
     # Without smearing, an odd number of electrons needs unequal spins.

@@ -114,6 +114,16 @@ class Model:
         return sum(self.potentials[symbol].charge for symbol in self.crystal.symbols) - self.charge
 
     @property
+    def starting_moments(self) -> Array:
+        """(atoms, 3): the crystal's, scaled or else shifted to add up to a total that is held."""
+        moments = self.crystal.moment_vectors
+        if self.magnetization is None:
+            return moments
+        if (moments * self.magnetization).min() >= 0 and (moments * self.magnetization).any():
+            return moments * self.magnetization / moments.sum()
+        return moments + [0, 0, (self.magnetization - moments.sum()) / len(moments)]
+
+    @property
     def spins(self) -> int:
         """The sets of levels: two with collinear spin, else one."""
         return 2 if self.spin_components == 2 else 1

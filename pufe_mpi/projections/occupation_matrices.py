@@ -116,7 +116,7 @@ class OccupationMatrices(Part):
             electrons = self.system.species[crystal.symbols[site.atom]].atomic_occupations[
                 site.shell
             ]
-            moment = crystal.moment_vectors[site.atom, 4 - self.components :]
+            moment = self.system.model.starting_moments[site.atom, 4 - self.components :]
             spin = (
                 min(electrons, 2 * site.size - electrons) * moment / (np.linalg.norm(moment) or 1.0)
             )

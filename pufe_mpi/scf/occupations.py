@@ -20,11 +20,11 @@ _FAR = 40.0  # every smearing is a step, to rounding, this many kT from the Ferm
 
 @dataclass(frozen=True, eq=False)
 class Filling:
-    """`occupations` (spins, k, bands) are 2 / spins for a full level, or 1 for a spinor, without
-    k-point weights.
+    """How the levels are filled.
 
-    `entropy_term` is -TS. `gap` is None unless whole bands are filled, with an empty band above
-    them.
+    `occupations` (spins, k, bands) are 2 / spins for a full level, or 1 for a spinor, without
+    k-point weights. `entropy_term` is -TS. `gap` is None unless whole bands are filled, with all
+    empty levels above them. `spin_fermi_levels` are those of up and down, if the moment is held.
     """
 
     occupations: Array
@@ -32,6 +32,7 @@ class Filling:
     entropy_term: float
     gap: float | None
     is_metal: bool
+    spin_fermi_levels: tuple[float, float] | None = None
 
     @property
     def screens_like_a_metal(self) -> bool:
@@ -43,9 +44,48 @@ class Filling:
 
 
 def fill(eigenvalues: Array, weights: Array, model: Model) -> Filling:
+    """With the model's electrons. If only one spin is solved, it stands for both."""
+    if model.magnetization is not None and len(eigenvalues) == 2:
+        return _with_held_moment(eigenvalues, weights, model, model.magnetization)
     return occupy(
         eigenvalues, weights, model.electrons, model.smearing, model.temperature, model.spinors
     )
+
+
+def _with_held_moment(eigenvalues: Array, weights: Array, model: Model, moment: float) -> Filling:
+    """Each spin has its own (N ± M) / 2 electrons, and its own Fermi level."""
+    counts = np.array([model.electrons + moment, model.electrons - moment]) / 2
+    up, down = (
+        _one_spin(levels[None], weights, count, model)
+        for levels, count in zip(eigenvalues, counts, strict=True)
+    )
+    metal_levels = [spin.fermi_level for spin in (up, down) if spin.is_metal]
+    if metal_levels:
+        gap = None
+        fermi_level = float(np.mean(metal_levels))
+    else:
+        filled = np.arange(eigenvalues.shape[2]) < np.rint(counts)[:, None, None]
+        filled = np.broadcast_to(filled, eigenvalues.shape)
+        gap, _ = _gap(eigenvalues, filled)
+        fermi_level = float(eigenvalues[filled].max())
+        if gap and model.smearing != "none":
+            fermi_level += gap / 2
+    return Filling(
+        occupations=np.concatenate([up.occupations, down.occupations]),
+        fermi_level=fermi_level,
+        entropy_term=up.entropy_term + down.entropy_term,
+        gap=gap,
+        is_metal=bool(metal_levels),
+        spin_fermi_levels=(up.fermi_level, down.fermi_level),
+    )
+
+
+def _one_spin(levels: Array, weights: Array, electrons: float, model: Model) -> Filling:
+    """An empty spin's Fermi level is taken as its lowest level, where an electron would go."""
+    if electrons < _WHOLE:
+        return Filling(np.zeros_like(levels), float(levels.min()), 0.0, None, False)
+    # As a spinor does, each level holds one electron.
+    return occupy(levels, weights, electrons, model.smearing, model.temperature, spinors=True)
 
 
 def occupation(x: Array, smearing: str) -> Array:

@@ -47,11 +47,12 @@ def continued(path: Path, calculation: Calculation, comm: Comm) -> Calculation:
     A state that names no model.coulomb is of the first release: periodic whatever its pbc, and on a
     grid of its own.
     """
-    if not calculation.implied.keys() & {"model.coulomb", "kpoints"} or not comm.bcast(
-        path.is_file()
-    ):
+    defaults = calculation.implied.keys() & {"model.coulomb", "model.magnetization", "kpoints"}
+    if not defaults or not comm.bcast(path.is_file()):
         return calculation
     stored = read_contents(path, comm)[0]["requested"]
+    if "magnetization" not in stored["model"]:
+        calculation = kept_free(calculation)
     if "coulomb" in stored["model"]:
         return calculation
     return kept_kpoints(kept_periodic(calculation), stored_kpoints(stored["kpoints"]))
@@ -63,6 +64,19 @@ def kept_kpoints(calculation: Calculation, kpoints: KPointRequest) -> Calculatio
         return calculation
     implied = {**calculation.implied, "kpoints": "those of the run that is continued"}
     return replace(calculation, model=replace(calculation.model, kpoints=kpoints), implied=implied)
+
+
+def kept_free(calculation: Calculation) -> Calculation:
+    """`calculation` without the total moment of its structure file, which older releases freed."""
+    if "model.magnetization" not in calculation.implied:
+        return calculation
+    implied = {
+        **calculation.implied,
+        "model.magnetization": "free, as in the run that is continued",
+    }
+    return replace(
+        calculation, model=replace(calculation.model, magnetization=None), implied=implied
+    )
 
 
 def kept_periodic(calculation: Calculation) -> Calculation:

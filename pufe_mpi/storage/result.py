@@ -36,6 +36,7 @@ def result_table(solution: Solution, comm: Comm) -> dict[str, Any]:
     when_present = {
         "kpoint_error_estimate": solution.kpoint_error,
         "magnetization": solution.magnetization,
+        "spin_fermi_levels": filling.spin_fermi_levels,
         "magnetization_vector": solution.magnetization_vector,
         "absolute_magnetization": by_atom.absolute_magnetization,
         "atomic_charges": by_atom.charges,

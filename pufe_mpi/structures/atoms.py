@@ -25,7 +25,11 @@ _POPULATIONS = 0.1  # electrons that an analysis of a density into atoms' charge
 
 
 def to_atoms(
-    crystal: Crystal, fixed: Array | None = None, masses: Array | None = None, charge: float = 0
+    crystal: Crystal,
+    fixed: Array | None = None,
+    masses: Array | None = None,
+    charge: float = 0,
+    magnetization: float | None = None,
 ) -> "Atoms":
     """`fixed` (atoms, 3) is True along the lattice directions in which an atom is held."""
     from ase import Atoms
@@ -40,6 +44,8 @@ def to_atoms(
         pbc=crystal.pbc,
         info={"charge": charge} if charge else None,
     )
+    if magnetization is not None:
+        atoms.info["tot_magnetization"] = magnetization
     if fixed is not None:
         constraints = []
         for mask in np.unique(fixed[fixed.any(axis=1)], axis=0):

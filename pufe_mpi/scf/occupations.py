@@ -1,7 +1,6 @@
 """Occupation numbers, the Fermi level and the smearing entropy."""
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,13 +8,11 @@ import numpy as np
 from pufe_mpi.arrays import Array
 from pufe_mpi.errors import InputError
 from pufe_mpi.model.settings import Model
+from pufe_mpi.model.smearing import smear
 
 _DEGENERATE = 1e-6  # Ha: levels closer than this have no gap between them
-_NARROW_GAP = 0.01  # Ha
+_NARROW_GAP = 0.01  # Ha: with a smaller one, long waves are screened as in a metal
 _WHOLE = 1e-9  # electron counts closer than this are equal
-_COLD_SHIFT = math.sqrt(0.5)
-_COLD_SURPLUS = 1e-8  # electrons that cold smearing may put in a gap, to be scaled away
-_FAR = 40.0  # every smearing is a step, to rounding, this many kT from the Fermi level
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,37 +85,6 @@ def _one_spin(levels: Array, weights: Array, electrons: float, model: Model) -> 
     return occupy(levels, weights, electrons, model.smearing, model.temperature, spinors=True)
 
 
-def occupation(x: Array, smearing: str) -> Array:
-    """The filled fraction of a level at x = (ε - μ) / kT. Cold smearing overshoots 1, by up to
-    8%."""
-    if smearing == "none":
-        return np.heaviside(-x, 1.0)
-    if smearing == "fermi-dirac":
-        return 1 / (1 + np.exp(np.clip(x, -500, 500)))
-    from scipy.special import erfc
-
-    if smearing == "gaussian":
-        return erfc(x) / 2
-    # Marzari, Vanderbilt, De Vita and Payne, Phys. Rev. Lett. 82, 3296 (1999)
-    if smearing == "cold":
-        return erfc(x + _COLD_SHIFT) / 2 + np.exp(-((x + _COLD_SHIFT) ** 2)) / math.sqrt(
-            2 * math.pi
-        )
-    raise InputError(
-        f'model.smearing: "{smearing}" is unknown; use "fermi-dirac", "gaussian", "cold" or "none"'
-    )
-
-
-def _entropy(x: Array, smearing: str) -> Array:
-    """s(x), with s' = x f' so that the free energy is stationary in the occupations f."""
-    if smearing == "fermi-dirac":
-        tail = np.exp(-np.abs(x))
-        return np.log1p(tail) + np.abs(x) * tail / (1 + tail)
-    if smearing == "gaussian":
-        return np.exp(-(x**2)) / math.sqrt(4 * math.pi)
-    return (x + _COLD_SHIFT) * np.exp(-((x + _COLD_SHIFT) ** 2)) / math.sqrt(2 * math.pi)
-
-
 def occupy(
     eigenvalues: Array,
     weights: Array,
@@ -127,8 +93,7 @@ def occupy(
     temperature: float,
     spinors: bool = False,
 ) -> Filling:
-    """Fill `eigenvalues` (spins, k, bands), ascending in bands, at k-points whose `weights` (k,)
-    sum to one."""
+    """Fill rising `eigenvalues` (spins, k, bands), at k-points whose `weights` (k,) sum to one."""
     spins, _, bands = eigenvalues.shape
     per_band = 1 if spinors else 2
     per_level = per_band / spins
@@ -154,21 +119,18 @@ def occupy(
     capacity = np.broadcast_to(weights[:, None] * per_level, eigenvalues.shape).ravel()
     # Measuring from a level near μ keeps the count exact however small kT is.
     origin = _fermi_level_at_zero(eigenvalues.ravel(), capacity, electrons)
-    x = (eigenvalues.ravel() - origin) / temperature
-    full = electrons > per_band * bands - _WHOLE
-    shift = x.max() + _FAR if full else _fermi_shift(x, capacity, electrons, smearing)
-    fractions = occupation(x - shift, smearing)
-    fractions *= electrons / np.sum(capacity * fractions) if smearing == "cold" else 1.0
-    entropy = float(capacity @ _entropy(x - shift, smearing))
-    occupations = fractions.reshape(eigenvalues.shape) * per_level
+    smeared = smear((eigenvalues.ravel() - origin) / temperature, capacity, electrons, smearing)
     return Filling(
-        occupations, float(origin + shift * temperature), -temperature * entropy, gap, is_metal
+        occupations=smeared.fractions.reshape(eigenvalues.shape) * per_level,
+        fermi_level=float(origin + smeared.fermi_level * temperature),
+        entropy_term=-temperature * smeared.entropy,
+        gap=gap,
+        is_metal=is_metal,
     )
 
 
 def _whole_bands(eigenvalues: Array, weights: Array, levels: float) -> Array | None:
-    """A mask of the bands of least energy, with this many `levels` a k-point; None if that is no
-    whole number."""
+    """A mask of the bands of least energy that make `levels` a k-point, if that number is whole."""
     spins, _, bands = eigenvalues.shape
     count = round(levels)
     if abs(count - levels) > _WHOLE:
@@ -192,47 +154,3 @@ def _fermi_level_at_zero(levels: Array, capacity: Array, electrons: float) -> fl
     order = np.argsort(levels)
     around = np.searchsorted(np.cumsum(capacity[order]), [electrons - _WHOLE, electrons + _WHOLE])
     return float(levels[order.take(around, mode="clip")].mean())
-
-
-def _fermi_shift(x: Array, capacity: Array, electrons: float, smearing: str) -> float:
-    """The s at which Σ capacity f(x - s) = electrons, where s = 0 is the Fermi level at zero
-    temperature."""
-
-    def surplus(shift: float) -> float:
-        return float(np.sum(capacity * occupation(x - shift, smearing))) - electrons
-
-    tolerance = max(2e-14, 2 * math.ulp(electrons))
-    if smearing != "cold":
-        return _root(surplus, 0.0, 2.0, tolerance)
-    # Cold smearing overfills all through a gap, so its only exact root is at the band edge: stay in
-    # the gap.
-    if abs(surplus(_COLD_SHIFT)) < _COLD_SURPLUS:
-        return _COLD_SHIFT
-    # Of several roots, the physical one is next to the Gaussian's, which is unique.
-    return _root(surplus, _fermi_shift(x, capacity, electrons, "gaussian"), 1.2, tolerance)
-
-
-def _root(
-    function: Callable[[float], float], start: float, growth: float, tolerance: float
-) -> float:
-    """The first upward zero crossing met by walking from `start` in growing steps, refined by
-    Ridders' method.
-
-    SciPy has that method, but importing it would add a third of a second to every run.
-    """
-    a = start
-    fa = function(start)
-    b = a
-    fb = fa
-    step = -math.copysign(0.25, fa)
-    while fa * fb > 0 and abs(fb) > tolerance and math.isfinite(step):
-        a, fa, b, fb = b, fb, b + step, function(b + step)
-        step *= growth
-    while abs(fb) > tolerance and (middle := (a + b) / 2) not in (a, b):
-        fm = function(middle)
-        x = middle + (middle - a) * math.copysign(1, fa) * fm / math.sqrt(fm**2 - fa * fb)
-        fx = function(x)
-        a, fa = (middle, fm) if fm * fx < 0 else (a, fa) if fa * fx < 0 else (b, fb)
-        b = x
-        fb = fx
-    return b

@@ -1,10 +1,18 @@
+from pathlib import Path
+
 import numpy as np
 import pytest
+from ase.build import bulk
+from crystals import ground_state
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from pufe_mpi.errors import InputError
-from pufe_mpi.scf.occupations import occupation, occupy
+from pufe_mpi.inputs.input import build_calculation
+from pufe_mpi.model.smearing import occupation
+from pufe_mpi.scf.occupations import occupy
+from pufe_mpi.structures.atoms import contents_of
+from pufe_mpi.units import EV_PER_HARTREE
 
 SMEARINGS = ["fermi-dirac", "gaussian", "cold"]
 HALVES = np.array([0.5, 0.5])
@@ -31,7 +39,9 @@ def test_every_electron_is_placed(seed, spins, electrons, smearing, log_temperat
     expected = (
         2 / spins * occupation((levels - filling.fermi_level) / 10**log_temperature, smearing)
     )
-    np.testing.assert_allclose(filling.occupations, expected, atol=1e-7)
+    in_a_gap = np.abs(expected * spins / 2 - 0.5).min() > 0.3
+    if smearing != "cold" or not in_a_gap:
+        np.testing.assert_allclose(filling.occupations, expected, atol=1e-7)
 
 
 @pytest.mark.parametrize("spins", [1, 2])
@@ -80,6 +90,50 @@ def test_cold_smearing_stays_in_a_gap_of_few_widths():
     assert occupy(INSULATOR, HALVES, 4.0, "cold", 0.033).fermi_level == pytest.approx(
         0.05, abs=0.033
     )
+
+
+@pytest.mark.parametrize("holes", [0, 1e-3])
+def test_the_cold_free_energy_is_smooth_while_a_gap_opens(holes):
+    """Its change is the integral of the occupations, from overlapping bands to a gap of 8 kT."""
+    weights = np.array([0.1, 0.9])
+    rise = np.array([[[0, 0, 1, 1]] * 2])
+    gaps = np.linspace(-0.01, 0.08, 901)
+    energies = []
+    slopes = []
+    for gap in gaps:
+        levels = np.array([[[-0.3, 0, 0.012, 0.3], [-0.2, -0.015, 0, 0.2]]]) + gap * rise
+        filling = occupy(levels, weights, 4 - holes, "cold", 0.01)
+        assert (weights @ filling.occupations).sum() == pytest.approx(4 - holes, abs=1e-12)
+        energies.append((weights @ (filling.occupations * levels)).sum() + filling.entropy_term)
+        slopes.append((weights @ (filling.occupations * rise)).sum())
+    trapezoids = np.add(slopes[1:], slopes[:-1]) / 2
+    np.testing.assert_allclose(np.diff(energies) / np.diff(gaps), trapezoids, atol=1e-3)
+
+
+@pytest.mark.parametrize("gap", [5, 6, 8])
+@pytest.mark.parametrize("weight", [0.03, 0.5, 0.9])
+def test_the_cold_fermi_level_is_where_a_gap_has_the_least_surplus(gap, weight):
+    """That is the rule of Quantum ESPRESSO's efermig.f90."""
+    levels = np.array([[[0, gap + 30], [-30, gap]]], float)
+    weights = np.array([weight, 1 - weight])
+    trials = np.linspace(2, gap, 1000)
+    counts = [(weights @ occupation(levels - trial, "cold")).sum() for trial in trials]
+    filling = occupy(levels, weights, 2, "cold", 1.0)
+    assert filling.fermi_level == pytest.approx(trials[np.argmin(counts)], abs=0.15)
+
+
+def test_cold_silicon_has_its_fermi_level_in_the_gap():
+    """Quantum ESPRESSO with PseudoDojo has it 0.42 eV above the valence top, and -TS = 1.5e-6
+    Ha."""
+    tables = {
+        "model": {"xc": "pbe", "smearing": "cold", "temperature": "0.01 Ry"},
+        "kpoints": {"grid": [3, 3, 3]},
+        "basis": {"accuracy": 1e-3},
+    }
+    solution = ground_state(build_calculation(tables, Path(), "Si", contents_of(bulk("Si"))))
+    height = solution.filling.fermi_level - solution.eigenvalues[..., 3].max()
+    assert height * EV_PER_HARTREE == pytest.approx(0.42, abs=0.04)
+    assert abs(solution.filling.entropy_term) < 3e-6
 
 
 def test_no_smearing_fills_whole_bands_even_if_they_overlap():

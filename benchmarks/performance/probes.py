@@ -18,12 +18,11 @@ from mpi4py import MPI
 from benchmarks.inputs import Table
 from pufe_mpi import read_input
 from pufe_mpi.eigensolvers.small import is_spread
+from pufe_mpi.ground_state.choices import Choices
+from pufe_mpi.ground_state.run import Run, Start
 from pufe_mpi.ground_state.solver import plan_only
 from pufe_mpi.matrices.discretisation import Discretisation
 from pufe_mpi.matrices.rows import TILE
-from pufe_mpi.parallel import Teams
-from pufe_mpi.scf.functional import KohnSham
-from pufe_mpi.scf.loop import iterate
 from pufe_mpi.timing import Timer
 
 _WORLD = MPI.COMM_WORLD
@@ -52,7 +51,7 @@ def _rate(flops: float, action: Callable[[], object]) -> float:
 
 def kernel_rates(path: Path, changes: Sequence[str]) -> Table:
     plan = plan_only(read_input(path, ["solver.shortcuts=false", *changes]), _WORLD)
-    basis = plan.system(Teams.split(_WORLD, 1)).basis
+    basis = plan.functional(_WORLD).system.basis
     square = np.ones((1000, 1000))
     potential = np.ones((1, basis.grid.size))
     overlap = basis.tiles.matrix(basis.overlap, np.zeros(3))
@@ -61,7 +60,7 @@ def kernel_rates(path: Path, changes: Sequence[str]) -> Table:
     product_flops = 4 * overlap.size * plan.bands
     return {
         "dgemm": _rate(2 * len(square) ** 3, lambda: square @ square),
-        "potential": _rate(flops, lambda: basis.hamiltonian_matrices(potential)),
+        "potential": _rate(flops, lambda: basis.field_matrices(potential)),
         "density": _rate(flops, lambda: basis.densities(basis.overlap[None])),
         "product": _rate(product_flops, lambda: basis.tiles.multiply([overlap, overlap], vectors)),
     }
@@ -75,12 +74,12 @@ def first_step_work(path: Path, changes: Sequence[str]) -> Table:
     """Of the set-up and the first SCF step, with all ranks in one k-point group."""
     plan = plan_only(read_input(path, ["solver.kpoint_groups=1", *changes]), _WORLD)
     memory_before = _peak_mb()
-    functional = KohnSham(plan.system(Teams.split(_WORLD, 1)))
-    basis = functional.system.basis
-    state = functional.first_state()
-    matrices = functional.matrices(functional.hamiltonian(state))
-    with plan.band_solver(basis) as solver:
-        step = next(iterate(functional, solver, state, False, plan.targets, Timer()))
+    with Run(plan, Start(Choices()), _WORLD, Timer()) as run:
+        step = run.step()
+    peak_mb = _peak_mb() - memory_before
+    solver = run.solver
+    basis = run.system.basis
+    matrices = run.functional.matrices(step.hamiltonian)
     bands = solver.count
     iterations = solver.iterations
     rows = basis.rows
@@ -104,7 +103,7 @@ def first_step_work(path: Path, changes: Sequence[str]) -> Table:
         "serial_flops": serial_flops,
         "rows": rows.count,
         "ghost_rows": len(basis.tiles.halo.extended_rows) - rows.count,
-        "peak_mb": _peak_mb() - memory_before,
+        "peak_mb": peak_mb,
         "free_energy": step.free_energy,
     }
 

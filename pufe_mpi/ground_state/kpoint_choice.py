@@ -15,10 +15,10 @@ from pufe_mpi.model.grid_ladder import (
     GridChoice,
     Rung,
     coupled_axes,
+    first_axes,
     grid_error,
     is_witnessed,
     ladder,
-    repeating_axes,
 )
 from pufe_mpi.model.kpoints import irreducible_points
 from pufe_mpi.model.settings import KPointRequest, Model
@@ -61,6 +61,8 @@ class GridReview:
             grid = search.choose(self.detail)
             chosen = problem.on(grid.kpoints, comm)
         reason = f"the estimated error is {grid.error:.1e} Ha/atom"
+        if describe(grid.kpoints) in search.reshifted:
+            reason += "; kpoints.shift is left out where it would break the crystal's symmetry"
         self.note(f"k-points {describe(grid.kpoints)}: {reason}")
         choices = run.choices.revised({"grid": reason}, grid=grid)
         if not run.system.serves(chosen):
@@ -111,6 +113,7 @@ class _GridSearch:
         self._request = request
         self._accuracy = request.accuracy
         self._comm = run.system.comm
+        self.reshifted: set[str] = set()  # the grids that symmetry denies the request's shift
         self._offset = step.hamiltonian.offset
         self._gapped = _is_gapped(step.filling)
         self._symmetry = on_root(self._comm, lambda: _symmetry(plan.problem))
@@ -135,6 +138,8 @@ class _GridSearch:
 
         for grids, energies in self._growing(axes):
             name = describe(grids[-1].rung.kpoints)
+            if not grids[-1].rung.is_shifted_as_asked:
+                self.reshifted.add(name)
             report(f"k-points {name}: {energies[-1]:.7f} Ha/atom in the fixed density")
             for index in range(self._affordable(grids)):
                 if not is_witnessed([grid.rung.counts for grid in grids[index:]], self._gapped):
@@ -173,10 +178,10 @@ class _GridSearch:
     def _axes(self) -> tuple[Array, float]:
         """The axes to sample, and the error of one point across the others' vacuum, in Ha/atom."""
         crystal = self._problem.given
-        axes = repeating_axes(crystal)
+        axes = first_axes(crystal)
         error = 0.0
         for axis in np.flatnonzero(coupled_axes(crystal) & ~axes):
-            _, points, weights = next(self._grids(repeating_axes(crystal)))
+            _, points, weights = next(self._grids(first_axes(crystal)))
             doubled = np.vstack([points, points + self._problem.matrix[:, axis] / 2])
             change = self._energy(doubled, np.tile(weights / 2, 2)) - self._energy(points, weights)
             if abs(change) > _ACROSS_VACUUM * self._accuracy:

@@ -8,8 +8,16 @@ import numpy as np
 from pufe_mpi.arrays import Array
 from pufe_mpi.errors import InputError
 from pufe_mpi.model.crystal import Crystal
+from pufe_mpi.model.lattice import unimodular_inverse
+from pufe_mpi.model.limits import MAX_KPOINTS
 from pufe_mpi.model.settings import KPointRequest
-from pufe_mpi.model.spacing import request_from_spacing, shortest_counts
+from pufe_mpi.model.spacing import grid_on_own_axes, request_on, spaced_counts
+from pufe_mpi.model.symmetric_grids import (
+    point_group,
+    symmetric_counts,
+    symmetric_shift,
+    with_mixed_axes,
+)
 
 _VACUUM = 10.0  # bohr between layers of nuclei: no force constant crosses it
 _FIRST_REACH = 6.5  # bohr across the first grid's supercell, for each decade of the accuracy
@@ -40,6 +48,7 @@ class Rung:
 
     kpoints: KPointRequest
     counts: Array
+    is_shifted_as_asked: bool = True
 
 
 def repeating_axes(crystal: Crystal) -> Array:
@@ -63,36 +72,61 @@ def _gaps(crystal: Crystal) -> Array:
     return widest / np.linalg.norm(np.linalg.inv(crystal.cell), axis=0)
 
 
+def first_axes(crystal: Crystal) -> Array:
+    """(3,) bool: the repeating axes, and coupled ones where one point would break the symmetry."""
+    axes = repeating_axes(crystal)
+    coupled = coupled_axes(crystal)
+    if np.array_equal(axes, coupled):
+        return axes
+    return with_mixed_axes(axes, coupled, point_group(crystal))
+
+
 def ladder(crystal: Crystal, request: KPointRequest, axes: Array) -> Iterator[Rung]:
-    """Ever denser grids, evenly spaced along `axes` (3,) bool, with one point along the others."""
+    """Ever denser symmetric grids along `axes` (3,) bool, with one point along the others."""
     assert request.accuracy
     if not axes.any():
         yield Rung(KPointRequest(grid=(1, 1, 1), symmetry=request.symmetry), np.ones(1, int))
         return
+    rotations = point_group(crystal)
+    axes = with_mixed_axes(axes, coupled_axes(crystal), rotations)
     spacing = 2 * np.pi / (_FIRST_REACH * -np.log10(request.accuracy))
-    x, y, z = np.where(axes, request.shift, 0.0).tolist()
-    time_reversal = not crystal.is_noncollinear
     most_points = 0
     while True:
         try:
-            kpoints = request_from_spacing(
-                crystal.cell, axes, spacing, (x, y, z), request.symmetry, time_reversal
-            )
+            rung = _rung(crystal, request, axes, rotations, spacing)
         except InputError:  # too many points
             return
-        along_all = kpoints.grid or shortest_counts(crystal.cell, axes, spacing)
-        counts = np.sort(along_all)[-axes.sum() :]
-        if counts.prod() > most_points:
-            yield Rung(kpoints, counts)
-            most_points = counts.prod()
+        if rung.counts.prod() > MAX_KPOINTS:
+            return
+        if rung.counts.prod() > most_points:
+            yield rung
+            most_points = rung.counts.prod()
         spacing /= _GROWTH
+
+
+def _rung(
+    crystal: Crystal, request: KPointRequest, axes: Array, rotations: Array, spacing: float
+) -> Rung:
+    """The grid of `spacing`, with more points or less shift if the `rotations` need that."""
+    basis, counts = spaced_counts(crystal.cell, axes, spacing)
+    counts = symmetric_counts(counts, axes, basis @ rotations @ unimodular_inverse(basis))
+    grid = grid_on_own_axes(basis, counts)
+    if grid is not None:  # a shift is then along those
+        basis = np.eye(3, dtype=np.int64)
+        counts = grid
+    rotations = basis @ rotations @ unimodular_inverse(basis)
+    time_reversal = not crystal.is_noncollinear
+    asked_shift = np.where(axes, request.shift, 0.0)
+    x, y, z = symmetric_shift(asked_shift, counts, axes, rotations, time_reversal).tolist()
+    kpoints = request_on(basis, counts, (x, y, z), request.symmetry, time_reversal)
+    return Rung(kpoints, np.sort(counts)[-axes.sum() :], (x, y, z) == tuple(asked_shift))
 
 
 def first_kpoints(crystal: Crystal, request: KPointRequest) -> KPointRequest:
     """The points that a run starts on. They keep the `accuracy` if there is a choice to be made."""
     if request.is_fixed:
         return request
-    first = next(ladder(crystal, request, repeating_axes(crystal))).kpoints
+    first = next(ladder(crystal, request, first_axes(crystal))).kpoints
     return replace(first, accuracy=request.accuracy if coupled_axes(crystal).any() else None)
 
 

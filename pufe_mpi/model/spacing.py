@@ -9,6 +9,8 @@ from pufe_mpi.model.lattice import reduction
 from pufe_mpi.model.limits import MAX_KPOINTS
 from pufe_mpi.model.settings import KPointRequest, Vector
 
+_SAME_LENGTH = 1e-4  # relative
+
 
 def request_from_spacing(
     cell: Array,
@@ -27,30 +29,41 @@ def request_from_spacing(
     Reduced cells, and those with equally long b_i (rhombohedral, body-centred), always get a grid,
     if need be from their own b_i, which have the crystal's symmetry.
     """
+    basis, counts = spaced_counts(cell, periodic, spacing)
+    return request_on(basis, counts, shift, symmetry, time_reversal)
+
+
+def spaced_counts(cell: Array, periodic: Array, spacing: float) -> tuple[Array, Array]:
+    """The vectors to count along, as integer rows (3, 3) in the cell's own b_i, and their n_i."""
     reciprocal = _reciprocal_vectors(cell, periodic)
-    matrix = reduction(reciprocal)
+    shortest = reduction(reciprocal)
+    counts = _counts(np.linalg.norm(shortest @ reciprocal, axis=1), periodic, spacing)
+    if grid_on_own_axes(shortest, counts) is not None:
+        return shortest, counts
     lengths = np.linalg.norm(reciprocal, axis=1)
-    counts = shortest_counts(cell, periodic, spacing)
-    # The smallest grid on the cell's own axes that holds every step (matrix @ b)_j / counts_j.
-    grid = np.lcm.reduce(counts[:, None] // np.gcd(counts[:, None], matrix), axis=0)
-    if grid.prod() != counts.prod():
-        is_skewed = (reduction(cell) != np.eye(3)).any()
-        if is_skewed and np.ptp(lengths) > 1e-4 * lengths.max():
-            signs = np.array([1, -1] if time_reversal else [1])[:, None, None]
-            points, weights = irreducible_points(
-                counts, np.array(shift), signs * np.eye(3, dtype=np.int64)
-            )
-            return KPointRequest(
-                points=wrap_points(points @ matrix), weights=weights, symmetry=symmetry
-            )
-        grid = _counts(lengths, periodic, spacing)
-    return KPointRequest(grid=tuple(grid.tolist()), shift=shift, symmetry=symmetry)
+    is_skewed = (reduction(cell) != np.eye(3)).any()
+    if is_skewed and np.ptp(lengths) > _SAME_LENGTH * lengths.max():
+        return shortest, counts
+    return np.eye(3, dtype=np.int64), _counts(lengths, periodic, spacing)
 
 
-def shortest_counts(cell: Array, periodic: Array, spacing: float) -> Array:
-    """The n_i along the shortest b_i."""
-    reciprocal = _reciprocal_vectors(cell, periodic)
-    return _counts(np.linalg.norm(reduction(reciprocal) @ reciprocal, axis=1), periodic, spacing)
+def request_on(
+    basis: Array, counts: Array, shift: Vector, symmetry: bool, time_reversal: bool
+) -> KPointRequest:
+    """`counts` points along the rows of `basis`: a grid if they are one, and else a list."""
+    grid = grid_on_own_axes(basis, counts)
+    if grid is not None:
+        return KPointRequest(grid=tuple(grid.tolist()), shift=shift, symmetry=symmetry)
+    signs = np.array([1, -1] if time_reversal else [1])[:, None, None]
+    points, weights = irreducible_points(counts, np.array(shift), signs * np.eye(3, dtype=np.int64))
+    return KPointRequest(points=wrap_points(points @ basis), weights=weights, symmetry=symmetry)
+
+
+def grid_on_own_axes(basis: Array, counts: Array) -> Array | None:
+    """The grid on the cell's own axes that has the same points, if there is one."""
+    # the smallest that holds every step basis_j / counts_j
+    grid = np.lcm.reduce(counts[:, None] // np.gcd(counts[:, None], basis), axis=0)
+    return grid if grid.prod() == counts.prod() else None
 
 
 def _reciprocal_vectors(cell: Array, periodic: Array) -> Array:

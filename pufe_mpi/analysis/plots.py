@@ -47,7 +47,8 @@ def _energy_axis(report: Table) -> tuple[str, tuple[float, float]]:
 
 def _with_gap(title: str, report: Table) -> str:
     if report["gap"]:
-        return f"{title}: gap {report['gap'] * EV_PER_HARTREE:.2f} eV"
+        scope = "" if report.get("gap_is_searched") else " at these k-points"
+        return f"{title}: gap {report['gap'] * EV_PER_HARTREE:.2f} eV{scope}"
     return f"{title}: no gap"
 
 

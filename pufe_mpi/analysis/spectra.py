@@ -8,18 +8,20 @@ import numpy as np
 from ase.cell import Cell
 from ase.dft.kpoints import BandPath, parse_path_string
 
+from pufe_mpi.analysis.gaps import TOUCHING, Edges, Gap, search_edges
 from pufe_mpi.analysis.zone import states_below, tetrahedra, unfold
 from pufe_mpi.arrays import Array
 from pufe_mpi.atom.species import Species, species_of
 from pufe_mpi.errors import InputError
-from pufe_mpi.ground_state.fixed_density import band_energies
+from pufe_mpi.ground_state.fixed_density import FixedDensity
 from pufe_mpi.ground_state.solution import Snapshot, Solution
+from pufe_mpi.model.grid_ladder import coupled_axes, repeating_axes
 from pufe_mpi.model.kpoints import Sampling, sample_zone
-from pufe_mpi.model.lattice import reduction, unimodular_inverse
+from pufe_mpi.model.lattice import integer_box, reduction, unimodular_inverse
 from pufe_mpi.model.settings import Calculation, KPointRequest, Model
 from pufe_mpi.parallel import Comm, on_root
 from pufe_mpi.projections.characters import averaged_over
-from pufe_mpi.scf.occupations import occupy
+from pufe_mpi.scf.occupations import whole_bands
 from pufe_mpi.units import ANGSTROM_PER_BOHR, EV_PER_HARTREE
 
 WINDOW = 10.0  # eV above the Fermi level
@@ -54,6 +56,13 @@ class Ground:
             solution.filling.is_metal,
         )
 
+    @property
+    def dispersive_axes(self) -> Array:
+        """(3,) bool: those along which the levels depend on k."""
+        model = self.snapshot.boxed(self.calculation.model)
+        was_sampled = np.array(model.kpoints.grid or (1, 1, 1)) > 1
+        return repeating_axes(model.crystal) | (coupled_axes(model.crystal) & was_sampled)
+
     def species(self) -> dict[str, Species]:
         model = self.calculation.model
         return {
@@ -63,22 +72,11 @@ class Ground:
 
 
 @dataclass(frozen=True, eq=False)
-class Gap:
-    """The band edges in Ha, with their k-points (3,), and the least gap at one k-point and spin."""
-
-    valence_top: float
-    conduction_bottom: float
-    valence_kpoint: Array
-    conduction_kpoint: Array
-    direct: float
-
-
-@dataclass(frozen=True, eq=False)
 class Levels:
     """`eigenvalues` (spins, k, bands) hold every level under `ceiling`.
 
     `weights` (spins, k, bands, shells) are on the shells of atomic orbitals; there are none unless
-    they were asked for.
+    they were asked for. `is_searched` says that the `gap` is not only that of these k-points.
     """
 
     kpoints: Array
@@ -87,11 +85,15 @@ class Levels:
     fermi_level: float
     ceiling: float
     gap: Gap | None
+    is_searched: bool = False
+    crossing: float | None = None  # where bands that the run took to be apart touch or overlap
 
     @property
     def reference(self) -> float:
         """The zero of plots: the top of the valence bands, or a metal's Fermi level."""
-        return self.gap.valence_top if self.gap else self.fermi_level
+        if self.gap:
+            return self.gap.valence_top
+        return self.fermi_level if self.crossing is None else self.crossing
 
 
 @dataclass(frozen=True, eq=False)
@@ -175,43 +177,49 @@ def levels_at(
     window: float = WINDOW,
     progress: Progress | None = None,
     project: bool = False,
+    search_along: Array | bool = False,
 ) -> Levels:
-    """The levels up to `window` eV above the Fermi level, at `kpoints` of the input's cell."""
+    """The levels up to `window` eV above the Fermi level, at `kpoints` of the input's cell.
+
+    The band edges are searched for along the axes (3,) bool of `search_along`.
+    """
     ceiling = ground.fermi_level + window / EV_PER_HARTREE
     distinct, repeats = np.unique(kpoints.round(12), axis=0, return_inverse=True)
-    found = band_energies(
-        ground.calculation, ground.snapshot, distinct, ceiling, comm, progress, project
-    )
+    hamiltonian = FixedDensity(ground.calculation, ground.snapshot, distinct, comm)
+    found = hamiltonian.levels_under(ceiling, progress, project)
     eigenvalues, weights = (each[:, repeats.ravel()] for each in found)
-    model = ground.calculation.model
-    gap = None
-    if not ground.is_metal:
-        gap = find_gap(kpoints, eigenvalues, model.electrons, model.spinors)
-    if gap and model.magnetization is not None:
-        filled = (eigenvalues <= gap.valence_top).sum(2)
-        if abs(filled[0, 0] - filled[1, 0] - model.magnetization) > 0.5:
-            gap = None  # it is that of another moment
-    return Levels(kpoints, eigenvalues, weights, ground.fermi_level, ceiling, gap)
+    levels = Levels(kpoints, eigenvalues, weights, ground.fermi_level, ceiling, None)
+    model = ground.snapshot.boxed(ground.calculation.model)
+    filled = comm.bcast(whole_bands(eigenvalues, np.full(len(kpoints), 1 / len(kpoints)), model))
+    if ground.is_metal or filled is None or filled.min() >= eigenvalues.shape[2]:
+        return levels
+
+    def solve(points: Array) -> Edges:
+        lowest = hamiltonian.lowest_levels(points, int(filled.max()) + model.spinor_size)
+        return Edges.of(points, comm.bcast(lowest), filled)  # all ranks must take the same steps
+
+    edges = Edges.of(kpoints, comm.bcast(eigenvalues), filled)
+    axes = ground.dispersive_axes & search_along & kpoints[:, ground.dispersive_axes].any()
+    if axes.any() and edges.gap().width > TOUCHING:
+        edges += solve(on_root(comm, lambda: _special_points(model.crystal.cell, axes)))
+        edges = search_edges(edges, solve, model.crystal.cell, axes)
+    gap = edges.gap()
+    if gap.width > TOUCHING:
+        return replace(levels, gap=gap, is_searched=np.array_equal(axes, ground.dispersive_axes))
+    # The run's Fermi level may lie anywhere in a gap that only its own k-points had.
+    lowest, highest = sorted([gap.conduction_bottom, gap.valence_top])
+    return replace(levels, crossing=float(np.clip(ground.fermi_level, lowest, highest)))
 
 
-def find_gap(
-    kpoints: Array, eigenvalues: Array, electrons: float, spinors: bool = False
-) -> Gap | None:
-    """None unless the electrons fill whole bands that touch no empty one."""
-    weights = np.full(len(kpoints), 1 / len(kpoints))
-    filling = occupy(eigenvalues, weights, electrons, "fermi-dirac", 1e-9, spinors)
-    if filling.gap is None:
-        return None
-    filled = filling.occupations > 0.25
-    tops = np.where(filled, eigenvalues, -np.inf).max(2)
-    bottoms = np.where(filled, np.inf, eigenvalues).min(2)
-    return Gap(
-        valence_top=float(tops.max()),
-        conduction_bottom=float(bottoms.min()),
-        valence_kpoint=kpoints[tops.max(0).argmax()],
-        conduction_kpoint=kpoints[bottoms.min(0).argmin()],
-        direct=float((bottoms - tops).min()),
-    )
+def _special_points(cell: Array, axes: Array) -> Array:
+    """(k, 3): those of the lattice that `axes` (3,) bool span."""
+    upright = np.array(Cell(cell * axes[:, None]).complete())
+    upright[~axes] *= 3.7 * np.linalg.norm(cell, axis=1).max()  # too long to add any symmetry
+    try:
+        points = np.array(list(standard_path(upright, points=2).special_points.values()))
+    except InputError:  # ASE cannot tell the lattice, so take those that every lattice has
+        points = integer_box(np.full(3, 2)) / 2
+    return np.unique(points.round(12) * axes, axis=0)
 
 
 def density_of_states(
@@ -227,7 +235,8 @@ def density_of_states(
     model = ground.snapshot.boxed(ground.calculation.model)
     matrix = ground.snapshot.matrix
     request, sampling = on_root(comm, lambda: _zone(model, matrix, grid))
-    levels = levels_at(ground, sampling.points, comm, window, progress, project)
+    search_along = np.array(grid) > 1
+    levels = levels_at(ground, sampling.points, comm, window, progress, project, search_along)
     _, irreducible = unfold(request, sampling, matrix)
     corners, shares = tetrahedra(irreducible.reshape(grid), model.crystal.cell)
     lowest = levels.eigenvalues.min() - 1 / EV_PER_HARTREE

@@ -40,7 +40,8 @@ def add_state_arguments(parser: argparse.ArgumentParser, window: bool = True) ->
             metavar="EV",
             help="above the Fermi level (default: 10)",
         )
-        names = f"{', '.join(GROUPINGS)}, none, or names such as Ni, Ni-3d, Ni2, Ni2-3d, joined by commas"
+        examples = "names such as Ni, Ni-3d, Ni2, Ni2-3d, joined by commas"
+        names = f"{', '.join(GROUPINGS)}, none, or {examples}"
         add(
             "--project",
             default="shells",
@@ -118,7 +119,8 @@ class SavedRun:
 def _gap_table(levels: Levels) -> Table:
     gap = levels.gap
     return {
-        "gap": gap and gap.conduction_bottom - gap.valence_top,
+        "gap": gap and gap.width,
+        "gap_is_searched": levels.is_searched,
         "direct_gap": gap and gap.direct,
         "valence_kpoint": gap and gap.valence_kpoint.tolist(),
         "conduction_kpoint": gap and gap.conduction_kpoint.tolist(),
@@ -129,11 +131,17 @@ def _gap_table(levels: Levels) -> Table:
 
 
 def _gap_text(levels: Levels) -> str:
-    if (gap := levels.gap) is None:
+    gap = levels.gap
+    if gap is None and levels.crossing is None:
         return "none: this is a metal"
-    first, second = (
+    if gap is None:
+        return "none: the filled and the empty bands touch or overlap"
+    top, bottom = (
         "({:z.3f}, {:z.3f}, {:z.3f})".format(*k)
         for k in (gap.valence_kpoint, gap.conduction_kpoint)
     )
-    width = (gap.conduction_bottom - gap.valence_top) * EV_PER_HARTREE
-    return f"{width:.3f} eV, from k = {first} to {second}; the direct gap is {gap.direct * EV_PER_HARTREE:.3f} eV"
+    scope = "" if levels.is_searched else " over these k-points only"
+    return (
+        f"{gap.width * EV_PER_HARTREE:.3f} eV{scope}, from k = {top} to {bottom}; "
+        f"the direct gap is {gap.direct * EV_PER_HARTREE:.3f} eV"
+    )

@@ -44,33 +44,60 @@ def band_energies(
     progress: Callable[[int, int], None] | None = None,
     project: bool = False,
 ) -> tuple[Array, Array]:
-    """Every level under `ceiling` (spins, k, bands), at `kpoints` of the input cell.
-
-    Then their weights on the shells of atomic orbitals (spins, k, bands, shells), of which there
-    are none without `project`. `progress` hears how many of how many k-points are done.
-    """
-    plan = _plan_for_empty_bands(calculation, snapshot, kpoints, comm)
-    most_bands = calculation.model.spinor_size * plan.space.size
-    functional = plan.functional(comm)
-    matrices = functional.matrices(
-        functional.hamiltonian(snapshot.state.restored(functional.parts))
+    """`FixedDensity.levels_under`, for one set of k-points."""
+    return FixedDensity(calculation, snapshot, kpoints, comm).levels_under(
+        ceiling, progress, project
     )
-    characters = ShellWeights(functional.system) if project else None
-    batches: list[tuple[Array, Array]] = []
-    done = 0
-    while done < len(kpoints):
-        batch = plan.problem.kpoints[done : done + _BATCH * plan.strategy.groups]
-        levels, weights = _solve_batch(plan, functional.system, matrices, batch, characters)
-        batches.append((levels, weights))
-        done += len(batch)
-        if levels[..., -1].min() < ceiling and plan.bands < most_bands:
-            plan = replace(plan, bands=min(plan.bands + max(4, plan.bands // 2), most_bands))
-            batches.clear()
-            done = 0
-        elif progress:
-            progress(done, len(kpoints))
-    levels, weights = (np.concatenate(parts, 1) for parts in zip(*batches, strict=True))
-    return levels, summed(functional.system.teams.across, weights)
+
+
+class FixedDensity:
+    """A saved state's Hamiltonian, in a basis for empty bands, at `kpoints` of the input cell."""
+
+    def __init__(
+        self, calculation: Calculation, snapshot: Snapshot, kpoints: Array, comm: Comm
+    ) -> None:
+        self._plan = _plan_for_empty_bands(calculation, snapshot, kpoints, comm)
+        functional = self._plan.functional(comm)
+        self._system = functional.system
+        state = snapshot.state.restored(functional.parts)
+        self._matrices = functional.matrices(functional.hamiltonian(state))
+
+    def levels_under(
+        self,
+        ceiling: float,
+        progress: Callable[[int, int], None] | None = None,
+        project: bool = False,
+    ) -> tuple[Array, Array]:
+        """Every level under `ceiling` (spins, k, bands).
+
+        Then their weights on the shells of atomic orbitals (spins, k, bands, shells), of which
+        there are none without `project`. `progress` hears how many of how many k-points are done.
+        """
+        plan = self._plan
+        kpoints = plan.problem.kpoints
+        most_bands = plan.problem.model.spinor_size * plan.space.size
+        characters = ShellWeights(self._system) if project else None
+        batches: list[tuple[Array, Array]] = []
+        done = 0
+        while done < len(kpoints):
+            batch = kpoints[done : done + _BATCH * plan.strategy.groups]
+            levels, weights = _solve_batch(plan, self._system, self._matrices, batch, characters)
+            batches.append((levels, weights))
+            done += len(batch)
+            if levels[..., -1].min() < ceiling and plan.bands < most_bands:
+                plan = replace(plan, bands=min(plan.bands + max(4, plan.bands // 2), most_bands))
+                batches.clear()
+                done = 0
+            elif progress:
+                progress(done, len(kpoints))
+        levels, weights = (np.concatenate(parts, 1) for parts in zip(*batches, strict=True))
+        return levels, summed(self._system.teams.across, weights)
+
+    def lowest_levels(self, kpoints: Array, bands: int) -> Array:
+        """(spins, k, bands), at other `kpoints`. Its own must be more than Γ alone."""
+        plan = replace(self._plan, bands=bands)
+        reduced = kpoints @ plan.problem.matrix.T * plan.problem.periodic
+        return _solve_batch(plan, self._system, self._matrices, reduced, None)[0]
 
 
 def _plan_for_empty_bands(
@@ -84,7 +111,8 @@ def _plan_for_empty_bands(
     hotter = replace(problem, model=hotter_model)
     if basis.enrichment == "tied":
         basis = hotter.resolve(BasisSettings(basis.accuracy), basis.accuracy)
-    bands = model.spinor_size * int(model.electrons / 2 + 4 + 0.03 * problem.crystal.volume)
+    majority = (model.electrons + abs(model.magnetization or 0)) / 2
+    bands = model.spinor_size * int(majority + 4 + 0.03 * problem.crystal.volume)
     plan = make_plan(Calculation(hotter_model, basis, _SOLVER), hotter, basis, comm, bands=bands)
     return replace(plan, problem=problem)
 

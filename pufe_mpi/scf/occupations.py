@@ -49,9 +49,24 @@ def fill(eigenvalues: Array, weights: Array, model: Model) -> Filling:
     )
 
 
+def whole_bands(eigenvalues: Array, weights: Array, model: Model) -> Array | None:
+    """(spins,): how many bands each spin fills, or None if the electrons fill no whole ones."""
+    if model.magnetization is None:
+        levels = model.electrons * model.spins * model.spinor_size / 2
+        filled = _lowest_bands(eigenvalues, weights, levels)
+        return None if filled is None else filled[:, 0].sum(1)
+    counts = _electrons_by_spin(model.electrons, model.magnetization)
+    whole = np.rint(counts).astype(np.int64)
+    return whole if np.abs(counts - whole).max() < _WHOLE else None
+
+
+def _electrons_by_spin(electrons: float, moment: float) -> Array:
+    return np.array([electrons + moment, electrons - moment]) / 2
+
+
 def _with_held_moment(eigenvalues: Array, weights: Array, model: Model, moment: float) -> Filling:
     """Each spin has its own (N ± M) / 2 electrons, and its own Fermi level."""
-    counts = np.array([model.electrons + moment, model.electrons - moment]) / 2
+    counts = _electrons_by_spin(model.electrons, moment)
     up, down = (
         _one_spin(levels[None], weights, count, model)
         for levels, count in zip(eigenvalues, counts, strict=True)
@@ -102,7 +117,7 @@ def occupy(
         raise InputError(
             f"solver.bands: {bands} bands cannot hold {electrons:g} electrons; use {least} or more"
         )
-    filled = _whole_bands(eigenvalues, weights, electrons / per_level)
+    filled = _lowest_bands(eigenvalues, weights, electrons / per_level)
     gap, is_metal = (None, True) if filled is None else _gap(eigenvalues, filled)
     if smearing == "none":
         if filled is None:
@@ -129,7 +144,7 @@ def occupy(
     )
 
 
-def _whole_bands(eigenvalues: Array, weights: Array, levels: float) -> Array | None:
+def _lowest_bands(eigenvalues: Array, weights: Array, levels: float) -> Array | None:
     """A mask of the bands of least energy that make `levels` a k-point, if that number is whole."""
     spins, _, bands = eigenvalues.shape
     count = round(levels)

@@ -9,7 +9,7 @@ from ase.cell import Cell
 from ase.dft.dos import linear_tetrahedron_integration
 from scipy.spatial.transform import Rotation
 
-from pufe_mpi.analysis.spectra import find_gap, standard_path
+from pufe_mpi.analysis.spectra import standard_path
 from pufe_mpi.analysis.zone import states_below, tetrahedra, unfold
 from pufe_mpi.errors import InputError
 from pufe_mpi.inputs.calculation import build_calculation
@@ -108,12 +108,3 @@ def test_a_relaxed_cell_keeps_its_path_and_a_strained_one_does_not(name):
 def test_a_bad_path_names_the_points(labels):
     with pytest.raises(InputError, match="GXWKGLUWLK"):
         standard_path(bulk("Si").cell.array, labels)
-
-
-def test_the_gap_of_unequal_spins():
-    kpoints = np.eye(3)[:2]
-    levels = np.array([[[-3, -1, 4], [-2.5, 0, 5]], [[-2, 2, 6], [-1.5, 3, 7]]])
-    gap = find_gap(kpoints, levels, 3)
-    assert (gap.valence_top, gap.conduction_bottom, gap.direct) == (0, 2, 4)
-    assert (gap.valence_kpoint.argmax(), gap.conduction_kpoint.argmax()) == (1, 0)
-    assert find_gap(kpoints, levels[:1], 3) is None

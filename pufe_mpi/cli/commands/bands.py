@@ -15,7 +15,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add(
         "--path",
-        help="special points, with a comma for a jump, as in GXWL,UX (default: the lattice's standard path)",
+        help="special points, with a comma for a jump, as in GXWL,UX "
+        "(default: the lattice's standard path)",
     )
     add(
         "--points",
@@ -39,7 +40,13 @@ def run(arguments: argparse.Namespace, comm: Comm) -> int:
     saved.log.entry("path", f"{path.path}, in {len(path.kpts)} points")
     groups = saved.groups(arguments.project)
     levels = levels_at(
-        saved.ground, path.kpts, comm, arguments.window, saved.progress, bool(groups)
+        saved.ground,
+        path.kpts,
+        comm,
+        arguments.window,
+        saved.progress,
+        bool(groups),
+        search_along=True,
     )
     distances, label_distances, labels = path.get_linear_kpoint_axis()
     table = {
@@ -50,7 +57,8 @@ def run(arguments: argparse.Namespace, comm: Comm) -> int:
     }
     if groups:
         table["weights"] = {
-            name: levels.weights[..., own].sum(3).round(5).tolist() for name, own in groups.items()
+            name: levels.weights[..., shells].sum(3).round(5).tolist()
+            for name, shells in groups.items()
         }
     saved.report("bands", levels, table, plot_projected_bands if groups else plot_bands)
     return 0

@@ -50,8 +50,8 @@ def run(arguments: argparse.Namespace, comm: Comm) -> int:
     table = {"grid": grid, "energies": spectrum.energies.tolist(), "dos": spectrum.total.tolist()}
     if shown:
         parts = {
-            name: spectrum.projected[..., own].sum(2)
-            for name, own in saved.groups(",".join(GROUPINGS)).items()
+            name: spectrum.projected[..., shells].sum(2)
+            for name, shells in saved.groups(",".join(GROUPINGS)).items()
         }
         filled = spectrum.energies < spectrum.levels.reference
         electrons = {name: (step * part[:, filled].sum(1)).tolist() for name, part in parts.items()}
@@ -75,12 +75,8 @@ def run(arguments: argparse.Namespace, comm: Comm) -> int:
 
 
 def _default_grid(model: Model) -> list[int]:
-    """Even counts, which reach the zone's faces, and no fewer than the run's. An axis with one
-    k-point keeps one."""
+    """Even counts, which reach the zone's faces, and no fewer than the run's; but 1 stays 1."""
     lengths = 2 * np.pi * np.linalg.norm(np.linalg.inv(model.crystal.cell), axis=0)
-    own = np.array(model.kpoints.grid or (2, 2, 2))
-    return (
-        np.where(own > 1, np.maximum(2 * np.ceil(lengths / _SPACING / 2 - 1e-6), own), 1)
-        .astype(int)
-        .tolist()
-    )
+    even = 2 * np.ceil(lengths / _SPACING / 2 - 1e-6).astype(int)
+    of_run = np.array(model.kpoints.grid or (2, 2, 2))
+    return np.where(of_run > 1, np.maximum(even, of_run), 1).tolist()

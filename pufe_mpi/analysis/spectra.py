@@ -28,6 +28,7 @@ WINDOW = 10.0  # eV above the Fermi level
 # of the lengths: a relaxed cell keeps the path of the lattice that it is close to
 LATTICE_TOLERANCE = 5e-3
 _ASE_TOLERANCE = 2e-4
+_SPLITTING = 0.05  # of basis.accuracy: a mesh that lacks a symmetry may split levels this far
 Progress = Callable[[int, int], None]
 
 
@@ -204,7 +205,7 @@ def levels_at(
         edges += solve(on_root(comm, lambda: _special_points(model.crystal.cell, axes)))
         edges = search_edges(edges, solve, model.crystal.cell, axes)
     gap = edges.gap()
-    if gap.width > TOUCHING:
+    if gap.width > max(TOUCHING, _SPLITTING * ground.calculation.basis.accuracy):
         return replace(levels, gap=gap, is_searched=np.array_equal(axes, ground.dispersive_axes))
     # The run's Fermi level may lie anywhere in a gap that only its own k-points had.
     lowest, highest = sorted([gap.conduction_bottom, gap.valence_top])

@@ -35,10 +35,10 @@ class Survey:
         self._tolerance = tolerance
         self._known: dict[bytes, Array] = {}
 
-    def expect(self, count: int, grids: Iterable[Array], smooth_error: float) -> bool:
+    def expect(self, count: int, grids: Iterable[Array], allowed: float) -> bool:
         """Hear that at least `count` k-points will be asked for, and after them perhaps `grids`.
 
-        A band energy may be off by `smooth_error`, in Ha, if that is alike on all grids.
+        A k-point's band energy may be off by about `allowed`, in Ha.
         Returns whether earlier levels are to be asked for again.
         """
         return False

@@ -135,7 +135,7 @@ def _gap_text(levels: Levels) -> str:
     if gap is None and levels.crossing is None:
         return "none: this is a metal"
     if gap is None:
-        return "none: the filled and the empty bands touch or overlap"
+        return "none: the filled and the empty bands overlap, or touch within the basis's error"
     top, bottom = (
         "({:z.3f}, {:z.3f}, {:z.3f})".format(*k)
         for k in (gap.valence_kpoint, gap.conduction_kpoint)

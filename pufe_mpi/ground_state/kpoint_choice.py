@@ -33,10 +33,10 @@ MOST_WORK = 4000  # irreducible k-points times atoms, of a grid that is chosen
 _READY_RESIDUAL = 3e-5
 _READY_STEPS = 25
 _GAP = 0.01  # Ha: with a smaller one, the energy converges as a metal's does
-_MOST_SMOOTH_ERROR = 1e-3  # Ha/atom: it must leave the Fermi surface in place
+_MOST_SURVEY_ERROR = 1e-3  # Ha/atom: it must leave the Fermi surface in place
 # Shares of the accuracy:
 _LEVELS = 0.03  # the eigensolver's error
-_SMOOTH_ERROR = 10.0  # one that is smooth in k, nearly all of which cancels between grids
+_SURVEY_ERROR = 0.7  # what a survey's shortcut may aim at; it varies too much in k to cancel
 _ACROSS_VACUUM = 0.15  # what one point across a vacuum may cost
 
 
@@ -159,14 +159,15 @@ class _GridSearch:
     def _growing(self, axes: Array) -> Iterator[tuple[list[_Grid], list[float]]]:
         """Ever more of the ladder's grids, with their energies."""
         upcoming, ahead = tee(self._grids(axes))
-        certain = sum(len(grid.points) for grid in islice(copy(ahead), 2 if self._gapped else 4))
-        smooth_error = min(_SMOOTH_ERROR * self._accuracy, _MOST_SMOOTH_ERROR) * self._problem.atoms
+        fewest_grids = 2 if self._gapped else 4
+        fewest_points = sum(len(grid.points) for grid in islice(copy(ahead), fewest_grids))
+        allowed = min(_SURVEY_ERROR * self._accuracy, _MOST_SURVEY_ERROR) * self._problem.atoms
         grids: list[_Grid] = []
         energies: list[float] = []
         for grid in upcoming:
             grids.append(grid)
-            count = max(certain, sum(len(each.points) for each in grids))
-            if self._survey.expect(count, (each.points for each in ahead), smooth_error):
+            count = max(fewest_points, sum(len(each.points) for each in grids))
+            if self._survey.expect(count, (each.points for each in ahead), allowed):
                 energies = []
             energies += [self._energy(each.points, each.weights) for each in grids[len(energies) :]]
             yield grids, energies

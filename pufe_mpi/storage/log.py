@@ -134,7 +134,8 @@ class Log:
             if filling.gap and not filling.is_metal
             else ("Fermi level", filling.fermi_level)
         )
-        self._figure(label, level, f"Ha ({level * EV_PER_HARTREE:.3f} eV)")
+        scope = ", over the k-points solved" if label == "gap" else ""
+        self._figure(label, level, f"Ha ({level * EV_PER_HARTREE:.3f} eV){scope}")
         self._electrostatics(solution)
         if solution.magnetization is not None:
             self._figure("magnetization", solution.magnetization, "Bohr magnetons")

@@ -54,7 +54,6 @@ def test_a_dirac_cone_is_found_wherever_a_strain_moves_it(mass, third_bond):
     assert gap.width == pytest.approx(2 * mass, abs=TOUCHING)
 
 
-@pytest.mark.mpi
 def test_graphene_has_no_gap_on_a_grid_that_misses_k():
     structure = {"units": "angstrom", "cell": HONEYCOMB.tolist(), "symbols": ["C", "C"]}
     structure["scaled_positions"] = [[0, 0, 0.5], [1 / 3, 1 / 3, 0.5]]

@@ -122,6 +122,21 @@ def test_the_request_is_met_and_the_result_is_that_of_the_chosen_grid(symbol, ac
     assert repeated.stress == pytest.approx(chosen.stress, abs=2e-6)
 
 
+def test_logged_energies_are_those_of_runs_on_their_grids():
+    logged = {}
+
+    class Listener(Observer):
+        def detail(self, message):
+            _, name, energy, *_ = message.split()
+            logged[name] = float(energy)
+
+    accuracy = 5e-5
+    calculation = case(bulk("Si"), accuracy, 0.001, basis={"accuracy": 1e-2, "refine": False})
+    solution = GroundStateSolver(SELF, Listener()).solve(calculation)
+    name = "x".join(map(str, grid(solution))) + ":"
+    assert logged[name] == pytest.approx(solution.free_energy / 2, abs=accuracy / 2)
+
+
 @pytest.mark.mpi
 @pytest.mark.parametrize("groups", [{}, {"kpoint_groups": 1}])
 def test_ranks_choose_as_one_does(groups):

@@ -1,4 +1,4 @@
-"""The levels of many grids in one reduced basis, whose error is smooth in k and so alike on all."""
+"""The levels of many grids in one reduced basis, if they have enough k-points to pay for it."""
 
 from collections.abc import Callable, Iterable
 
@@ -22,12 +22,12 @@ class ReducedSurvey(Survey):
     _reduced: ReducedLevels | None = None
     _low_rank: list[tuple[Callable[[Array], Array], Coupling]]
 
-    def expect(self, count: int, grids: Iterable[Array], smooth_error: float) -> bool:
+    def expect(self, count: int, grids: Iterable[Array], allowed: float) -> bool:
         if self._has_tried or count <= _IN_FULL:
             return False
         self._has_tried = True
         pool = next((points for points in grids if len(points) >= _POOL), None)
-        basis = None if pool is None else self._basis_from(pool, smooth_error)
+        basis = None if pool is None else self._basis_from(pool, allowed)
         if pool is None or basis is None:
             return False
         solver = self._new_solver(pool)

@@ -1,6 +1,7 @@
 """The ASE calculator."""
 
 import copy
+import inspect
 import os
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager, redirect_stdout
@@ -15,6 +16,7 @@ from ase.calculators.calculator import (
     external_calculators,
     register_calculator_class,
 )
+from ase.dft.dos import DOS
 from ase.dft.kpoints import BandPath
 from ase.spectrum.band_structure import BandStructure
 from mpi4py import MPI
@@ -29,6 +31,7 @@ from pufe_mpi.ground_state.solver import GroundStateSolver
 from pufe_mpi.inputs.calculation import build_calculation
 from pufe_mpi.model.settings import Calculation, Model
 from pufe_mpi.parallel import Comm, together
+from pufe_mpi.startup import one_thread
 from pufe_mpi.storage.folder import writing
 from pufe_mpi.storage.log import Log, LogObserver
 from pufe_mpi.structures.atoms import contents_of, stated_totals
@@ -36,7 +39,7 @@ from pufe_mpi.units import ANGSTROM_PER_BOHR, EV_PER_HARTREE
 from pufe_mpi.workflows.ase_world import settle_ase_world
 from pufe_mpi.workflows.geometry import with_geometry
 from pufe_mpi.workflows.keywords import check_keywords, input_tables
-from pufe_mpi.workflows.library import communicator, one_thread_a_rank
+from pufe_mpi.workflows.library import communicator
 from pufe_mpi.workflows.surface import SolverCalculator
 
 # strain up to which a grid chosen from the cell, or a box chosen from the atoms, is kept
@@ -92,8 +95,7 @@ class PUFE(SolverCalculator):
         self.solver = GroundStateSolver(self.comm, self.solver.observer)
 
     def __deepcopy__(self, memo: dict[int, Any]) -> "PUFE":
-        """The copy shares the communicator, the log and the last solution, and solves on its
-        own."""
+        """The copy shares the communicator, the log and the last solution, but solves alone."""
         twin = _restored(type(self), self.comm, self.txt, copy.deepcopy(self._kept(), memo))
         twin.request = self.request
         twin.solution = self.solution
@@ -102,8 +104,7 @@ class PUFE(SolverCalculator):
         return twin
 
     def __reduce__(self) -> tuple[Any, ...]:
-        """Neither an open file nor a communicator can be stored, so one that is not the world
-        becomes COMM_SELF."""
+        """An open file is dropped, and a communicator other than the world becomes COMM_SELF."""
         txt = self.txt if isinstance(self.txt, str | os.PathLike) else None
         return _restored, (
             type(self),
@@ -120,15 +121,14 @@ class PUFE(SolverCalculator):
 
     def check_state(self, atoms: Atoms, tol: float = 1e-15) -> list[str]:
         changes = super().check_state(atoms, tol)
-        return changes or (
-            ["info"] if self.atoms and stated_totals(self.atoms) != stated_totals(atoms) else []
-        )
+        if not changes and self.atoms and stated_totals(self.atoms) != stated_totals(atoms):
+            return ["info"]
+        return changes
 
     def get_error_estimate(self) -> float:
-        """The estimated discretisation error of the last geometry's free energy, in Ha/atom like
-        `accuracy`."""
+        """The estimated discretisation error of the last geometry's free energy, in Ha/atom."""
         if not self._solved().error_is_current:
-            with one_thread_a_rank(self.comm), self._logging():
+            with one_thread(), self._logging():
                 self.renew_estimate()
                 self._log.solution(self._solved())
         error = self._solved().error
@@ -136,8 +136,7 @@ class PUFE(SolverCalculator):
         return float(error.total)
 
     def get_kpoint_error_estimate(self) -> float | None:
-        """That of the k-points, at the geometry that they were chosen for; None if they were
-        given."""
+        """That of the k-points, where they were chosen; None if they were given."""
         return self._solved().kpoint_error
 
     def calculate(
@@ -146,7 +145,7 @@ class PUFE(SolverCalculator):
         properties: Sequence[str] | None = None,
         system_changes: Sequence[str] = (),
     ) -> None:
-        with one_thread_a_rank(self.comm), self._logging():
+        with one_thread(), self._logging():
             super().calculate(atoms, properties, system_changes)
             self._log.solution(self._solved())
 
@@ -166,10 +165,12 @@ class PUFE(SolverCalculator):
             self._log.header(calculation)
         if model.kpoints.is_fixed:
             calculation = replace(calculation, model=replace(model, kpoints=self._first.kpoints))
-        own = np.isclose(model.crystal.cell * ANGSTROM_PER_BOHR, atoms.cell.array).all(axis=1)
-        if own.all():
+        is_as_given = np.isclose(model.crystal.cell * ANGSTROM_PER_BOHR, atoms.cell.array).all(
+            axis=1
+        )
+        if is_as_given.all():
             return calculation
-        cell = np.where(own[:, None], model.crystal.cell, self._first.crystal.cell)
+        cell = np.where(is_as_given[:, None], model.crystal.cell, self._first.crystal.cell)
         return with_geometry(calculation, cell, model.crystal.positions @ np.linalg.inv(cell))
 
     def _accept(self, solution: Solution) -> None:
@@ -189,9 +190,10 @@ class PUFE(SolverCalculator):
             atoms.get_initial_magnetic_moments(),
             atoms.get_initial_charges(),
         )
-        own = [array.tolist() for array in arrays], stated_totals(atoms)
-        identity, first = self.comm.bcast((own, geometry))
-        if self.comm.allreduce(identity != own or np.abs(first - geometry).max() > _SAME_ON_RANKS):
+        identity = [array.tolist() for array in arrays], stated_totals(atoms)
+        first_identity, first = self.comm.bcast((identity, geometry))
+        differs = identity != first_identity or np.abs(first - geometry).max() > _SAME_ON_RANKS
+        if self.comm.allreduce(differs):
             raise InputError(
                 "the ranks hold different atoms; seed random numbers, or give each rank its own "
                 "comm"
@@ -235,6 +237,17 @@ class PUFE(SolverCalculator):
     def get_bz_to_ibz_map(self) -> Array:
         return self._zone()[1]
 
+    def get_number_of_spins(self) -> int:
+        if _is_called_by_dos() and self._solved().calculation.model.spinors:
+            return 2
+        return super().get_number_of_spins()
+
+    def get_eigenvalues(self, kpt: int = 0, spin: int = 0) -> Array:
+        if _is_called_by_dos() and self._solved().calculation.model.spinors:
+            levels = super().get_eigenvalues(kpt)
+            return levels[spin::2][: len(levels) // 2]
+        return super().get_eigenvalues(kpt, spin)
+
     def get_number_of_electrons(self) -> float:
         return self._solved().calculation.model.electrons
 
@@ -244,15 +257,25 @@ class PUFE(SolverCalculator):
     def band_structure(
         self, path: BandPath | str | None = None, window: float = WINDOW
     ) -> BandStructure:
-        """The levels up to `window` eV above the Fermi level, in the last density; by default on
-        ASE's path."""
+        """The levels up to `window` eV above the Fermi level, by default on ASE's path."""
         ground = Ground.of(self._solved())
         path = self.parameters.get("bandpath") if path is None else path
         if not isinstance(path, BandPath):
             path = ground.path(path)
-        with one_thread_a_rank(self.comm):
+        with one_thread():
             levels = levels_at(ground, path.kpts, self.comm, window)
         return BandStructure(path, levels.eigenvalues * EV_PER_HARTREE, self.get_fermi_level())
+
+
+def _is_called_by_dos() -> bool:
+    """Whether ASE's DOS has called the method that asks.
+
+    It counts the levels of a single spin twice, and has no way to be told of spinors. So it alone
+    gets them dealt out to two spins; for all other callers they stay one set.
+    """
+    frame = inspect.currentframe()
+    caller = frame and frame.f_back and frame.f_back.f_back
+    return caller is not None and caller.f_globals.get("__name__") == DOS.__module__
 
 
 def _restored(kind: type[PUFE], comm: Any, txt: Any, attributes: dict[str, Any]) -> PUFE:

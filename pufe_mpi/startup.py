@@ -3,7 +3,8 @@
 import ctypes
 import os
 import time
-from contextlib import AbstractContextManager, nullcontext, suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 
 STARTED = time.perf_counter()
 THREAD_VARIABLES = (
@@ -15,17 +16,44 @@ THREAD_VARIABLES = (
     "VECLIB_MAXIMUM_THREADS",
 )
 _RANK_VARIABLES = ("OMPI_COMM_WORLD_RANK", "PMIX_RANK", "PMI_RANK", "PALS_RANKID", "SLURM_PROCID")
+_defaulted: set[str] = set()  # the thread variables that are 1 only because the user had set none
 
 
 def _first_set(names: tuple[str, ...]) -> str | None:
     return next((os.environ[name] for name in names if os.environ.get(name)), None)
 
 
-def limit_threads() -> None:
-    """Give every BLAS that loads from now on one thread, or the count that the user has set."""
-    count = _first_set(THREAD_VARIABLES) or "1"
-    for name in THREAD_VARIABLES:
-        os.environ[name] = os.environ.get(name) or count
+def _users_thread_count() -> str | None:
+    own = {name for name in _defaulted if os.environ.get(name) == "1"}
+    return _first_set(tuple(name for name in THREAD_VARIABLES if name not in own))
+
+
+def limit_threads() -> list[str]:
+    """Give every BLAS that loads from now on one thread, or the count that the user has set.
+
+    Returns the variables that this has set.
+    """
+    count = _users_thread_count()
+    unset = [name for name in THREAD_VARIABLES if not os.environ.get(name)]
+    os.environ.update(dict.fromkeys(unset, count or "1"))
+    if count is None:
+        _defaulted.update(unset)
+    return unset
+
+
+@contextmanager
+def one_thread() -> Iterator[None]:
+    """The same limit for a while, also on the libraries that someone else's program has loaded."""
+    from threadpoolctl import threadpool_limits
+
+    with threadpool_limits(None if _users_thread_count() else 1):
+        variables = limit_threads()
+        try:
+            yield
+        finally:
+            _defaulted.difference_update(variables)
+            for name in variables:
+                os.environ.pop(name, None)
 
 
 def keep_freed_memory() -> None:
@@ -36,15 +64,6 @@ def keep_freed_memory() -> None:
         trim_threshold = -1
         set_option(most_mappings, 0)
         set_option(trim_threshold, 1 << 30)
-
-
-def thread_limit() -> AbstractContextManager[object]:
-    """The same limit for a while, on libraries already loaded, as in other people's programs."""
-    if _first_set(THREAD_VARIABLES):
-        return nullcontext()
-    from threadpoolctl import threadpool_limits
-
-    return threadpool_limits(1)
 
 
 def is_launched() -> bool:

@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 from ase import Atoms
 from ase.calculators.calculator import PropertyNotPresent, SCFError, get_calculator_class
+from ase.calculators.singlepoint import SinglePointCalculator
 from ase.constraints import FixAtoms, FixBondLength
 from ase.dft.bandgap import bandgap
 from ase.dft.dos import DOS
@@ -180,6 +181,69 @@ def test_ases_tools_read_the_levels():
     assert bands.energies[0, 0, :3] == pytest.approx(levels[0, :3], abs=2e-2 * Hartree)
 
 
+def test_ases_tools_take_spinors_and_vector_moments():
+    atoms = Atoms("H2", [[0, 0, 0], [1.3, 1.3, 1.3]], cell=[2.6] * 3, pbc=True)
+    atoms.set_initial_magnetic_moments([[0, 0, 1], [0.3, 0, -0.9]])
+    atoms.calc = calc = PUFE(**CHEAP, bands=6)
+    properties = atoms.get_properties(["magmoms", "eigenvalues"])
+    assert properties["magmoms"].shape == (2, 3)
+    assert calc.get_number_of_spins() == 1
+    assert calc.get_eigenvalues(0, 0).tolist() == properties["eigenvalues"][0, 0].tolist()
+    for width in (0.05, 0.0):
+        dos = DOS(calc, width=width, window=(-15, 0), npts=3001)
+        assert dos.get_dos().sum() * 0.005 == pytest.approx(2, abs=0.1)
+
+    for results in (calc.results, calc.results.copy(), pickle.loads(pickle.dumps(calc)).results):
+        kept = SinglePointCalculator(atoms, **results)
+        assert kept.get_forces().tolist() == atoms.get_forces().tolist()
+        assert "occupations" in results and results["eigenvalues"].shape[::2] == (1, 6)
+        assert results.get("fermi_level") == calc.get_fermi_level()
+
+
+THREADS = """
+import os
+from ase import Atoms
+from threadpoolctl import threadpool_info, threadpool_limits
+from pufe_mpi import PUFE, startup
+
+def threads():
+    return max(library["num_threads"] for library in threadpool_info())
+
+class Log:
+    encoding = "utf-8"
+    counts = set()
+    def write(self, text):
+        if text.startswith("\\nconverged"):
+            self.counts.add(threads())
+    def flush(self):
+        pass
+
+def solve():
+    Log.counts.clear()
+    atoms.positions[0] += 0.01
+    atoms.get_forces()
+    print(*Log.counts, threads(), "MKL_NUM_THREADS" in os.environ)
+
+for name in startup.THREAD_VARIABLES:
+    os.environ.pop(name, None)
+threadpool_limits(2)
+atoms = Atoms("He", cell=[2] * 3, pbc=True)
+atoms.calc = PUFE(kpts=(1, 1, 1), accuracy=0.1, txt=Log())
+solve()
+solve()
+startup.limit_threads()
+solve()
+os.environ["OMP_NUM_THREADS"] = "2"
+solve()
+"""
+
+
+def test_every_solve_has_one_thread_unless_the_user_has_set_a_count():
+    """A line gives the threads in a solve and after it, and whether a variable is left set."""
+    run = python("-c", THREADS)
+    assert run.stdout.splitlines() == ["1 2 False", "1 2 False", "1 2 True", "2 2 True"], run.stderr
+
+
 def test_a_hydrogen_atom_has_one_unpaired_electron():
     atoms = Atoms("H", cell=[4, 4, 4], magmoms=[0.5], calculator=PUFE(accuracy=1e-2))
     assert atoms.get_magnetic_moment() == pytest.approx(1, abs=1e-4)
@@ -208,6 +272,8 @@ def test_failure_is_an_scf_error_and_a_missed_accuracy_a_warning():
         ({"kpts": {"path": "GX"}}, "band_structure"),
         ({"kpts": {"sise": (2, 2, 2)}}, "three counts"),
         ({"temperature": -1}, "eV"),
+        ({"magmom": 2}, "set_initial_magnetic_moments"),
+        ({"spinpol": True}, "set_initial_magnetic_moments"),
         ({"comm": 3}, "mpi4py"),
     ],
 )

@@ -31,7 +31,8 @@ from pufe_mpi.precision import Precision
 from pufe_mpi.reading.values import concerning
 from pufe_mpi.schrodinger.input import ModelProblem, from_keywords
 from pufe_mpi.schrodinger.wells import Function, SolvedWell, Well, evaluate, solve_well
-from pufe_mpi.workflows.library import communicator, one_thread_a_rank
+from pufe_mpi.startup import one_thread
+from pufe_mpi.workflows.library import communicator
 
 __all__ = ["Levels", "Well", "find_levels", "solve_schrodinger"]
 
@@ -74,7 +75,7 @@ def solve_schrodinger(
     """
     comm = communicator(comm)
     problem = together(comm, lambda: from_keywords(wells, potential, settings | {"cell": cell}))
-    with one_thread_a_rank(comm):
+    with one_thread():
         return find_levels(problem, comm)
 
 

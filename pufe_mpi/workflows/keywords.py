@@ -1,5 +1,6 @@
 """The calculator's keywords as the tables of an input."""
 
+import re
 from collections.abc import Mapping
 from typing import Any
 
@@ -25,6 +26,8 @@ _PLACES = {
 }
 _SECTIONS = ("kpoints", "basis", "solver")
 KEYWORDS = (*_PLACES, *_SECTIONS, "kpts", "bandpath")
+# other calculators' keywords for what the atoms say here
+_SPIN_KEYWORDS = re.compile(r"magmom|moment|starting_magn|^(spin|[in]spin|spin_?pol.*|l?noncol.*)$")
 _GRID_KEYS = ("size", "density", "gamma", "even")
 
 
@@ -32,6 +35,11 @@ def check_keywords(keywords: Mapping[str, Any]) -> None:
     """Refuses what is wrong whatever the atoms are."""
     for name in keywords:
         if name not in KEYWORDS:
+            if _SPIN_KEYWORDS.search(name.lower()):
+                raise InputError(
+                    f"unknown keyword {name!r}: spin follows the atoms' initial moments; call "
+                    "atoms.set_initial_magnetic_moments(...)"
+                )
             sections = [section for section in _SECTIONS if name in KEYS[section]]
             nearest = f"{sections[0]}={{{name!r}: ...}}" if sections else suggestion(name, KEYWORDS)
             raise InputError(f"unknown keyword {name!r}; did you mean {nearest}?")
@@ -39,7 +47,7 @@ def check_keywords(keywords: Mapping[str, Any]) -> None:
 
 
 def input_tables(keywords: Mapping[str, Any], atoms: Atoms) -> dict[str, Table]:
-    """Every section but [structure] and [output]. A keyword that is None is left at its default."""
+    """Every section but [structure] and [output]. A keyword that is None keeps its default."""
     given = {name: value for name, value in keywords.items() if value is not None}
     for field in declared(Model):
         if field.metadata["energy"] and field.name in given:

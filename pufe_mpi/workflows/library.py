@@ -1,13 +1,9 @@
 """Solving from inside someone else's program."""
 
-import os
 import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager
 
 from mpi4py import MPI
 
-from pufe_mpi import startup
 from pufe_mpi.errors import ConvergenceError, PufeWarning
 from pufe_mpi.ground_state.solution import Solution
 from pufe_mpi.ground_state.solver import GroundStateSolver
@@ -15,19 +11,19 @@ from pufe_mpi.inputs.schema import Table
 from pufe_mpi.model.settings import Calculation
 from pufe_mpi.parallel import Comm
 from pufe_mpi.reading.values import refusal
+from pufe_mpi.startup import one_thread
 from pufe_mpi.storage.result import result_table
 
 
 def solve(calculation: Calculation, comm: Comm | None = None) -> Table:
-    """The contents of result.json for what `read_input` has returned, on every rank of `comm`
-    (default: all).
+    """The contents of result.json for what `read_input` has returned, on every rank of `comm`.
 
     Raises ConvergenceError if the SCF loop does not converge. Nothing is printed or written.
     """
     if not isinstance(calculation, Calculation):
         raise refusal("calculation", calculation, "give what read_input returns")
     comm = communicator(comm)
-    with one_thread_a_rank(comm):
+    with one_thread():
         solution = GroundStateSolver(comm).solve(calculation)
     insist(solution, ConvergenceError)
     return result_table(solution, comm)
@@ -48,20 +44,3 @@ def communicator(comm: Comm | None) -> Comm:
     if comm is not None and not isinstance(comm, Comm):
         raise refusal("comm", comm, "give an mpi4py communicator, such as MPI.COMM_SELF")
     return MPI.COMM_WORLD if comm is None else comm
-
-
-@contextmanager
-def one_thread_a_rank(comm: Comm) -> Iterator[None]:
-    """In a job of several ranks, limit every BLAS, also one that loads meanwhile, unless the user
-    has set a count."""
-    if max(comm.size, MPI.COMM_WORLD.size) == 1:
-        yield
-        return
-    unset = [name for name in startup.THREAD_VARIABLES if not os.environ.get(name)]
-    with startup.thread_limit():
-        startup.limit_threads()
-        try:
-            yield
-        finally:
-            for name in unset:
-                del os.environ[name]

@@ -1,15 +1,14 @@
-"""The free energy as a function of the geometry, in the form that ASE's optimisers and integrators
-use."""
+"""The free energy as a function of the geometry, for ASE's optimisers and integrators."""
 
 from abc import abstractmethod
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
-import numpy as np
 from ase import Atoms
 from ase.calculators.abc import GetOutputsMixin
 from ase.calculators.calculator import Calculator, SCFError
+from ase.outputs import Properties
 
 from pufe_mpi.errors import ConvergenceError
 from pufe_mpi.ground_state.choices import Choices
@@ -17,9 +16,10 @@ from pufe_mpi.ground_state.solution import Snapshot, Solution
 from pufe_mpi.ground_state.solver import GroundStateSolver
 from pufe_mpi.model.geometry import check_distances
 from pufe_mpi.model.settings import Calculation
-from pufe_mpi.units import ANGSTROM_PER_BOHR, EV_PER_HARTREE
+from pufe_mpi.units import ANGSTROM_PER_BOHR
 from pufe_mpi.workflows.geometry import with_geometry
 from pufe_mpi.workflows.library import insist
+from pufe_mpi.workflows.results import properties_of, results_of
 
 
 class UnconvergedError(ConvergenceError, SCFError):
@@ -85,7 +85,10 @@ class SolverCalculator(GetOutputsMixin, Calculator):
         self.solution = solution
         self.choices = Choices().with_grid_of(solution.choices)
         insist(solution, UnconvergedError)
-        self.results = _results(solution)
+        self.results = results_of(solution)
+
+    def export_properties(self) -> Properties:
+        return properties_of(self.results)
 
     def _outputmixin_get_results(self) -> dict[str, Any]:
         return self.results
@@ -110,28 +113,3 @@ class Surface(SolverCalculator):
         moved = with_geometry(self.calculation, cell / ANGSTROM_PER_BOHR, scaled)
         check_distances(moved.model.crystal)
         return moved
-
-
-def _results(solution: Solution) -> dict[str, Any]:
-    assert solution.forces is not None and solution.stress is not None
-    filling = solution.filling
-    sampling = solution.plan.problem.sampling
-    fermi_level = filling.fermi_level
-    # ASE takes a level at the Fermi level to be empty
-    if solution.calculation.model.smearing == "none":
-        fermi_level += filling.gap / 2 if filling.gap else 1e-9
-    dipole = solution.electrostatics.dipole
-    return ({} if dipole is None else {"dipole": dipole * ANGSTROM_PER_BOHR}) | {
-        "energy": solution.energy * EV_PER_HARTREE,
-        "free_energy": solution.free_energy * EV_PER_HARTREE,
-        "forces": solution.forces * (EV_PER_HARTREE / ANGSTROM_PER_BOHR),
-        "stress": solution.stress * (EV_PER_HARTREE / ANGSTROM_PER_BOHR**3),
-        "magmom": solution.magnetization or 0.0,
-        "magmoms": solution.populations.moments.copy(),
-        "charges": solution.populations.charges.copy(),
-        "fermi_level": fermi_level * EV_PER_HARTREE,
-        "eigenvalues": solution.eigenvalues * EV_PER_HARTREE,
-        "occupations": np.array(filling.occupations),
-        "ibz_kpoints": np.array(sampling.points),
-        "kpoint_weights": np.array(sampling.weights),
-    }

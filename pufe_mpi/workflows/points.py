@@ -1,7 +1,5 @@
-"""Results that are saved as they end, so that a series of runs can be resumed, or shared among
-jobs."""
+"""Results that are saved as they end, so that a series can be resumed or shared among jobs."""
 
-import hashlib
 import json
 import os
 import uuid
@@ -10,21 +8,19 @@ from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
 
-from pufe_mpi import __version__
 from pufe_mpi.errors import ConvergenceError, PufeWarning
 from pufe_mpi.ground_state.solution import Snapshot, Solution
 from pufe_mpi.ground_state.solver import GroundStateSolver
-from pufe_mpi.inputs.calculation import resolved_tables
 from pufe_mpi.inputs.schema import Table
-from pufe_mpi.model.settings import Calculation, SolverSettings
+from pufe_mpi.model.settings import Calculation
 from pufe_mpi.parallel import on_root
+from pufe_mpi.storage.digest import digest
 from pufe_mpi.storage.folder import discard, writing
 from pufe_mpi.storage.result import result_table, write_json
 
 
 class Points:
-    """A folder of results, each named by a digest of what was asked, so that none is ever taken for
-    another.
+    """A folder of results, each named by a digest of all that can change it.
 
     `report` hears of each point's label and result, and of whether it was found in the folder.
     """
@@ -38,8 +34,10 @@ class Points:
         self._last: Snapshot | None = None
 
     def result(self, label: str, calculation: Calculation) -> Table:
-        """The saved result, computed first if need be. Of jobs that compute it at once, all get the
-        first one's."""
+        """The saved result, computed first if need be.
+
+        Of jobs that compute it at once, all get the first one's.
+        """
         result = self.saved(calculation)
         saved = result is not None
         if result is None:
@@ -53,7 +51,7 @@ class Points:
         return result
 
     def path(self, calculation: Calculation) -> Path:
-        return self.folder / f"{_digest(calculation)}.json"
+        return self.folder / f"{digest(calculation)}.json"
 
     def saved(self, calculation: Calculation) -> Table | None:
         return on_root(self.solver.comm, lambda: _read(self.path(calculation)))
@@ -78,30 +76,17 @@ def converged(label: str, solution: Solution) -> Solution:
     return solution
 
 
-def _digest(calculation: Calculation) -> str:
-    """Of all that the result depends on; the choice of solver and the ranks are not among it."""
-    solver = SolverSettings(bands=calculation.solver.bands, tolerance=calculation.solver.tolerance)
-    tables = resolved_tables(replace(calculation, solver=solver, masses=None))
-    tables["model"]["pseudopotentials"] = {
-        key: item.fingerprint for key, item in calculation.model.potentials.items()
-    }
-    del tables["output"]["checkpoint_seconds"], tables["output"]["orbitals"], tables["phonons"]
-    return hashlib.sha256(json.dumps([__version__, tables], sort_keys=True).encode()).hexdigest()[
-        :16
-    ]
-
-
 def _publish(path: Path, table: Table) -> Table:
     """Save `table` unless another job has been quicker, and return what stands."""
-    own = path.with_name(f".{uuid.uuid4().hex}")
-    write_json(own, table)
+    draft = path.with_name(f".{uuid.uuid4().hex}")
+    write_json(draft, table)
     try:
-        os.link(own, path)
+        os.link(draft, path)
     except OSError:  # the file is there, or the file system has no links
         if _read(path) is None:
             with writing(path):
-                own.replace(path)
-    discard(own)
+                draft.replace(path)
+    discard(draft)
     return _read(path) or table
 
 

@@ -182,16 +182,18 @@ def test_ases_tools_read_the_levels():
 
 
 def test_ases_tools_take_spinors_and_vector_moments():
-    atoms = Atoms("H2", [[0, 0, 0], [1.3, 1.3, 1.3]], cell=[2.6] * 3, pbc=True)
+    """The edges differ, since ASE loses the tetrahedra whose corners have equal levels."""
+    atoms = Atoms("H2", [[0, 0, 0], [1.2, 1.3, 1.4]], cell=[2.4, 2.6, 2.8], pbc=True)
     atoms.set_initial_magnetic_moments([[0, 0, 1], [0.3, 0, -0.9]])
-    atoms.calc = calc = PUFE(**CHEAP, bands=6)
+    atoms.calc = calc = PUFE(accuracy=1e-2, kpts=(3, 3, 3), bands=6)
     properties = atoms.get_properties(["magmoms", "eigenvalues"])
     assert properties["magmoms"].shape == (2, 3)
     assert calc.get_number_of_spins() == 1
     assert calc.get_eigenvalues(0, 0).tolist() == properties["eigenvalues"][0, 0].tolist()
     for width in (0.05, 0.0):
-        dos = DOS(calc, width=width, window=(-15, 0), npts=3001)
-        assert dos.get_dos().sum() * 0.005 == pytest.approx(2, abs=0.1)
+        dos = DOS(calc, width=width, npts=6001)
+        states = dos.get_dos().sum() * np.diff(dos.get_energies())[0]
+        assert states == pytest.approx(6, abs=0.1)  # one for each band
 
     for results in (calc.results, calc.results.copy(), pickle.loads(pickle.dumps(calc)).results):
         kept = SinglePointCalculator(atoms, **results)

@@ -66,6 +66,9 @@ def build_calculation(
         settings = {section: kind(**sections[section]) for section, kind in SETTINGS.items()}
         for name in ("fixed", "masses", "constraints", "implied", "cell_target"):
             settings[name] = getattr(structure, name)
+        if "spacing" in kpoints:
+            shift = kpoints.get("shift", KPointRequest.shift)
+            settings["kpoint_spacing"] = kpoints["spacing"], shift
         return Calculation(model, source=source, **settings)
 
 

@@ -225,3 +225,5 @@ class Calculation:
     # by key, the value that the structure gave it, and why
     implied: Mapping[str, str] = field(default_factory=dict)
     cell_target: CellTarget = CellTarget()
+    # kpoints.spacing and kpoints.shift, if the k-points came from those
+    kpoint_spacing: tuple[float, Vector] | None = None

@@ -182,18 +182,22 @@ def test_ases_tools_read_the_levels():
 
 
 def test_ases_tools_take_spinors_and_vector_moments():
-    """The edges differ, since ASE loses the tetrahedra whose corners have equal levels."""
     atoms = Atoms("H2", [[0, 0, 0], [1.2, 1.3, 1.4]], cell=[2.4, 2.6, 2.8], pbc=True)
+    spinless = PUFE(accuracy=1e-2, kpts=(3, 3, 3), bands=3)
+    spinless.get_potential_energy(atoms)
     atoms.set_initial_magnetic_moments([[0, 0, 1], [0.3, 0, -0.9]])
     atoms.calc = calc = PUFE(accuracy=1e-2, kpts=(3, 3, 3), bands=6)
     properties = atoms.get_properties(["magmoms", "eigenvalues"])
     assert properties["magmoms"].shape == (2, 3)
     assert calc.get_number_of_spins() == 1
     assert calc.get_eigenvalues(0, 0).tolist() == properties["eigenvalues"][0, 0].tolist()
-    for width in (0.05, 0.0):
-        dos = DOS(calc, width=width, npts=6001)
-        states = dos.get_dos().sum() * np.diff(dos.get_energies())[0]
-        assert states == pytest.approx(6, abs=0.1)  # one for each band
+
+    def states(calculator, width):
+        dos = DOS(calculator, width=width, npts=2001)
+        return dos.get_dos().sum() * np.diff(dos.get_energies())[0]
+
+    assert states(calc, 0.05) == pytest.approx(6)
+    assert states(calc, 0.0) == pytest.approx(states(spinless, 0.0), abs=0.01)
 
     for results in (calc.results, calc.results.copy(), pickle.loads(pickle.dumps(calc)).results):
         kept = SinglePointCalculator(atoms, **results)

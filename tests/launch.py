@@ -1,10 +1,13 @@
 """Runs the program in processes of its own, with or without mpirun."""
 
+import argparse
 import os
 import shutil
 import subprocess
 import sys
+import warnings
 from collections.abc import Mapping
+from importlib import import_module
 from pathlib import Path
 
 ROOT = Path(__file__).resolve().parents[1]
@@ -78,3 +81,20 @@ def pufe(*words: object, **options) -> subprocess.CompletedProcess[str]:
 def messages(run: subprocess.CompletedProcess[str]) -> list[str]:
     """The program's errors and warnings, without what mpirun adds."""
     return [line for line in run.stderr.splitlines() if line.startswith("pufe:")]
+
+
+def command(name: str, *words: object) -> list[str]:
+    """Run a subcommand in this process, on one rank, and return its warnings. Errors are raised."""
+    from mpi4py import MPI
+
+    from pufe_mpi.cli.messages import WarningPrinter, warned
+    from pufe_mpi.parallel import Comm
+
+    module = import_module(f"pufe_mpi.cli.commands.{name}")
+    parser = argparse.ArgumentParser()
+    module.add_arguments(parser)
+    comm = Comm(MPI.COMM_SELF)
+    warned.clear()
+    with warnings.catch_warnings(), WarningPrinter(comm):
+        assert module.run(parser.parse_args(list(map(str, words))), comm) == 0
+    return list(warned)

@@ -95,10 +95,11 @@ def publish(path: Path, keep_previous: bool = False) -> None:
     partial.replace(path)
 
 
-def write_atomically(path: Path, text: str, keep_previous: bool = False) -> None:
+def write_atomically(path: Path, content: str | bytes, keep_previous: bool = False) -> None:
+    data = content.encode() if isinstance(content, str) else content
     try:
         with writing(path):
-            partial_path(path).write_text(text, encoding="utf-8")
+            partial_path(path).write_bytes(data)
             publish(path, keep_previous)
     finally:
         discard(partial_path(path))

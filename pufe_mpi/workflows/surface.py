@@ -1,5 +1,6 @@
 """The free energy as a function of the geometry, for ASE's optimisers and integrators."""
 
+import re
 from abc import abstractmethod
 from collections.abc import Sequence
 from dataclasses import replace
@@ -20,6 +21,8 @@ from pufe_mpi.units import ANGSTROM_PER_BOHR
 from pufe_mpi.workflows.geometry import with_geometry
 from pufe_mpi.workflows.library import insist
 from pufe_mpi.workflows.results import properties_of, results_of
+
+_FIGURE = re.compile(r"[-+]?\d[\d.]*(e[-+]?\d+)?")
 
 
 class UnconvergedError(ConvergenceError, SCFError):
@@ -75,8 +78,7 @@ class SolverCalculator(GetOutputsMixin, Calculator):
         self._accept(self.solver.solve(self.request, start, choices=self.choices))
 
     def renew_estimate(self) -> None:
-        """Make the error estimate that of the last geometry. If it misses the accuracy, the basis
-        is refined."""
+        """Estimate the last geometry's error, and refine the basis if that misses the accuracy."""
         if self.request and self.solution and not self.solution.error_is_current:
             self.results = {}
             self._accept(self.solver.solve(self.request, estimate=True, choices=self.choices))
@@ -84,8 +86,11 @@ class SolverCalculator(GetOutputsMixin, Calculator):
     def _accept(self, solution: Solution) -> None:
         self.solution = solution
         self.choices = Choices().with_grid_of(solution.choices)
-        insist(solution, UnconvergedError)
+        self._insist(solution)
         self.results = results_of(solution)
+
+    def _insist(self, solution: Solution) -> None:
+        insist(solution, UnconvergedError)
 
     def export_properties(self) -> Properties:
         return properties_of(self.results)
@@ -98,13 +103,36 @@ class SolverCalculator(GetOutputsMixin, Calculator):
 
 
 class Surface(SolverCalculator):
-    """`calculation` at other geometries, on the same k-points."""
+    """`calculation` at other geometries, on the same k-points.
+
+    `has_jumped` says that the energy has changed by more than the geometry explains, until someone
+    clears it. A solution's warning is given only the first time, whatever its figures are; those
+    that were given are in `cautions`.
+    """
 
     def __init__(
         self, calculation: Calculation, solver: GroundStateSolver, start: Snapshot | None = None
     ) -> None:
         super().__init__(solver, start)
         self.calculation = calculation
+        self.has_jumped = False
+        self.cautions: dict[str, str] = {}
+
+    def adopt(self, request: Calculation, solver: GroundStateSolver, solution: Solution) -> None:
+        """Go on from another solver's `solution` of the present geometry, on its k-points."""
+        model = replace(self.calculation.model, kpoints=request.model.kpoints)
+        self.calculation = replace(self.calculation, model=model)
+        self.request = request
+        self.solver = solver
+        self.has_jumped = True
+        self.results = {}
+        self._accept(solution)
+
+    def _insist(self, solution: Solution) -> None:
+        by_kind = {_FIGURE.sub("", message): message for message in solution.warnings}
+        new = {kind: message for kind, message in by_kind.items() if kind not in self.cautions}
+        self.cautions |= new
+        super()._insist(replace(solution, warnings=tuple(new.values())))
 
     def calculation_for(self, atoms: Atoms) -> Calculation:
         cell, scaled = self.solver.comm.bcast(

@@ -8,13 +8,14 @@ from ase import units
 from ase.build import bulk
 from ase.calculators.emt import EMT
 from ase.constraints import FixAtoms, FixScaled
+from ase.io import read
 from mpi4py import MPI
 
-from pufe_mpi.errors import InputError
+from pufe_mpi.errors import InputError, PufeWarning
 from pufe_mpi.ground_state.choices import Choices
 from pufe_mpi.workflows.dynamics import Motion, dynamics_steps, set_in_motion
 from pufe_mpi.workflows.relaxation import OPTIMIZERS, relaxation_steps
-from pufe_mpi.workflows.trajectory import append_frame, read_frames
+from pufe_mpi.workflows.trajectory import append_frame, drop_cut_frame, read_frames
 
 
 def copper():
@@ -65,9 +66,54 @@ def test_another_runs_or_a_damaged_trajectory_is_refused(tmp_path):
     append_frame(path, bulk("Cu", cubic=True), True, MPI.COMM_SELF, Choices())
     with pytest.raises(InputError, match="another structure"):
         read_frames(path, copper(), MPI.COMM_SELF)
-    path.write_bytes(path.read_bytes()[:90])
+    path.write_bytes(path.read_bytes()[9:])
     with pytest.raises(InputError, match="damaged"):
         read_frames(path, copper(), MPI.COMM_SELF)
+
+
+@pytest.mark.parametrize(("count", "stride"), [(1, 1), (2, 1), (3, 1), (43, 97)])
+def test_a_last_frame_that_is_cut_at_any_byte_is_dropped(tmp_path, count, stride):
+    """The second frame and the 43rd are followed by a new table of the frames' places."""
+    atoms = copper()
+    path = tmp_path / "md.traj"
+    sizes = [0]
+    for step in range(count):
+        atoms.info["step"] = step
+        append_frame(path, atoms, step == 0, MPI.COMM_SELF, Choices())
+        sizes.append(path.stat().st_size)
+    content = path.read_bytes()
+    end_of_last = content.rindex(b'"}}') + 3
+    for size in range(sizes[-2] + 1, sizes[-1], stride):
+        path.write_bytes(content[:size])
+        whole = count if size >= end_of_last else count - 1
+        frames = read_frames(path, atoms, MPI.COMM_SELF, last_only=True)
+        assert [frame.info["step"] for frame in frames] == [*range(whole)][-1:]
+        if size % 13 == 0:
+            with pytest.warns(PufeWarning, match="cut short"):
+                drop_cut_frame(path, MPI.COMM_SELF)
+            for step in (whole, whole + 1):
+                atoms.info["step"] = step
+                append_frame(path, atoms, step == 0, MPI.COMM_SELF, Choices())
+            steps = [frame.info["step"] for frame in read(path, ":", parallel=False)]
+            assert steps == [*range(whole + 2)]
+
+
+@pytest.mark.parametrize("optimizer", OPTIMIZERS)
+def test_after_a_jump_the_optimiser_starts_anew_and_so_does_a_resumed_one(tmp_path, optimizer):
+    whole = copper()
+    path = tmp_path / "relax.traj"
+    jumps = iter([False, False, True, False, False, False])
+    steps = relaxation_steps(whole, optimizer, None, review=lambda force: next(jumps))
+    for index, _ in enumerate(islice(steps, 6)):
+        append_frame(path, whole, index == 0, MPI.COMM_SELF, Choices(), has_jumped=index == 2)
+    frames = read_frames(path, copper(), MPI.COMM_SELF)
+    fresh = copper()
+    fresh.positions = frames[2].positions
+    list(islice(relaxation_steps(fresh, optimizer, None), 4))
+    resumed = copper()
+    list(islice(relaxation_steps(resumed, optimizer, None, frames[:4]), 3))
+    assert fresh.positions == pytest.approx(whole.positions, abs=1e-8)
+    assert resumed.positions == pytest.approx(whole.positions, abs=1e-8)
 
 
 def test_energy_is_conserved_with_atoms_held_along_oblique_lattice_vectors():

@@ -6,15 +6,21 @@ from pathlib import Path
 
 from ase import Atoms, units
 
-from pufe_mpi.cli.common import add_input_arguments, load_calculation, output_folder
+from pufe_mpi.cli.common import add_input_arguments
 from pufe_mpi.cli.moving import MovingAtoms
 from pufe_mpi.cli.options import between
+from pufe_mpi.cli.resuming import Resumption
 from pufe_mpi.errors import InputError
 from pufe_mpi.parallel import Comm, on_root
-from pufe_mpi.storage.folder import locked_folder, set_aside, writing
+from pufe_mpi.storage.folder import locked_folder, set_aside, write_atomically, writing
+from pufe_mpi.structures.contents import warn
 from pufe_mpi.workflows.dynamics import Motion, dynamics_steps, set_in_motion
+from pufe_mpi.workflows.trajectory import whole_frames
 
 STOPS_ON_SIGNAL = True
+_STEPS = 100
+_TIMESTEP = 0.5  # fs
+_TEMPERATURE = 300.0  # K
 _FRICTION = 0.01  # 1/fs
 _HEADING = (
     f"#{'step':>6}{'time (fs)':>11}{'total (eV)':>17}{'free (eV)':>17}{'kinetic (eV)':>14}"
@@ -25,26 +31,18 @@ _HEADING = (
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_input_arguments(parser)
     add = parser.add_argument
-    add(
-        "--ensemble",
-        type=str.lower,
-        choices=("nve", "langevin"),
-        default="nve",
-        help="default: nve",
-    )
+    add("--ensemble", type=str.lower, choices=("nve", "langevin"), help="default: nve")
     add(
         "--steps",
         type=between(1, 1e9, int),
-        default=100,
-        help="in all, counting earlier runs (default: 100)",
+        help=f"in all, counting earlier runs (default: {_STEPS})",
     )
-    add("--timestep", type=between(1e-4, 50), default=0.5, metavar="FS", help="default: 0.5")
+    add("--timestep", type=between(1e-4, 50), metavar="FS", help=f"default: {_TIMESTEP}")
     add(
         "--temperature",
         type=between(0, 1e8),
-        default=300.0,
         metavar="K",
-        help="of the ions (default: 300)",
+        help=f"of the ions (default: {_TEMPERATURE:g})",
     )
     add(
         "--friction",
@@ -52,16 +50,19 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="1/FS",
         help=f"for langevin (default: {_FRICTION})",
     )
-    add("--seed", type=between(0, 2**32, int), default=0, help="of the random numbers (default: 0)")
+    add("--seed", type=between(0, 2**32, int), help="of the random numbers (default: 0)")
 
 
 def run(arguments: argparse.Namespace, comm: Comm) -> int:
-    calculation = load_calculation(arguments, comm)
-    motion = _motion(arguments)
-    with locked_folder(output_folder(arguments), comm) as folder:
-        moving = MovingAtoms(calculation, folder / "md.traj", arguments, comm, replay=False)
+    resumption = Resumption(arguments, "md.traj", comm)
+    motion = _motion(resumption)
+    steps = resumption.steps(_STEPS)
+    with locked_folder(resumption.trajectory.parent, comm) as folder:
+        moving = MovingAtoms(resumption, comm, is_relaxation=False)
         if moving.earlier:
-            moving.earlier[-1].calc, moving.atoms = moving.atoms.calc, moving.earlier[-1]
+            moving.atoms = moving.earlier[-1]
+            moving.atoms.calc = moving.surface
+            on_root(comm, partial(_align, folder / "md.log", moving.trajectory))
         else:
             set_in_motion(moving.atoms, motion)
         atoms = moving.atoms
@@ -73,7 +74,7 @@ def run(arguments: argparse.Namespace, comm: Comm) -> int:
         for step in moving.follow(dynamics_steps(atoms, motion)):
             line = _line(atoms)
             done = dict(atoms.info)
-            complete = step >= arguments.steps
+            complete = step >= steps
             moving.log.line(f"{_HEADING}\n{line}" if step == first else line)
             if step > first or not moving.earlier:
                 on_root(comm, partial(_record, folder / "md.log", line, step == 0))
@@ -83,19 +84,27 @@ def run(arguments: argparse.Namespace, comm: Comm) -> int:
     return 0
 
 
-def _motion(arguments: argparse.Namespace) -> Motion:
-    if arguments.ensemble == "nve":
+def _motion(resumption: Resumption) -> Motion:
+    arguments = resumption.arguments
+    has_thermostat = resumption.option("ensemble", "nve") == "langevin"
+    timestep = resumption.option("timestep", _TIMESTEP)
+    draws_numbers = has_thermostat or not resumption.stored
+    temperature = resumption.option("temperature", _TEMPERATURE, draws_numbers)
+    seed = resumption.option("seed", 0, draws_numbers)
+    friction = resumption.option("friction", _FRICTION, has_thermostat)
+    if not has_thermostat:
         if arguments.friction is not None:
             raise InputError(
-                f"--friction = {arguments.friction:g} has no effect in NVE; add --ensemble langevin"
+                f"--friction = {friction:g} has no effect in NVE; add --ensemble langevin"
             )
-        return Motion(arguments.timestep, arguments.temperature, None, arguments.seed)
-    friction = arguments.friction or _FRICTION
-    if friction * arguments.timestep > 1:
+        if resumption.stored and resumption.stored.options["temperature"] != temperature:
+            warn("a new --temperature has no effect on a restart in NVE; add --ensemble langevin")
+        return Motion(timestep, temperature, None, seed)
+    if friction * timestep > 1:
         raise InputError(
             f"--friction = {friction:g} damps within one --timestep; give less (it is in 1/fs)"
         )
-    return Motion(arguments.timestep, arguments.temperature, friction, arguments.seed)
+    return Motion(timestep, temperature, friction, seed)
 
 
 def _line(atoms: Atoms) -> str:
@@ -112,3 +121,15 @@ def _record(path: Path, line: str, first: bool) -> None:
         set_aside(path)
     with writing(path), path.open("a") as file:
         file.write(f"{_HEADING}\n{line}\n" if first else f"{line}\n")
+
+
+def _align(path: Path, trajectory: Path) -> None:
+    """Give the log one whole line for each frame, after a run that was killed or cut short."""
+    with writing(path):
+        text = path.read_text(errors="replace") if path.is_file() else ""
+    by_step = {line.split()[0]: line for line in text.split("\n")[:-1] if line.strip()}
+    with whole_frames(trajectory) as frames:
+        lines = [by_step.get(str(step)) or _line(frames[step]) for step in range(len(frames))]
+    aligned = "\n".join([_HEADING, *lines, ""])
+    if aligned != text:
+        write_atomically(path, aligned)

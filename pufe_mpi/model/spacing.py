@@ -27,7 +27,7 @@ def request_from_spacing(
     else as a list. With `time_reversal` a list has only one of k and -k.
 
     Reduced cells, and those with equally long b_i (rhombohedral, body-centred), always get a grid,
-    if need be from their own b_i, which have the crystal's symmetry.
+    if need be from their own b_i.
     """
     basis, counts = spaced_counts(cell, periodic, spacing)
     return request_on(basis, counts, shift, symmetry, time_reversal)

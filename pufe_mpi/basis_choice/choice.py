@@ -1,7 +1,7 @@
 """From an accuracy, the atoms and the cell to a recipe."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -16,15 +16,20 @@ from pufe_mpi.kernels.spline import RadialSpline, knots
 from pufe_mpi.mesh.shapes import serendipity
 from pufe_mpi.model.crystal import Crystal
 from pufe_mpi.model.grid_ladder import repeating_axes
-from pufe_mpi.model.lattice import neighbour_pairs
+from pufe_mpi.model.lattice import atoms_near
 from pufe_mpi.model.limits import MAX_POISSON_ORDER
 from pufe_mpi.model.settings import BasisSettings, Model, Radii
 from pufe_mpi.parallel import Comm, share_out
-from pufe_mpi.potentials.pseudopotential import Pseudopotential
 from pufe_mpi.reading.elements import atomic_number
 
 _PAPER_CUTOFF = 6.0  # bohr: r_c of the orbitals that hats multiply
-_NEIGHBOURS = 8.0  # bohr
+_PAPER_SUPPORT = 3.5  # bohr: their r_e
+_LONGEST_FITTED = 12.0  # bohr, whatever cutoff is given: the radial fit has no room for more
+_NEIGHBOURS = 8.0  # bohr: farther atoms polarise nothing
+_BATCH = 32  # atoms whose neighbours are listed at once
+_SHELL_CAPACITIES = {"d": 10, "f": 14}
+_TEMPERATURE_STEPS = 20  # to a hartree, in the temperature that radial functions are fitted for
+_DIAGONALS = np.array([[1, 1, 1], [-1, 1, 1], [1, -1, 1], [1, 1, -1]])
 
 
 def is_automatic(settings: BasisSettings) -> bool:
@@ -41,162 +46,214 @@ def is_automatic(settings: BasisSettings) -> bool:
 
 
 def bonding(atoms: Sequence[Species]) -> float:
-    """The error grows with the electrons that bond. This goes up to 1, or further for a large
-    cell's open shells."""
+    """How much the atoms bond: up to 1, or further for the open shells of a large cell."""
     shares = np.minimum([atom.outer_electrons / fitted.FULL_SHELL for atom in atoms], 1)
-    most, enough = fitted.OPEN_SHELLS
-    open_share = sum(map(_has_open_shell, atoms)) / len(atoms) * (len(atoms) > fitted.LARGE_CELL)
-    return float(np.mean(shares**fitted.BONDING_POWER) * most ** min(open_share / enough, 1))
+    mean = float(np.mean(shares**fitted.BONDING_POWER))
+    if len(atoms) <= fitted.LARGE_CELL:
+        return mean
+    open_share = sum(map(_has_open_shell, atoms)) / len(atoms)
+    return float(mean * fitted.OPEN_SHELL_BONDING ** min(open_share / fitted.OPEN_SHELL_SHARE, 1))
 
 
 def _has_open_shell(atom: Species) -> bool:
-    return any(
-        0 < held < {"d": 10, "f": 14}.get(label[-1], 0)
-        for label, held in atom.atomic_occupations.items()
-    )
+    occupations = atom.atomic_occupations.items()
+    return any(0 < held < _SHELL_CAPACITIES.get(label[-1], 0) for label, held in occupations)
 
 
-def nearness(crystal: Crystal) -> float:
-    """From 1, in most solids, to 32 in water. It is rounded, so that small moves and strains seldom
-    change it."""
-    usual, most = fitted.NEARNESS
-    vectors = neighbour_pairs(crystal.cell, crystal.scaled_positions, _NEIGHBOURS)[2]
-    distances = np.linalg.norm(vectors, axis=1) * _rounding(crystal.cell)
-    mean = np.sum(distances**-6.0) / len(crystal.symbols)
-    return float(2 ** np.round(np.log2(np.clip(mean / usual, 1, most))))
+def _polarisation(crystal: Crystal) -> float:
+    """How much close neighbours deform the atoms: from 1, in most solids, to 32 in water.
+
+    It is rounded, so that small moves and strains seldom change it.
+    """
+    positions = crystal.scaled_positions
+    scale = _size_rounding(crystal.cell)
+    ratio = 0.0
+    for first in range(0, len(positions), _BATCH):
+        centres = positions[first : first + _BATCH]
+        vectors = atoms_near(crystal.cell, centres, positions, _NEIGHBOURS)[2]
+        distances = scale * np.linalg.norm(vectors, axis=1)
+        neighbour_sum = np.sum(distances[distances > 1e-9] ** -6.0)
+        ratio += neighbour_sum / len(positions) / fitted.USUAL_NEIGHBOUR_SUM
+        if ratio >= fitted.MOST_POLARISATION:  # which spares a dense cell its countless pairs
+            return fitted.MOST_POLARISATION
+    return float(2 ** np.round(np.log2(max(ratio, 1))))
 
 
 def is_large(crystal: Crystal) -> bool:
     return len(crystal.symbols) > fitted.LARGE_CELL
 
 
-def _tightness(aim: float) -> float:
-    """From 0 for a loose aim to 1 for a tight one."""
-    return float(
-        np.clip(np.log(fitted.LOOSE_AIM / aim) / np.log(fitted.LOOSE_AIM / fitted.TIGHT_AIM), 0, 1)
-    )
+@dataclass(frozen=True, eq=False)
+class _Demand:
+    """What a basis is chosen for. `aim` is in Ha/atom, and `temperature` is kT in Ha."""
+
+    crystal: Crystal
+    enrichment: str
+    bonding: float
+    polarisation: float
+    temperature: float
+    aim: float
+
+    @property
+    def tightness(self) -> float:
+        """From 0 for a loose aim to 1 for a tight one."""
+        span = np.log(fitted.LOOSE_AIM / fitted.TIGHT_AIM)
+        return float(np.clip(np.log(fitted.LOOSE_AIM / self.aim) / span, 0, 1))
+
+    @property
+    def favours_polynomials(self) -> bool:
+        """Whether the enrichments' integrals cost so much that polynomials should do more."""
+        return is_large(self.crystal) and self.enrichment == "tied"
 
 
 def resolve(
     settings: BasisSettings, crystal: Crystal, bonds: float, temperature: float, aim: float
 ) -> BasisSettings:
-    """Fill in what `settings` leave open, for an error of `aim` Ha/atom; `bonds` is the atoms'
-    `bonding`."""
-    cell = crystal.cell
-    symbols = crystal.symbols
+    """Fill in what `settings` leave open, for an error of `aim` Ha/atom.
+
+    `bonds` is the atoms' `bonding`.
+    """
     enrichment = settings.enrichment or ("tied" if settings.support_radius is None else "local")
-    lengths = _effective_lengths(cell) * (1 if settings.mesh else _rounding(cell))
-    near = nearness(crystal)
-    tightness = _tightness(aim)
-    fewer = 1.0
-    finer = max(near / fitted.SHORT_BONDS[0], 1) ** (fitted.SHORT_BONDS[1] * (1 - tightness))
-    if is_large(crystal) and enrichment == "tied":
-        a, b, c = fitted.LARGE_CELL_SHIFT
-        finer = finer * a**tightness
-        fewer = b / near**c
-    wavenumber = _wavenumber(
-        aim, bonds * near**fitted.NEARNESS_POWER, temperature, enrichment, finer
-    )
-    # A lattice sum takes its Bloch phase from the hats alone, so it needs the small elements of a
-    # low order.
-    orders = (
-        [settings.order]
-        if settings.order
-        else [3]
-        if enrichment == "lattice-sum"
-        else fitted.ORDERS
-    )
-    order, mesh = _cheapest(
-        orders, settings.mesh, lengths * wavenumber, crystal, temperature, tightness
-    )
-    spacing = float(np.max(lengths / mesh))
-    digits = np.log10(1e-3 / aim)
-    poisson_order = (
-        np.ceil(spacing * (fitted.POISSON[0] + fitted.POISSON[1] * digits)) + fitted.POISSON[2]
-    )
-    share, by_aim, by_bonding = fitted.ORBITAL_GAIN
-    gain = fewer * share * aim * (aim / 1e-3) ** by_aim / bonds**by_bonding
-    gain /= near if repeating_axes(crystal).all() else max(near, fitted.SURFACE)
-    if crystal.moment_vectors.any() and aim < fitted.MAGNETIC[1]:
-        gain /= fitted.MAGNETIC[0]
-    plateau, least_share = fitted.QUADRATURE_FOR_FORCES
-    quadrature = min(fitted.QUADRATURE_SHARE * aim, max(plateau, least_share * aim))
-    if max(map(atomic_number, set(symbols))) >= fitted.FIRST_HEAVY:
-        quadrature = min(quadrature, fitted.HEAVY_QUADRATURE[0] * aim ** fitted.HEAVY_QUADRATURE[1])
-    quadrature = float(np.clip(quadrature, *fitted.QUADRATURE_LIMITS))
-    # Rounding keeps the functions the same under small strains, and lets the cache serve other
-    # cells.
-    steps = np.round(fitted.SPACING_STEPS * np.log(lengths / mesh).mean())
+    demand = _Demand(crystal, enrichment, bonds, _polarisation(crystal), temperature, aim)
+    lengths = _effective_lengths(crystal.cell)
+    if not settings.mesh:
+        lengths *= _size_rounding(crystal.cell)
+    order, mesh = _cheapest_elements(settings, demand, lengths * _wavenumber(demand))
+    spacings = lengths / mesh
+    widest = float(spacings.max())
     support_radius = settings.support_radius
     if support_radius is None and enrichment in ("local", "lattice-sum"):
-        support_radius = round(fitted.SUPPORT[0] + fitted.SUPPORT[1] * spacing, 2)
+        support_radius = round(fitted.SUPPORT_LENGTH + fitted.SUPPORT_ELEMENTS * widest, 2)
     return replace(
         settings,
         mesh=(mesh[0], mesh[1], mesh[2]),
         order=order,
         enrichment=enrichment,
         support_radius=support_radius,
-        orbital_tolerance=settings.orbital_tolerance or float(f"{gain:.1g}"),
-        fitted_spacing=settings.fitted_spacing
-        or round(float(np.exp(steps / fitted.SPACING_STEPS)), 4),
-        quadrature_tolerance=settings.quadrature_tolerance or float(f"{quadrature:.1g}"),
-        poisson_order=settings.poisson_order or int(np.clip(poisson_order, 2, MAX_POISSON_ORDER)),
+        orbital_tolerance=settings.orbital_tolerance or _one_digit(_least_gain(demand)),
+        fitted_spacing=settings.fitted_spacing or _rounded_spacing(spacings),
+        quadrature_tolerance=settings.quadrature_tolerance or _one_digit(_quadrature(demand)),
+        poisson_order=settings.poisson_order or _poisson_order(widest, aim),
     )
 
 
-def _cheapest(
-    orders: Sequence[int],
-    given: Sequence[int] | None,
-    phases: Array,
-    crystal: Crystal,
-    temperature: float,
-    tightness: float,
-) -> tuple[int, tuple[int, ...]]:
-    """The order and mesh for waves that gain `phases` along the cell's edges.
+def _wavenumber(demand: _Demand) -> float:
+    """The wavenumber, in 1/bohr, up to which the polynomials must be good."""
+    bonds = demand.bonding * demand.polarisation**fitted.POLARISATION_POWER
+    cold = fitted.WAVENUMBER * (fitted.USUAL_AIM * bonds / demand.aim) ** fitted.WAVENUMBER_POWER
+    cold *= fitted.WAVENUMBER_FACTORS[demand.enrichment]
 
-    High orders fill the matrices, few elements cannot be shared out, and each atom in one
-    multiplies its points. Hot matter spends its time on the many bands, and so on the functions
-    alone.
-    """
-    (overhead, by_order, by_heat) = fitted.COST
-    atoms = len(crystal.symbols)
-    large = is_large(crystal)
-    choices = []
-    an_element, an_atom = fitted.LARGE_CELL_COST if large else (0, 0)
+    shortness = max(demand.polarisation / fitted.SHORT_BOND_POLARISATION, 1)
+    growth = shortness ** (fitted.SHORT_BOND_POWER * (1 - demand.tightness))
+    if demand.favours_polynomials:
+        growth *= fitted.LARGE_CELL_WAVENUMBER**demand.tightness
+
+    # Hot electrons are fast ones.
+    temperature = demand.temperature
+    hot_aim = min(demand.aim, fitted.LOOSEST_HOT_AIM)
+    tail = np.log((fitted.HEAT_ERROR + temperature**3) / hot_aim)
+    hot_squared = (fitted.HEAT + fitted.HEAT_GROWTH * temperature) * temperature * tail
+    return float(np.sqrt((growth * cold) ** 2 + hot_squared))
+
+
+def _cheapest_elements(
+    settings: BasisSettings, demand: _Demand, phases: Array
+) -> tuple[int, tuple[int, ...]]:
+    """The order and mesh for waves that gain `phases` along the cell's edges."""
+    orders: Sequence[int] = fitted.ORDERS
+    if settings.order:
+        orders = [settings.order]
+    elif demand.enrichment == "lattice-sum":
+        orders = [fitted.LATTICE_SUM_ORDER]
+    spare_length = fitted.SPARE_LENGTH if is_large(demand.crystal) else 0.0
+    candidates = []
     for order in orders:
-        needed = phases * (1 - fitted.SPARE_LENGTH * large) / _phase(order)
-        mesh = given or np.ceil(needed - fitted.SPARE_ELEMENT).clip(1).astype(int)
-        elements = np.prod(mesh)
-        coarseness = np.max(phases / mesh) / _phase(order)
-        crowding = by_order**order * (1 + atoms / elements) ** (2 - tightness * large)
-        functions = (elements + overhead) * (
-            serendipity(order).per_node + an_element
-        ) + an_atom * atoms
-        cost = functions * crowding ** (1 / (1 + by_heat * temperature))
-        choices.append((max(coarseness, fitted.COARSENESS), cost, order, tuple(map(int, mesh))))
-    return min(choices)[2:]
+        needed = phases * (1 - spare_length) / _phase(order)
+        mesh = settings.mesh or np.ceil(needed - fitted.SPARE_ELEMENT).clip(1).astype(int)
+        coarseness = max(np.max(phases / mesh) / _phase(order), fitted.COARSENESS)
+        cost = _cost(demand, order, int(np.prod(mesh)))
+        candidates.append((coarseness, cost, order, tuple(map(int, mesh))))
+    return min(candidates)[2:]
+
+
+def _cost(demand: _Demand, order: int, elements: int) -> float:
+    """High orders fill the matrices, and each atom in an element multiplies its points.
+
+    Few elements cannot be shared out. Hot matter spends its time on the many bands, and so on the
+    functions alone.
+    """
+    atoms = len(demand.crystal.symbols)
+    charged_elements = elements + fitted.OVERHEAD_ELEMENTS
+    functions = charged_elements * serendipity(order).per_node
+    crowding_power = 2.0
+    if is_large(demand.crystal):
+        functions += charged_elements * fitted.LARGE_CELL_ELEMENT_COST
+        functions += atoms * fitted.LARGE_CELL_ATOM_COST
+        crowding_power -= demand.tightness  # at a tight aim its enrichments are short
+    a_function = fitted.COST_PER_ORDER**order * (1 + atoms / elements) ** crowding_power
+    relief = 1 + fitted.COST_RELIEF_BY_HEAT * demand.temperature
+    return float(functions * a_function ** (1 / relief))
+
+
+def _least_gain(demand: _Demand) -> float:
+    """The energy, in Ha, that a radial function must win."""
+    aim = demand.aim
+    polarisation = demand.polarisation
+    share = fitted.GAIN_SHARE
+    if demand.favours_polynomials:
+        share *= fitted.LARGE_CELL_GAIN / polarisation**fitted.LARGE_CELL_POLARISATION_POWER
+    gain = share * aim * (aim / fitted.USUAL_AIM) ** fitted.GAIN_AIM_POWER
+    gain /= demand.bonding**fitted.GAIN_BONDING_POWER
+    if not repeating_axes(demand.crystal).all():
+        polarisation = max(polarisation, fitted.SURFACE_POLARISATION)
+    gain /= polarisation
+    if demand.crystal.moment_vectors.any() and aim < fitted.MAGNETIC_AIM:
+        gain /= fitted.MAGNETIC_DIVISOR
+    return float(gain)
+
+
+def _quadrature(demand: _Demand) -> float:
+    """The quadrature's tolerance, in Ha."""
+    aim = demand.aim
+    for_forces = max(fitted.QUADRATURE_PLATEAU, fitted.LEAST_QUADRATURE_SHARE * aim)
+    tolerance = min(fitted.QUADRATURE_SHARE * aim, for_forces)
+    if max(map(atomic_number, set(demand.crystal.symbols))) >= fitted.FIRST_HEAVY:
+        tolerance = min(tolerance, fitted.HEAVY_QUADRATURE * aim**fitted.HEAVY_QUADRATURE_POWER)
+    return float(np.clip(tolerance, fitted.TIGHTEST_QUADRATURE, fitted.LOOSEST_QUADRATURE))
+
+
+def _poisson_order(spacing: float, aim: float) -> int:
+    digits = np.log10(fitted.USUAL_AIM / aim)
+    orders_a_bohr = fitted.POISSON_ORDERS_A_BOHR + fitted.POISSON_ORDERS_A_DIGIT * digits
+    order = np.ceil(spacing * orders_a_bohr) + fitted.POISSON_EXTRA_ORDERS
+    return int(np.clip(order, 2, MAX_POISSON_ORDER))
+
+
+def _rounded_spacing(spacings: Array) -> float:
+    """Rounding keeps the functions under small strains, and lets the cache serve other cells."""
+    steps = np.round(fitted.SPACING_STEPS * np.log(spacings).mean())
+    return round(float(np.exp(steps / fitted.SPACING_STEPS)), 4)
+
+
+def _one_digit(value: float) -> float:
+    return float(f"{value:.1g}")
 
 
 def _effective_lengths(cell: Array) -> Array:
-    """The cell's edges, lengthened as it is oblique: serendipity elements are weakest along their
-    long diagonal."""
+    """The cell's edges, lengthened if it is oblique: elements are weakest along a long diagonal."""
     lengths = np.linalg.norm(cell, axis=1)
-    diagonals = np.array([[1, 1, 1], [-1, 1, 1], [1, -1, 1], [1, 1, -1]]) @ (
-        cell / lengths[:, None]
-    )
-    return lengths * np.mean((diagonals**2).sum(1) ** 4 / 81) ** (1 / 8)
+    diagonals = _DIAGONALS @ (cell / lengths[:, None])
+    eighth_powers = (diagonals**2).sum(1) ** 4 / 3**4  # relative to a cube's
+    return lengths * np.mean(eighth_powers) ** (1 / 8)
 
 
-def _rounding(cell: Array) -> float:
-    """The factor that rounds a small cell's size, so that separate runs at nearby volumes mostly
-    get one basis."""
+def _size_rounding(cell: Array) -> float:
+    """The factor that rounds a small cell's size, so that nearby volumes mostly get one basis."""
     size = np.cbrt(abs(np.linalg.det(cell)))
-    ratio = fitted.SIZE_RATIO
-    return (
-        ratio ** np.round(np.log(size) / np.log(ratio)) / size
-        if size < fitted.LARGEST_ROUNDED_SIZE
-        else 1.0
-    )
+    if size >= fitted.LARGEST_ROUNDED_SIZE:
+        return 1.0
+    steps = np.round(np.log(size) / np.log(fitted.SIZE_RATIO))
+    return float(fitted.SIZE_RATIO**steps / size)
 
 
 def _phase(order: int) -> float:
@@ -204,60 +261,26 @@ def _phase(order: int) -> float:
     return fitted.PHASE_PER_ORDER * (order - fitted.PHASE_OFFSET)
 
 
-def _wavenumber(
-    aim: float, bonds: float, temperature: float, enrichment: str, finer: float = 1.0
-) -> float:
-    """The wavenumber, in 1/bohr, up to which the polynomials must be good. Hot electrons are fast
-    ones."""
-    cold = (
-        fitted.WAVENUMBER
-        * (1e-3 * bonds / aim) ** fitted.WAVENUMBER_POWER
-        * fitted.WAVENUMBER_FACTORS[enrichment]
-    )
-    a, b, c = fitted.HEAT
-    hot2 = (
-        (a + b * temperature)
-        * temperature
-        * np.log((c + temperature**3) / min(aim, fitted.LOOSEST_HOT_AIM))
-    )
-    return float(np.sqrt((finer * cold) ** 2 + hot2))
-
-
 def make_recipe(
     settings: BasisSettings, model: Model, species: Mapping[str, Species], comm: Comm
 ) -> Recipe:
     """The recipe that resolved `settings` describe."""
     assert settings.mesh and settings.order and settings.enrichment and settings.poisson_order
-    assert settings.orbital_tolerance and settings.fitted_spacing and settings.quadrature_tolerance
+    assert settings.quadrature_tolerance
     symbols = list(species)
-    order = settings.order
-    spacing = settings.fitted_spacing
-    tolerance = settings.orbital_tolerance
-    # The elements must hold a function's fading edge, and a tighter tolerance needs a gentler one.
-    width = float(np.clip(fitted.EDGE_PHASE * spacing / _phase(order), *fitted.EDGE_WIDTHS))
-    (a, b, c) = fitted.RADIUS_GROWTH
-    usual = min(
-        width * float(np.clip(1 + a * np.log10(b / tolerance), 1, c)), fitted.LONGEST_RADIUS
-    )
 
     def shells(index: int) -> tuple[Shell, ...]:
         symbol = symbols[index]
-        if settings.enrichment != "tied":
-            return (
-                ()
-                if settings.enrichment == "none"
-                else _orbital_shells(settings, symbol, species[symbol])
-            )
-        longest = min(_radius(settings.cutoff_radius, symbol, None, usual), 12.0)
-        radii = round(min(width, longest) / 2, 2), round(longest, 2)
-        splines = _fitted(model.potentials[symbol], model, order, spacing, radii, tolerance)
-        # neighbours then reach equally far
-        return tuple(map(Shell, sorted(splines, key=lambda each: each.radius)))
+        if settings.enrichment == "none":
+            return ()
+        if settings.enrichment == "tied":
+            return _fitted_shells(settings, symbol, model)
+        return _orbital_shells(settings, symbol, species[symbol])
 
     by_element = dict(zip(symbols, share_out(comm, len(symbols), shells), strict=True))
     return Recipe(
         settings.mesh,
-        order,
+        settings.order,
         settings.enrichment,
         by_element,
         settings.quadrature_tolerance,
@@ -265,17 +288,27 @@ def make_recipe(
     )
 
 
-def _fitted(
-    potential: Pseudopotential,
-    model: Model,
-    order: int,
-    spacing: float,
-    radii: tuple[float, float],
-    tolerance: float,
-) -> list[RadialSpline]:
-    numbers = (round(model.temperature * 20) / 20, order, spacing, radii, tolerance)
+def _fitted_shells(settings: BasisSettings, symbol: str, model: Model) -> tuple[Shell, ...]:
+    """The radial functions that best complete the elements, from the shortest to the longest."""
+    order = settings.order
+    spacing = settings.fitted_spacing
+    gain = settings.orbital_tolerance
+    assert order and spacing and gain
+    # The elements must hold a function's fading edge, and a smaller gain needs a gentler one.
+    edge = fitted.EDGE_PHASE * spacing / _phase(order)
+    edge = float(np.clip(edge, fitted.NARROWEST_EDGE, fitted.WIDEST_EDGE))
+    edges = 1 + fitted.EDGES_A_DIGIT * np.log10(fitted.ONE_EDGE_GAIN / gain)
+    usual = min(edge * float(np.clip(edges, 1, fitted.MOST_EDGES)), fitted.LONGEST_RADIUS)
+    longest = min(_radius(settings.cutoff_radius, symbol, None, usual), _LONGEST_FITTED)
+    radii = round(min(edge, longest) / 2, 2), round(longest, 2)
+
+    potential = model.potentials[symbol]
+    temperature = round(model.temperature * _TEMPERATURE_STEPS) / _TEMPERATURE_STEPS
+    numbers = (temperature, order, spacing, radii, gain)
     key = ("shells", potential.fingerprint, potential.symbol, model.xc, numbers)
-    return cached(key, lambda: fit_shells(solved_atom(potential, model.xc), *numbers))
+    splines = cached(key, lambda: fit_shells(solved_atom(potential, model.xc), *numbers))
+    # In this order, neighbouring functions reach about equally far.
+    return tuple(map(Shell, sorted(splines, key=lambda spline: spline.radius)))
 
 
 def _orbital_shells(settings: BasisSettings, symbol: str, species: Species) -> tuple[Shell, ...]:
@@ -283,11 +316,10 @@ def _orbital_shells(settings: BasisSettings, symbol: str, species: Species) -> t
     shells = []
     for label, orbital in species.orbitals.items():
         cutoff = _radius(settings.cutoff_radius, symbol, label, _PAPER_CUTOFF)
-        support = _radius(settings.support_radius, symbol, label, 3.5)
+        support = _radius(settings.support_radius, symbol, label, _PAPER_SUPPORT)
         if support > 0:
-            shells.append(
-                Shell(truncated(orbital, min(cutoff, ORBITAL_RADIUS)), min(support, cutoff))
-            )
+            spline = truncated(orbital, min(cutoff, ORBITAL_RADIUS))
+            shells.append(Shell(spline, min(support, cutoff)))
     return tuple(shells)
 
 

@@ -23,8 +23,12 @@ _PRICE_RADIUS = 3.0
 # of the tolerance: the price of the part that the elements hold too, which keeps S regular
 _SMOOTH_PENALTY = 0.1
 _RADIUS_RATIO = 1.15  # between the radii that are tried
-_R = np.arange(1, 561) * 0.025
-_Q = np.arange(0.5, 400) * 0.16
+_FIXED_PRICE = 0.2  # the share of the price that does not go with the volume
+_VOLUME_PRICE = 0.8
+_PRINCIPAL_SHAPES = 5  # of the atom's deformations, from which trial functions are made
+_TAIL_RADIUS = 9  # bohr: the deformations are faded out here
+_R = np.arange(1, 561) * 0.025  # bohr
+_Q = np.arange(0.5, 400) * 0.16  # 1/bohr
 
 
 @cache
@@ -32,13 +36,8 @@ def _bessel_transform(l: int) -> Array:
     """From R(r) on _R to q R(q) √dq on _Q, which keeps the norm."""
     from scipy.special import spherical_jn
 
-    return (
-        np.sqrt(2 / np.pi * (_Q[1] - _Q[0]))
-        * _R[0]
-        * _Q[:, None]
-        * spherical_jn(l, np.outer(_Q, _R))
-        * _R**2
-    )
+    norm = np.sqrt(2 / np.pi * (_Q[1] - _Q[0])) * _R[0]
+    return norm * _Q[:, None] * spherical_jn(l, np.outer(_Q, _R)) * _R**2
 
 
 def fit_shells(
@@ -49,47 +48,59 @@ def fit_shells(
     limits: tuple[float, float],
     tolerance: float,
 ) -> list[RadialSpline]:
-    """The shells that gain more energy than their price, for elements of this order and size; radii
-    within `limits`."""
-    resolved = np.linspace(0.02, 2.5, 50) * (order + 1) / spacing
-    missed = np.log(missed_fraction(order, spacing, resolved, _SHIFT) + 1e-14)
-    missed = np.exp(np.interp(_Q, resolved, missed, right=0.0))
-    error = np.sqrt(missed * (_Q**2 / 2 + _SHIFT))
-    held = np.sqrt(_SMOOTH_PENALTY * tolerance * (1 - missed))
-    coarse = atom.space.sample(_R)
-    fine = atom.space.sample(knots(limits[1]))
-    count = 1 + round(np.log(limits[1] / limits[0]) / np.log(_RADIUS_RATIO))
-    radii = [
-        knots(radius)[-1]
-        for radius in np.minimum(np.round(np.geomspace(*limits, count), 2), limits[1])
-    ]
+    """The shells that gain more energy than their price, with radii within `limits`.
+
+    They are for elements of this `order`, whose edges are `spacing` long.
+    """
+    missed = _missed_shares(order, spacing)
+    error_weights = np.sqrt(missed * (_Q**2 / 2 + _SHIFT))
+    held_weights = np.sqrt(_SMOOTH_PENALTY * tolerance * (1 - missed))
+    on_fit_grid = atom.space.sample(_R)
+    on_knots = atom.space.sample(knots(limits[1]))
+    radii = _trial_radii(limits)
     volumes = (np.array(radii) / _PRICE_RADIUS) ** 3
+    fading = np.exp(-((_R / _TAIL_RADIUS) ** 8))[:, None]
     shells = []
     for l, shapes in enumerate(deformations(atom, temperature)):
         if not shapes.size:
             continue
         bessel = _bessel_transform(l)
-        transform = np.vstack([error[:, None] * bessel, (held[:, None] * bessel)[missed < 0.9]])
-        values = np.exp(-((_R / 9) ** 8))[:, None] * (coarse @ shapes)
-        targets = transform @ values
+        to_held = (held_weights[:, None] * bessel)[missed < 0.9]
+        transform = np.vstack([error_weights[:, None] * bessel, to_held])
+        targets = transform @ (fading * (on_fit_grid @ shapes))
         targets[len(_Q) :] = 0
-        principal = shapes @ np.linalg.svd(targets, full_matrices=False)[2][:5].T
+        principal = shapes @ np.linalg.svd(targets, full_matrices=False)[2][:_PRINCIPAL_SHAPES].T
         principal /= np.linalg.norm(principal, axis=0)
-        trials = [_trial_functions(l, _R, radius, coarse @ principal) for radius in radii]
-        prices = tolerance * (2 * l + 1) * (0.2 + 0.8 * volumes)
+
+        trials = [_trial_functions(l, _R, radius, on_fit_grid @ principal) for radius in radii]
+        prices = tolerance * (2 * l + 1) * (_FIXED_PRICE + _VOLUME_PRICE * volumes)
         chosen = []
-        for index, mix in _select(targets, [transform @ t for t in trials], prices):
+        for index, mix in _select(targets, [transform @ trial for trial in trials], prices):
             r = knots(radii[index])
-            chosen.append(_trial_functions(l, r, radii[index], fine[: len(r)] @ principal) @ mix)
-        shells += [
-            RadialSpline(l, samples) for samples in _orthonormal(chosen, transform[: len(_Q)])
-        ]
+            functions = _trial_functions(l, r, radii[index], on_knots[: len(r)] @ principal)
+            chosen.append(functions @ mix)
+        for samples in _orthonormal(chosen, transform[: len(_Q)]):
+            shells.append(RadialSpline(l, samples))
     return shells
 
 
+def _missed_shares(order: int, spacing: float) -> Array:
+    """The share of each wave of _Q that the elements miss."""
+    wavenumbers = np.linspace(0.02, 2.5, 50) * (order + 1) / spacing
+    logarithms = np.log(missed_fraction(order, spacing, wavenumbers, _SHIFT) + 1e-14)
+    return np.exp(np.interp(_Q, wavenumbers, logarithms, right=0.0))
+
+
+def _trial_radii(limits: tuple[float, float]) -> list[float]:
+    """A geometric series, each member of which is a knot of the splines."""
+    shortest, longest = limits
+    count = 1 + round(np.log(longest / shortest) / np.log(_RADIUS_RATIO))
+    rounded = np.round(np.geomspace(shortest, longest, count), 2)
+    return [knots(radius)[-1] for radius in np.minimum(rounded, longest)]
+
+
 def _orthonormal(functions: list[Array], missed: Array) -> Iterator[Array]:
-    """The same span, well conditioned: from each, the shorter ones take what they can of its
-    `missed` part."""
+    """The same span, well conditioned: each loses what shorter ones hold of its `missed` part."""
     functions = sorted(functions, key=len)
     step = round(_R[0] / STEP)
     padded = np.zeros((step * len(_R) + 1, len(functions)))
@@ -97,17 +108,13 @@ def _orthonormal(functions: list[Array], missed: Array) -> Iterator[Array]:
         column[: len(samples)] = samples
     padded = padded @ np.linalg.inv(np.linalg.qr(missed @ padded[step::step], "r"))
     for column, samples in zip(padded.T, functions, strict=True):
-        own = column[: len(samples)]
-        yield (
-            own
-            / np.sqrt(STEP**3 * np.sum((np.arange(len(own)) * own) ** 2))
-            * np.sign(own[np.argmax(np.abs(own))])
-        )
+        values = column[: len(samples)]
+        norm = np.sqrt(STEP**3 * np.sum((np.arange(len(values)) * values) ** 2))
+        yield values / norm * np.sign(values[np.argmax(np.abs(values))])
 
 
 def _trial_functions(l: int, r: Array, radius: float, shapes: Array) -> Array:
-    """(len(r), trials): the atom's shapes and even polynomials, under a window that ends very
-    smoothly at `radius`.
+    """(len(r), trials): the atom's shapes and even polynomials, faded out smoothly at `radius`.
 
     A sharper edge would be missed by the quadrature, which is coarse away from the nucleus.
     """
@@ -119,8 +126,7 @@ def _trial_functions(l: int, r: Array, radius: float, shapes: Array) -> Array:
 
 
 def _select(targets: Array, spaces: list[Array], prices: Array) -> list[tuple[int, Array]]:
-    """Greedy choice of (space, coefficients) while projecting it out lowers |targets|² by more than
-    its price."""
+    """Choose (space, coefficients) greedily, while each lowers |targets|² by over its price."""
     bases = []
     maps = []
     for space in spaces:

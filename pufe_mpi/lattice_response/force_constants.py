@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from pufe_mpi.arrays import Array
-from pufe_mpi.basis_choice.constants import QUADRATURE_LIMITS
+from pufe_mpi.basis_choice.constants import LOOSEST_QUADRATURE
 from pufe_mpi.errors import PufeWarning
 from pufe_mpi.inputs.schema import Table
 from pufe_mpi.lattice_response.displacements import choose_displacements
@@ -45,7 +45,7 @@ def compute_forces(calculation: Calculation, size: Array, runs: Runs, comm: Comm
     scaled, origins, moves = on_root(comm, lambda: _displacements(calculation, size))
     large = in_supercell(calculation, size, scaled, origins)
     quadrature = large.basis.quadrature_tolerance or min(
-        _QUADRATURE_SHARE * large.basis.accuracy, QUADRATURE_LIMITS[1]
+        _QUADRATURE_SHARE * large.basis.accuracy, LOOSEST_QUADRATURE
     )
     large = replace(large, basis=replace(large.basis, quadrature_tolerance=quadrature))
     crystal = large.model.crystal

@@ -4,8 +4,7 @@ import numpy as np
 import pytest
 from crystals import Parts, alloy
 
-from pufe_mpi.basis_choice.choice import nearness, resolve
-from pufe_mpi.basis_choice.constants import NEARNESS
+from pufe_mpi.basis_choice.choice import resolve
 from pufe_mpi.model.crystal import Crystal
 from pufe_mpi.model.settings import BasisSettings
 
@@ -20,9 +19,22 @@ def tolerance(crystal):
     return resolve(BasisSettings(), crystal, 1.0, 0.0, 1e-4).orbital_tolerance
 
 
-@pytest.mark.parametrize("factor", [1, 4, 16])
-def test_a_dimer_is_as_near_as_the_inverse_sixth_power_of_its_bond(factor):
-    assert nearness(dimer((factor * NEARNESS[0]) ** (-1 / 6))) == factor
+def test_the_choice_does_not_depend_on_how_a_crystal_is_written_down():
+    """Turned, shifted, and with its atoms in another order; they are more than one batch."""
+    rng = np.random.default_rng(0)
+    nodes = np.indices((4, 4, 3)).reshape(3, -1).T
+    places = (nodes + rng.uniform(-0.15, 0.15, nodes.shape)) / [4, 4, 3]
+    places[1] = places[0] + [0.1, 0, 0]  # one short bond, which a batch must not lose
+    cell, symbols = np.diag([18.0, 18.0, 13.0]), ("N",) * len(nodes)
+    turn = np.linalg.qr(rng.normal(size=(3, 3)))[0]
+    first, second = (
+        resolve(BasisSettings(), crystal, 1.0, 0.0, 1e-4)
+        for crystal in (
+            Crystal(cell, symbols, places),
+            Crystal(cell @ turn, symbols, places[::-1] + rng.random(3)),
+        )
+    )
+    assert first == second
 
 
 def test_short_bonds_and_moments_ask_for_more_radial_functions():
@@ -48,12 +60,13 @@ def test_a_tighter_aim_never_asks_for_fewer_radial_functions(distance, repeats):
     assert (np.diff(chosen) < 0).all()
 
 
-def test_points_grow_steadily_under_the_least_tolerance_that_is_judged():
-    points = [
-        Parts(alloy(basis={"quadrature_tolerance": each})).plan.layout.points
-        for each in (1e-7, 1e-9)
-    ]
-    assert 1.5 < points[1] / points[0] < 3
+def test_a_tighter_quadrature_integrates_better_even_under_the_least_tolerance_that_is_judged():
+    """The reference densities hold the valence electrons exactly: three of Al, and one of Li."""
+    errors = []
+    for quadrature in (1e-4, 1e-7, 1e-10):
+        system = Parts(alloy(basis={"quadrature_tolerance": quadrature})).functional.system
+        errors.append(abs(system.grid.integrate(system.reference) - 4))
+    assert errors[0] > errors[1] > errors[2]
 
 
 def test_two_images_of_a_function_in_one_element_both_count_at_gamma():

@@ -19,10 +19,10 @@ from pufe_mpi.mesh.shapes import gauss, shapes_1d
 
 @dataclass(frozen=True, eq=False)
 class BlochColumns:
-    """Coefficients (functions, columns) of Bloch functions at `kpoints` (columns, 3), on every
-    rank.
+    """Coefficients (functions, columns) of Bloch functions at `kpoints` (columns, 3).
 
-    As real columns, they are the real parts, then if `is_complex` the imaginary parts.
+    Every rank has them all. As real columns, they are the real parts, followed if `is_complex` by
+    the imaginary parts.
     """
 
     coefficients: Array
@@ -41,13 +41,12 @@ class BlochColumns:
         if not self.is_complex:
             return values
         x, y, z = (
-            np.exp(-2j * np.pi * np.outer(k, x))
-            for k, x in zip(self.kpoints.T, coordinates, strict=True)
+            np.exp(-2j * np.pi * np.outer(k, along_axis))
+            for k, along_axis in zip(self.kpoints.T, coordinates, strict=True)
         )
+        in_plane = x[:, :, None] * y[:, None]
         real, imaginary = np.split(values, 2)
-        turned = (
-            (real + 1j * imaginary) * (x[:, :, None] * y[:, None])[..., None] * z[:, None, None]
-        )
+        turned = (real + 1j * imaginary) * in_plane[..., None] * z[:, None, None]
         return np.concatenate([turned.real, turned.imag])
 
 
@@ -60,16 +59,16 @@ def _differentiation(order: int) -> Array:
 
 def _derivative(cubes: Array, axis: int) -> Array:
     size = cubes.shape[-1]
-    return (_differentiation(size - 1) @ cubes.reshape(-1, size, size ** (2 - axis))).reshape(
-        cubes.shape
-    )
+    lines = cubes.reshape(-1, size, size ** (2 - axis))
+    return (_differentiation(size - 1) @ lines).reshape(cubes.shape)
 
 
 def contract_each(cubes: Array, x: Array, y: Array, z: Array) -> Array:
     """result[n, a, b, c] = Σ cubes[n, i, j, k] x[i, a] y[j, b] z[k, c]."""
     count, ni, nj, nk = cubes.shape
-    partial = y.T @ (cubes.reshape(-1, nk) @ z).reshape(count * ni, nj, -1)
-    return (x.T @ partial.reshape(count, ni, -1)).reshape(count, x.shape[1], y.shape[1], z.shape[1])
+    along_z = (cubes.reshape(-1, nk) @ z).reshape(count * ni, nj, -1)
+    along_yz = (y.T @ along_z).reshape(count, ni, -1)
+    return (x.T @ along_yz).reshape(count, x.shape[1], y.shape[1], z.shape[1])
 
 
 def as_cubes(element: Element, columns: Array) -> Array:
@@ -86,61 +85,58 @@ def on_points(element: Element, cubes: Array) -> Array:
 
 
 class ElementResidual:
-    """For real columns `orbitals` of ψ, over the element's functions. Results are times the roots
-    of the weights."""
+    """For real columns `orbitals` of ψ, over the element's functions."""
 
     def __init__(self, element: Element, orbitals: Array) -> None:
         self.element = element
         self._enriched = orbitals[element.polynomials :]
         self._cubes = as_cubes(element, orbitals)
         self._slopes = np.array([_derivative(self._cubes, axis) for axis in range(3)])
-        self._fluxes = (element.mesh.metric @ self._slopes.reshape(3, -1)).reshape(
-            self._slopes.shape
-        )
+        fluxes = element.mesh.metric @ self._slopes.reshape(3, -1)
+        self._fluxes = fluxes.reshape(self._slopes.shape)
 
     def interior(
-        self, potential: Callable[[Array], Array], energetic: Array, weight: Array | None = None
+        self, potential: Callable[[Array], Array], with_levels: Array, weight: Array | None = None
     ) -> Array:
-        """(-½ ∇ · (1 + a) ∇ + V - ε) ψ, (columns, nx, ny, nz).
+        """(-½ ∇ · (1 + a) ∇ + V - ε) ψ times the roots of the weights, (columns, nx, ny, nz).
 
-        `potential` applies V to such, `energetic` are the columns of ε ψ, and a is any `weight` on
-        the points.
+        `potential` applies V to such, `with_levels` are the columns of ε ψ, and a is any `weight`
+        on the points.
         """
         element = self.element
-        n = self.element.polynomials
+        cubes = np.concatenate([self._cubes, as_cubes(element, with_levels)])
+        enriched = np.hstack([self._enriched, with_levels[element.polynomials :]])
+        residual = self._kinetic(weight)
+        values, values_with_levels = np.split(self._sums(cubes, enriched, VALUES), 2)
+        residual += potential(values)
+        residual -= values_with_levels
+        return residual
+
+    def _kinetic(self, weight: Array | None) -> Array:
+        """-½ (1 + a) ∇²ψ - ½ ∇a · ∇ψ."""
         laplacians = np.sum([_derivative(flux, axis) for axis, flux in enumerate(self._fluxes)], 0)
         kinetic = self._sums(-laplacians / 2, -self._enriched / 2, LAPLACIANS)
-        cubes = np.concatenate([self._cubes, as_cubes(element, energetic)])
-        values, scaled = np.split(
-            self._sums(cubes, np.hstack([self._enriched, energetic[n:]]), VALUES), 2
-        )
-        if weight is not None:
-            dual = element.mesh.dual
-            slopes = [
-                along(rule.differentiation, weight, axis) for axis, rule in enumerate(element.rules)
-            ]
-            gradients = self._sums(
-                np.concatenate(np.tensordot(dual, self._slopes, 1)), self._enriched, GRADIENTS
-            )
-            kinetic *= 1 + weight
-            by_axis = np.array(np.split(gradients, 3))
-            kinetic -= np.einsum("jc...,j...->c...", by_axis, np.tensordot(dual, slopes, 1)) / 2
-        kinetic += potential(values)
-        kinetic -= scaled
+        if weight is None:
+            return kinetic
+        dual = self.element.mesh.dual
+        rules = enumerate(self.element.rules)
+        weight_slopes = [along(rule.differentiation, weight, axis) for axis, rule in rules]
+        weight_gradient = np.tensordot(dual, weight_slopes, 1)
+        gradient_cubes = np.concatenate(np.tensordot(dual, self._slopes, 1))
+        gradients = np.array(np.split(self._sums(gradient_cubes, self._enriched, GRADIENTS), 3))
+        kinetic *= 1 + weight
+        kinetic -= np.einsum("jc...,j...->c...", gradients, weight_gradient) / 2
         return kinetic
 
     def face(self, axis: int, side: int) -> Array:
-        """The jumping part of ½ ∂ψ/∂n, in mesh coordinates, on the points of a face, where `axis`
-        has length 1.
+        """The jumping part of ½ ∂ψ/∂n on the points of a face, without their weights.
 
-        It is without the weights.
+        It is in mesh coordinates, and `axis` has length 1.
         """
         element = self.element
-        order = self.element.shapes.order
-        tables = [
-            np.eye(order + 1)[side : side + 1] if a == axis else table[0] / root[:, None]
-            for a, (table, root) in enumerate(zip(element.tables, element.roots, strict=True))
-        ]
+        weighted_tables = zip(element.tables, element.roots, strict=True)
+        tables = [table[0] / root[:, None] for table, root in weighted_tables]
+        tables[axis] = np.eye(element.shapes.order + 1)[side : side + 1]
         flux = contract_each(self._fluxes[axis], *(table.T for table in tables))
         nodes = [rule.nodes for rule in element.rules]
         nodes[axis] = np.array([float(side)])

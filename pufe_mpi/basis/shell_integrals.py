@@ -29,70 +29,72 @@ class ShellIntegrals:
 
     def __init__(self, element: Element, placement: Placement, tails: bool) -> None:
         diagonal = np.linalg.norm((2 * CORNERS - 1) @ element.mesh.edges, axis=1).max()
-        reach = (
-            max(_CORE_RADIUS, _TAIL_DIAGONALS * diagonal / element.shapes.order)
-            if tails
-            else np.inf
-        )
-        far = placement.sites.distances[placement.on] > reach
+        tail_radius = np.inf
+        if tails:
+            tail_radius = max(_CORE_RADIUS, _TAIL_DIAGONALS * diagonal / element.shapes.order)
+        is_tail = placement.sites.distances[placement.on] > tail_radius
+        cores = placement.select(np.flatnonzero(~is_tail))
         self._element = element
         self._atoms = placement.sites.atoms
-        self._is_far = np.repeat(far, placement.sizes)
-        self._near = Tabulation(element.points, placement.select(np.flatnonzero(~far)).in_turn())
-        self._tails = placement.select(np.flatnonzero(far)).in_turn() if far.any() else None
+        self._is_tail = np.repeat(is_tail, placement.sizes)
+        self._cores = Tabulation(element.points, cores.in_turn())
+        self._tails = placement.select(np.flatnonzero(is_tail)).in_turn() if is_tail.any() else None
 
     def matrix(self) -> Array:
         """(the element's functions, the placement's)."""
-        near = self._element.enrichments.overlaps(self._near)
+        with_cores = self._element.enrichments.overlaps(self._cores)
         if not self._tails:
-            return near
-        matrix = np.empty((len(near), len(self._is_far)))
-        matrix[:, ~self._is_far], matrix[:, self._is_far] = (
-            near,
-            self._with_polynomials @ self._fitted_tails.T,
-        )
+            return with_cores
+        matrix = np.empty((len(with_cores), len(self._is_tail)))
+        matrix[:, ~self._is_tail] = with_cores
+        matrix[:, self._is_tail] = self._with_polynomials @ self._fitted_tails.T
         return matrix
 
     def expand(self, amplitudes: Array, cubes: Array) -> None:
-        """Add the functions times `amplitudes` (functions, columns), and the roots of the weights,
-        to `cubes`."""
+        """`cubes` += the functions times `amplitudes` (functions, columns), times √weights."""
         element = self._element
-        self._near.add_sums(cubes, VALUES, amplitudes[~self._is_far], element.in_single)
+        self._cores.add_sums(cubes, VALUES, amplitudes[~self._is_tail], element.in_single)
         if self._tails:
-            cubes += on_points(
-                element, as_cubes(element, self._fitted_tails.T @ amplitudes[self._is_far])
-            )
+            polynomials = self._fitted_tails.T @ amplitudes[self._is_tail]
+            cubes += on_points(element, as_cubes(element, polynomials))
 
     def add_derivatives(self, derivatives: Derivatives, pull: Array) -> None:
         """Add those of Σ pull · matrix, with the points' weights held fixed."""
         element = self._element
-        n = self._element.polynomials
-        enrichments = self._element.enrichments
-        own, other, virial = enrichments.overlap_derivatives(
-            self._near, pull[:, ~self._is_far], element.in_single
+        on_cores = pull[:, ~self._is_tail] if self._tails else pull
+        by_own_site, by_other_site, virial = element.enrichments.overlap_derivatives(
+            self._cores, on_cores, element.in_single
         )
-        derivatives.add(
-            np.concatenate([element.atoms, self._atoms]), np.vstack([own, other]), virial
-        )
+        atoms = np.concatenate([element.atoms, self._atoms])
+        derivatives.add(atoms, np.vstack([by_own_site, by_other_site]), virial)
         if self._tails:
-            on_tails = pull[:, self._is_far]
-            mixed = np.zeros((1, element.size, element.size))
-            on_nodes = on_tails.T @ self._with_polynomials @ _fit(element.shapes.order).T
-            derivatives.add(self._atoms, *self._tails.differentiate(*self._nodes(), on_nodes, None))
-            mixed[0, n:, :n] = on_tails[n:] @ self._fitted_tails / 2
-            matrices = mixed + mixed.swapaxes(1, 2)
-            ones = np.ones((1, *element.points.shape))
-            derivatives.add(
-                element.atoms, *enrichments.derivatives(matrices, ones, 1, element.in_single)
-            )
+            self._add_tail_derivatives(derivatives, pull[:, self._is_tail])
+
+    def _add_tail_derivatives(self, derivatives: Derivatives, pull: Array) -> None:
+        """The tails move under their fit, and the enrichments move over the fitted polynomials."""
+        assert self._tails
+        element = self._element
+        on_nodes = pull.T @ self._with_polynomials @ _fit(element.shapes.order).T
+        derivatives.add(self._atoms, *self._tails.differentiate(*self._nodes(), on_nodes, None))
+
+        polynomials = element.polynomials
+        mixed = np.zeros((1, element.size, element.size))
+        mixed[0, polynomials:, :polynomials] = pull[polynomials:] @ self._fitted_tails / 2
+        symmetric = mixed + mixed.swapaxes(1, 2)
+        ones = np.ones((1, *element.points.shape))
+        by_site, virial = element.enrichments.derivatives(symmetric, ones, 1, element.in_single)
+        derivatives.add(element.atoms, by_site, virial)
 
     def _nodes(self) -> tuple[Array, Array]:
-        x = gauss(self._element.shapes.order + 2)[0]
-        return self._element.mesh.points(*(self._element.origin[:, None] + x)), np.ones(len(x) ** 3)
+        """The Cartesian points that the tails are fitted on, and weights of one."""
+        element = self._element
+        nodes = gauss(element.shapes.order + 2)[0]
+        points = element.mesh.points(*(element.origin[:, None] + nodes))
+        return points, np.ones(points.shape[1])
 
     @cached_property
     def _fitted_tails(self) -> Array:
-        """(far functions, polynomials)."""
+        """(tails, polynomials)."""
         assert self._tails
         return self._tails.values(*self._nodes()) @ _fit(self._element.shapes.order)
 
@@ -100,15 +102,13 @@ class ShellIntegrals:
     def _with_polynomials(self) -> Array:
         """The polynomials' columns of the element's overlap matrix."""
         element = self._element
-        return element.potential_matrices(np.ones((1, *element.points.shape)))[
-            0, :, : element.polynomials
-        ].copy()
+        overlap = element.potential_matrices(np.ones((1, *element.points.shape)))[0]
+        return overlap[:, : element.polynomials].copy()
 
 
 @cache
 def _fit(order: int) -> Array:
-    """(nodes, polynomials): from values at (order + 2)³ Gauss points to the polynomial of least
-    squares."""
+    """(nodes, polynomials): the least-squares fit to values at (order + 2)³ Gauss points."""
     x, w = gauss(order + 2)
     line = shapes_1d(order, x)[0].T
     shapes = np.array([outer(*line[index]) for index in serendipity(order).indices])

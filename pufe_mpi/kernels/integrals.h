@@ -9,7 +9,7 @@ VECTORISED int NAMED(element_matrices)(const Element *element, Functions *functi
     const int64_t n = element->polynomials, size = n + functions->size, points = all_points(element);
     const int kind = (plain ? VALUES : 0) | (sloped ? GRADIENTS : 0);
     Work space, *work = &space;
-    if (!NAMED(open)(work, element, functions, 0, 0)) return 1;
+    if (!NAMED(open)(work, element, functions, 0, 0, VALUES | GRADIENTS)) return 1;
     memset(matrices, 0, (plain + sloped) * size * size * sizeof *matrices);
     for (int64_t t = 0; t < plain + sloped; t++)
         for (int d = t < plain ? -1 : 0, end = t < plain ? 0 : 3; d < end; d++)
@@ -69,7 +69,7 @@ VECTORISED int NAMED(element_fields)(const Element *element, Functions *function
     const int64_t size = element->polynomials + functions->size, points = all_points(element);
     const int kind = (plain ? VALUES : 0) | (sloped ? GRADIENTS : 0);
     Work space, *work = &space;
-    if (!NAMED(open)(work, element, functions, 0, 0)) return 1;
+    if (!NAMED(open)(work, element, functions, 0, 0, VALUES | GRADIENTS)) return 1;
     memset(out, 0, (plain + sloped) * points * sizeof *out);
     for (int64_t t = 0; t < plain + sloped; t++)
         for (int d = t < plain ? -1 : 0, end = t < plain ? 0 : 3; d < end; d++)
@@ -129,7 +129,7 @@ VECTORISED int NAMED(element_derivatives)(const Element *element, Functions *fun
     const int64_t size = element->polynomials + functions->size, points = all_points(element);
     const int kind = VALUES | (sloped ? GRADIENTS : 0);
     Work space, *work = &space;
-    if (!NAMED(open)(work, element, functions, 0, 0)) return 1;
+    if (!NAMED(open)(work, element, functions, 0, 0, VALUES | GRADIENTS)) return 1;
     for (int64_t t = plain; t < plain + sloped; t++)
         NAMED(turn_polynomials)(work, matrices + t * size * size, weights + t * points, virial);
     for (const Present *own = &work->own; NAMED(advance)(work, kind);) {
@@ -165,7 +165,7 @@ VECTORISED int NAMED(element_overlaps)(const Element *element, Functions *functi
                                        double *matrix) {
     const int64_t n = element->polynomials;
     Work space, *work = &space;
-    if (!NAMED(open)(work, element, functions, others, 0)) return 1;
+    if (!NAMED(open)(work, element, functions, others, 0, VALUES)) return 1;
     for (const Present *own = &work->own, *other = &work->other; NAMED(advance)(work, 0);) {
         const int64_t width = other->width;
         const Real *f[4], *g[4];
@@ -187,7 +187,7 @@ VECTORISED int NAMED(overlap_derivatives)(const Element *element, Functions *fun
                                           double *virial) {
     const int64_t n = element->polynomials, columns = others->size;
     Work space, *work = &space;
-    if (!NAMED(open)(work, element, functions, others, 0)) return 1;
+    if (!NAMED(open)(work, element, functions, others, 0, VALUES)) return 1;
     for (const Present *own = &work->own, *other = &work->other; NAMED(advance)(work, 0);) {
         const int64_t width = other->width, count = work->box.points;
         const Real *f[4], *g[4];
@@ -215,7 +215,7 @@ VECTORISED int NAMED(element_sums)(const Element *element, Functions *functions,
                                    const double *coefficients, double *out) {
     const int64_t width = padded(columns), points = all_points(element);
     Work space, *work = &space;
-    if (!NAMED(open)(work, element, functions, 0, columns)) return 1;
+    if (!NAMED(open)(work, element, functions, 0, columns, kind)) return 1;
     for (const Present *own = &work->own; NAMED(advance)(work, 0);) {
         const Real *f[4];
         if (!own->size) continue;

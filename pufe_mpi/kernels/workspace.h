@@ -10,25 +10,28 @@ typedef struct {
     char *memory;
     double *polynomial;
     Real *chunk, *shapes[3], *planes, *lines;
-    Real *f, *g, *h;      /* tables, each with room for four parts */
-    Real *square, *mixed; /* (width, width) and (polynomials, width) */
+    Real *f, *g, *h;      /* tables, with room for four parts each unless only values are used */
+    Real *square, *mixed; /* (own width, that of its partners) and (polynomials, width) */
 } Work;
 
-/* `other` may be null. Tables get room for at least `columns`. */
-static inline int NAMED(open)(Work *work, const Element *element, Functions *own, Functions *other, int64_t columns) {
+/* `other` may be null. Tables get room for at least `columns`, and for gradients unless `kind` is VALUES. */
+static inline int NAMED(open)(Work *work, const Element *element, Functions *own, Functions *other, int64_t columns,
+                              int kind) {
     const int64_t shapes = element->order + 1, least_width = other ? other->widest : padded(columns);
+    const int64_t parts = kind == VALUES ? 1 : 4, partners = least_width ? least_width : own->widest;
     *work =
         (Work){.element = element, .box.number = -1, .widest = own->widest > least_width ? own->widest : least_width};
     for (Room room = {0};; room.used = 0) {
         const size_t row = work->widest * sizeof(Real);
         work->own = make_present(own, &room), work->other = other ? make_present(other, &room) : work->other;
-        work->chunk = take(&room, 4 * CHUNK * row);
+        work->chunk = take(&room, parts * CHUNK * row);
         work->polynomial = take(&room, 8 * (polynomial_room(element) + all_points(element)));
         for (int a = 0; a < 3; a++) work->shapes[a] = take(&room, 2 * element->points[a] * shapes * sizeof(Real));
         work->planes = take(&room, shapes * EDGE * EDGE * row), work->lines = take(&room, shapes * EDGE * row);
-        work->square = take(&room, work->widest * row), work->mixed = take(&room, element->polynomials * row);
-        work->f = take(&room, 4 * MOST_POINTS * row), work->g = take(&room, 4 * MOST_POINTS * row);
-        work->h = take(&room, 4 * MOST_POINTS * row);
+        work->square = take(&room, own->widest * partners * sizeof(Real));
+        work->mixed = take(&room, element->polynomials * row);
+        work->f = take(&room, parts * MOST_POINTS * row), work->g = take(&room, parts * MOST_POINTS * row);
+        work->h = take(&room, parts * MOST_POINTS * row);
         if (room.start) break;
         if (!(work->memory = malloc(room.used + 64))) return 0;
         room.start = aligned(work->memory);

@@ -12,6 +12,8 @@ from pufe_mpi.mesh.grid import Grid
 from pufe_mpi.mesh.mesh import Mesh, SiteFinder, Sites, ranges
 from pufe_mpi.model.crystal import Crystal
 
+_SAME_PLACE = 1e-6  # of an element's edge
+
 
 @dataclass
 class Derivatives:
@@ -57,29 +59,64 @@ class Placement:
         distances = self.mesh.distances(self.sites.places, lower[:, None], upper[:, None])
         return distances[:, self.on] < self.table.radii[self.shells]
 
+    def matching(self, other: "Placement", places: Array) -> tuple[Array, Array]:
+        """The items that are equal to one of `other`, if its sites are at `places`; and those.
+
+        Atoms are compared in pairs. Their images, which a dense cell has by the thousand, are then
+        told apart by their lattice vectors.
+        """
+        if not (len(self.on) and len(other.on)):
+            return np.zeros(0, int), np.zeros(0, int)
+        shape = np.array(self.mesh.shape)
+        _, firsts, atoms = np.unique(self.sites.atoms, return_index=True, return_inverse=True)
+        _, other_firsts, other_atoms = np.unique(
+            other.sites.atoms, return_index=True, return_inverse=True
+        )
+        anchors = self.sites.places[firsts]
+        apart = places[other_firsts, None] - anchors
+        misfits = np.abs(apart - shape * np.rint(apart / shape)).max(2)
+        partners = misfits.argmin(1)[other_atoms]
+        has_partner = (misfits.min(1) < _SAME_PLACE)[other_atoms]
+
+        # A site's key has the digits (atom, lattice vector from the atom's first site).
+        both_atoms = np.concatenate([atoms, partners])
+        from_anchors = np.vstack([self.sites.places, places]) - anchors[both_atoms]
+        shifts = np.rint(from_anchors / shape).astype(int)
+        digits = np.vstack([both_atoms, (shifts - shifts.min(0)).T])
+        site_keys = np.ravel_multi_index(tuple(digits), digits.max(1) + 1)
+        keys, other_keys = np.split(site_keys * len(self.table.sizes), [len(atoms)])
+
+        candidates = np.flatnonzero(has_partner[other.on])
+        _, items, found = np.intersect1d(
+            keys[self.on] + self.shells,
+            (other_keys[other.on] + other.shells)[candidates],
+            assume_unique=True,
+            return_indices=True,
+        )
+        in_order = np.argsort(items)
+        return items[in_order], candidates[found[in_order]]
+
 
 class ShellSet:
-    """Each atom carries the shells of its element. Their functions are numbered by atom, shell and
-    m."""
+    """Each atom carries its element's shells. Functions are numbered by atom, shell and m."""
 
     def __init__(
         self, mesh: Mesh, crystal: Crystal, shells: Mapping[str, Sequence[RadialSpline]]
     ) -> None:
         self.mesh = mesh
         self.table = ShellTable([spline for splines in shells.values() for spline in splines])
-        lengths = np.array([len(splines) for splines in shells.values()])
+        counts = np.array([len(splines) for splines in shells.values()])
         kinds = np.array([list(shells).index(symbol) for symbol in crystal.symbols])
-        self.first_shell = (np.cumsum(lengths) - lengths)[kinds]
-        self.shell_counts = lengths[kinds]
-        self._before = np.concatenate([[0], np.cumsum(self.table.sizes)])
-        per_atom = (
-            self._before[self.first_shell + self.shell_counts] - self._before[self.first_shell]
-        )
+        self.first_shell = (np.cumsum(counts) - counts)[kinds]
+        self.shell_counts = counts[kinds]
+        # The functions of all earlier shells of the table.
+        self._shell_starts = np.concatenate([[0], np.cumsum(self.table.sizes)])
+        end_shell = self.first_shell + self.shell_counts
+        per_atom = self._shell_starts[end_shell] - self._shell_starts[self.first_shell]
         self.atom_starts = np.concatenate([[0], np.cumsum(per_atom)])
         self.size = int(self.atom_starts[-1])
-        self.finder = SiteFinder(
-            mesh, crystal.scaled_positions, float(self.table.radii.max(initial=1e-3))
-        )
+        longest = float(self.table.radii.max(initial=1e-3))
+        self.finder = SiteFinder(mesh, crystal.scaled_positions, longest)
 
     def on(self, element: int) -> Placement:
         sites = self.finder.near(element)
@@ -92,13 +129,10 @@ class ShellSet:
     def functions(self, placement: Placement) -> tuple[Array, Array]:
         """The number and the lattice vector of each function of a placement."""
         atoms = placement.sites.atoms[placement.on]
-        sizes = placement.sizes
-        first = (
-            self.atom_starts[atoms]
-            + self._before[placement.shells]
-            - self._before[self.first_shell[atoms]]
-        )
-        return ranges(first, sizes), np.repeat(placement.sites.shifts[placement.on], sizes, 0)
+        starts = self._shell_starts
+        within_atom = starts[placement.shells] - starts[self.first_shell[atoms]]
+        numbers = ranges(self.atom_starts[atoms] + within_atom, placement.sizes)
+        return numbers, np.repeat(placement.sites.shifts[placement.on], placement.sizes, 0)
 
 
 class Superposition:
@@ -136,14 +170,17 @@ class Superposition:
             gradients[:, self._part(i)] = placed.values_and_gradients(*self._points(i))[1:].sum(1)
         return gradients
 
-    def add_derivatives(self, derivatives: Derivatives, a: Array, b: Array | None = None) -> None:
-        """Add those of ∫ a values + b · gradients, with the points' weights held fixed."""
+    def add_derivatives(
+        self, derivatives: Derivatives, potentials: Array, flux: Array | None = None
+    ) -> None:
+        """Add those of ∫ potentials · values + flux · gradients, at fixed weights of the points."""
         for i, (placed, atoms) in enumerate(zip(self._placed, self._atoms, strict=True)):
             part = self._part(i)
             points = self._points(i)[0]
-            slopes = None if b is None else np.stack([b[:, part]] * self.fields, 1)
-            found = placed.differentiate(points, self.grid.weights[part], a[:, part], slopes)
-            derivatives.add(atoms, *found)
+            weights = self.grid.weights[part]
+            fluxes = None if flux is None else np.stack([flux[:, part]] * self.fields, 1)
+            by_site, virial = placed.differentiate(points, weights, potentials[:, part], fluxes)
+            derivatives.add(atoms, by_site, virial)
 
     def _part(self, index: int) -> slice:
         return slice(*self.grid.offsets[index : index + 2])

@@ -129,10 +129,12 @@ class OrbitWalk(ElementWalk):
         if index in self._images:
             left, right = maps[0]
             return [left.around(matrix, right) for matrix in matrices]
-        return [
-            sum((left.around(matrix, right) for left, right in maps), matrix) / (len(maps) + 1)
-            for matrix in matrices
-        ]
+        means = [matrix.copy() for matrix in matrices]
+        for mean, matrix in zip(means, matrices, strict=True):
+            for left, right in maps:
+                mean += left.around(matrix, right)
+            mean /= len(maps) + 1
+        return means
 
 
 def _map(
@@ -143,10 +145,7 @@ def _map(
     parts = [(np.zeros(0, int), np.zeros(0, int), np.zeros(0))]
     if shapes:
         parts.append(_polynomials(image, shapes))
-    moved = source.sites.places @ image.turn.T + image.shift
-    same_site = np.abs(target.sites.places[:, None] - moved).max(2, initial=0) < 1e-6
-    same_shell = target.shells[:, None] == source.shells
-    items, origins = np.nonzero(same_site[target.on][:, source.on] & same_shell)
+    items, origins = target.matching(source, source.sites.places @ image.turn.T + image.shift)
     first_rows = first + np.cumsum(target.sizes) - target.sizes
     first_columns = first + np.cumsum(source.sizes) - source.sizes
     for size in np.unique(target.sizes[items]).tolist():

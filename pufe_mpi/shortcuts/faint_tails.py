@@ -53,11 +53,13 @@ class WithFaintTails(Superposition):
                 field += self._interpolation.apply(coarse)
         return values
 
-    def add_derivatives(self, derivatives: Derivatives, a: Array, b: Array | None = None) -> None:
-        super().add_derivatives(derivatives, a, b)
+    def add_derivatives(
+        self, derivatives: Derivatives, potentials: Array, flux: Array | None = None
+    ) -> None:
+        super().add_derivatives(derivatives, potentials, flux)
         if not self._tails:
             return
-        weighted = a * self.grid.weights
+        weighted = potentials * self.grid.weights
         moments = np.array([self._interpolation.apply(each, transposed=True) for each in weighted])
         for i, own in enumerate(np.hsplit(moments, len(self._tails))):
             found = self._tails[i].differentiate(*self._tail_points(i), own, None)

@@ -1,5 +1,6 @@
-"""The array type of annotations, its precisions, and the range of indices."""
+"""The array type of annotations, its precisions, a bounded store, and the range of indices."""
 
+from collections.abc import Callable, Hashable
 from typing import Any
 
 import numpy as np
@@ -28,6 +29,24 @@ def is_single(array: Array) -> bool:
 def as_real(array: Array) -> Array:
     """A view in which each complex column is two real ones."""
     return array.view(array.real.dtype)
+
+
+class KeptArrays:
+    """Keeps arrays by key until its `room`, in bytes, is used up. They must not be written to."""
+
+    def __init__(self, room: float = 0.0) -> None:
+        self.room = room
+        self._arrays: dict[Hashable, Array] = {}
+        self._bytes = 0
+
+    def get(self, key: Hashable, make: Callable[[], Array]) -> Array:
+        if key in self._arrays:
+            return self._arrays[key]
+        array = make()
+        if self._bytes + array.nbytes <= self.room:
+            self._arrays[key] = array
+            self._bytes += array.nbytes
+        return array
 
 
 def require_int32(count: int, things: str, cure: str) -> None:

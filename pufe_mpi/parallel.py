@@ -3,16 +3,20 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache
+from math import prod
 from typing import Any, TypeVar
 
 import numpy as np
 from mpi4py import MPI
 
-from pufe_mpi.arrays import Array
+from pufe_mpi.arrays import Array, require_int32
 from pufe_mpi.errors import InputError
 
 Comm = MPI.Intracomm
 T = TypeVar("T")
+
+_CUT_TOLERANCE = 1e-6  # of the heaviest run's weight
+_SHORTER_MESSAGES = "use more ranks, or lower basis.mesh, basis.order or solver.bands"
 
 
 def summed(comm: Comm, array: Array) -> Array:
@@ -24,8 +28,10 @@ def summed(comm: Comm, array: Array) -> Array:
 
 
 def together(comm: Comm, action: Callable[[], T]) -> T:
-    """Run `action`, which must not communicate, on every rank; an InputError on any is raised on
-    all."""
+    """Run `action` on every rank, and raise an InputError of any on all.
+
+    The action must not communicate.
+    """
     message = None
     try:
         outcome = action()
@@ -44,9 +50,8 @@ def on_root(comm: Comm, action: Callable[[], T]) -> T:
 
 def share_out(comm: Comm, count: int, action: Callable[[int], T]) -> list[T]:
     """[action(0), ..., action(count - 1)] on every rank, each computed once."""
-    parts = comm.allgather(
-        together(comm, lambda: [action(i) for i in range(comm.rank, count, comm.size)])
-    )
+    own_indices = range(comm.rank, count, comm.size)
+    parts = comm.allgather(together(comm, lambda: [action(i) for i in own_indices]))
     return [parts[i % comm.size][i // comm.size] for i in range(count)]
 
 
@@ -55,8 +60,7 @@ def even_bounds(count: int, parts: int) -> Array:
 
 
 def balanced_bounds(weights: Array, parts: int) -> Array:
-    """Where to cut `weights` into runs so that the heaviest is as light as can be, by bisection on
-    its weight."""
+    """Where to cut `weights` into runs, so that the heaviest is as light as can be."""
     before = np.concatenate([[0], np.cumsum(weights)])
 
     def cuts(most: float) -> list[int]:
@@ -65,20 +69,29 @@ def balanced_bounds(weights: Array, parts: int) -> Array:
             bounds.append(int(np.searchsorted(before, before[bounds[-1]] + most, "right")) - 1)
         return bounds
 
-    low = 0.0
-    high = 1.001 * float(before[-1])
-    while high - low > 1e-6 * high:
-        middle = (low + high) / 2
-        low, high = (low, middle) if cuts(middle)[-1] == len(weights) else (middle, high)
-    return np.array(cuts(high))
+    too_light = 0.0
+    enough = 1.001 * float(before[-1])
+    while enough - too_light > _CUT_TOLERANCE * enough:
+        middle = (too_light + enough) / 2
+        if cuts(middle)[-1] == len(weights):
+            enough = middle
+        else:
+            too_light = middle
+    return np.array(cuts(enough))
 
 
-def exchange(comm: Comm, items: Array, send_counts: Array, receive_counts: Array) -> Array:
-    """Send consecutive runs of `items` (along its first axis) to the ranks in turn, and join what
-    arrives."""
+def exchange(
+    comm: Comm, items: Array, send_counts: Array, receive_counts: Array, most_items: int
+) -> Array:
+    """Send runs of `items`, along its first axis, to the ranks in turn, and join what arrives.
+
+    No rank sends or gets more than `most_items`. That bound is the same on all ranks, so that
+    all refuse what MPI's counts cannot hold, or none, with no message to agree on it.
+    """
     if comm.size == 1:
         return items
-    width = int(np.prod(items.shape[1:]))
+    width = prod(items.shape[1:])
+    require_int32(int(most_items) * width, "numbers in one rank's messages", _SHORTER_MESSAGES)
     received = np.empty((int(receive_counts.sum()), *items.shape[1:]), items.dtype)
     comm.Alltoallv(
         [np.ascontiguousarray(items), send_counts * width], [received, receive_counts * width]
@@ -87,46 +100,52 @@ def exchange(comm: Comm, items: Array, send_counts: Array, receive_counts: Array
 
 
 def transpose(comm: Comm, block: Array, row_bounds: Array, column_bounds: Array) -> Array:
-    """From this rank's rows of a matrix (rows, columns, ...) to its columns, as (columns, rows,
-    ...)."""
+    """From this rank's rows of a matrix (rows, columns, ...) to its (columns, rows, ...)."""
     turned = np.swapaxes(block, 0, 1)
     if comm.size == 1:
         return turned
     rows = np.diff(row_bounds)
     columns = np.diff(column_bounds)
-    mine = columns[comm.rank]
-    rest = block.shape[2:]
-    flat = turned.reshape(turned.shape[0] * turned.shape[1], *rest)
-    received = exchange(comm, flat, columns * rows[comm.rank], rows * mine)
-    pieces = np.split(received, row_bounds[1:-1] * mine)
-    return np.concatenate(
-        [piece.reshape(mine, n, *rest) for piece, n in zip(pieces, rows, strict=True)], 1
-    )
+    own_rows = rows[comm.rank]
+    own_columns = columns[comm.rank]
+    most_entries = max(rows.max() * columns.sum(), rows.sum() * columns.max())
+    entry_shape = block.shape[2:]
+    entries = turned.reshape(turned.shape[0] * turned.shape[1], *entry_shape)
+    received = exchange(comm, entries, columns * own_rows, rows * own_columns, most_entries)
+    by_rank = zip(np.split(received, row_bounds[1:-1] * own_columns), rows, strict=True)
+    return np.concatenate([part.reshape(own_columns, n, *entry_shape) for part, n in by_rank], 1)
 
 
 class Router:
-    """Carries item i to rank `destinations[i]`, and answers back the same way."""
+    """Carries item i to rank `destinations[i]`, and answers back the same way.
 
-    def __init__(self, comm: Comm, destinations: Array) -> None:
+    If other ranks use routers of their own in step with this one, `everyone` has them all. Then
+    all refuse together what is too long for 32-bit indices.
+    """
+
+    def __init__(self, comm: Comm, destinations: Array, everyone: Comm | None = None) -> None:
         self.comm = comm
-        self._order = None  # if the items are in order as they are
-        if (np.diff(destinations) < 0).any():
-            self._order = np.argsort(
-                destinations.astype(np.min_scalar_type(comm.size)), kind="stable"
-            ).astype(np.int32)
         self.send_counts = np.bincount(destinations, minlength=comm.size)
         self.receive_counts = np.array(comm.alltoall(self.send_counts.tolist()))
+        own_items = max(len(destinations), int(self.receive_counts.sum()))
+        self._most_items = (everyone or comm).allreduce(own_items, MPI.MAX)
+        require_int32(self._most_items, "items in one rank's messages", _SHORTER_MESSAGES)
+        self._order = None  # if the items are in order as they are
+        if (np.diff(destinations) < 0).any():
+            narrow = destinations.astype(np.min_scalar_type(comm.size))  # for a radix sort
+            self._order = np.argsort(narrow, kind="stable").astype(np.int32)
 
     def forward(self, items: Array) -> Array:
         if self.comm.size == 1:
             return items
         items = items if self._order is None else items[self._order]
-        return exchange(self.comm, items, self.send_counts, self.receive_counts)
+        return exchange(self.comm, items, self.send_counts, self.receive_counts, self._most_items)
 
     def backward(self, answers: Array) -> Array:
         if self.comm.size == 1:
             return answers
-        arrived = exchange(self.comm, answers, self.receive_counts, self.send_counts)
+        counts = self.receive_counts, self.send_counts
+        arrived = exchange(self.comm, answers, *counts, self._most_items)
         if self._order is None:
             return arrived
         items = np.empty_like(arrived)
@@ -136,8 +155,10 @@ class Router:
 
 @dataclass(frozen=True)
 class Teams:
-    """Ranks split into k-point groups of one size: `group` shares matrices, `across` joins equal
-    places in them."""
+    """The ranks, split into k-point groups of one size.
+
+    A `group` shares matrices, and `across` joins the ranks that have the same place in theirs.
+    """
 
     world: Comm
     group: Comm

@@ -4,9 +4,10 @@ from math import ceil
 
 import numpy as np
 
-from pufe_mpi.arrays import Array, as_real, is_single, single
+from pufe_mpi.arrays import Array, as_real, is_single, require_int32, single
 from pufe_mpi.kernels import signatures
 from pufe_mpi.matrices.discretisation import Discretisation
+from pufe_mpi.matrices.rows import SMALLER_BASIS
 from pufe_mpi.mesh.mesh import Mesh
 from pufe_mpi.mesh.symbol import symbol
 from pufe_mpi.parallel import Comm, even_bounds, exchange
@@ -25,9 +26,13 @@ class PolynomialInverse:
         self._polynomial_rows = np.flatnonzero(rows.own_numbers < basis.space.polynomials)
         self._unscale = 1 / basis.scale[rows.start + self._polynomial_rows]
         self._rows_by_rank = couplings.shape[1] * np.diff(rows.element_bounds)
+        self._most_rows = rows.comm.size * int(self._rows_by_rank.max())  # in an exchange
         self._mesh_shape = np.array(mesh.shape)
         self._node_places = mesh.places_on_curve
-        self._inverses = _inverse_symbols(mesh, couplings, kpoint, rows.comm)
+        # The ranks of a group ask for the same k-points in turn, so all find one kept or none.
+        self._inverses = basis.fourier_factors.get(
+            tuple(kpoint), lambda: _inverse_symbols(mesh, couplings, kpoint, rows.comm)
+        )
         self._waves = _fourier_matrices(mesh, kpoint)
 
     def keep_single(self) -> None:
@@ -53,7 +58,7 @@ class PolynomialInverse:
 
         by_rank = np.empty((comm.size * len(self._polynomial_rows), width), loads.dtype)
         signatures.split_columns[in_single](**layout, loads=loads, by_rank=by_rank)
-        whole_vectors = exchange(comm, by_rank, own_counts, self._rows_by_rank)
+        whole_vectors = exchange(comm, by_rank, own_counts, self._rows_by_rank, self._most_rows)
         if comm.rank * width < columns:
             signatures.solve_on_lattice[in_single](
                 shape=self._mesh_shape,
@@ -62,13 +67,14 @@ class PolynomialInverse:
                 inverses=self._inverses,
                 values=whole_vectors,
             )
-        solved = exchange(comm, whole_vectors, self._rows_by_rank, own_counts)
+        solved = exchange(comm, whole_vectors, self._rows_by_rank, own_counts, self._most_rows)
         signatures.add_columns[in_single](**layout, images=as_real(images), by_rank=solved)
 
 
 def _inverse_symbols(mesh: Mesh, couplings: Array, kpoint: Array, comm: Comm) -> Array:
     """(waves, slots, slots): the inverse of P for each wave on the nodes. The ranks share them."""
     slots = couplings.shape[1]
+    require_int32(mesh.size * slots**2, "entries of the preconditioner", SMALLER_BASIS)
     bounds = even_bounds(mesh.size, comm.size)
     own_waves = mesh.origins[bounds[comm.rank] : bounds[comm.rank + 1]]
     angles = 2 * np.pi * (kpoint + own_waves) / mesh.shape

@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from pufe_mpi.arrays import Array
+from pufe_mpi.basis.space import Space
 from pufe_mpi.eigensolvers.eigenproblem import Precondition
 from pufe_mpi.eigensolvers.polynomial_inverse import PolynomialInverse
 from pufe_mpi.eigensolvers.remainders import InverseByAtom, WholeInverse, mixed_tiles
@@ -27,8 +28,7 @@ class Preconditioners:
         self._basis = basis
         self._resources = resources
         space = basis.space
-        per_volume = screened_kinetic(space.shapes, space.mesh.dual, SHIFT)
-        self._stencil = stencil(space.shapes, space.mesh.element_volume * per_volume)
+        self._stencil = basis.fourier_factors.get("stencil", lambda: _polynomial_stencil(space))
         self._enriched_rows = basis.rows.of[space.polynomials :]
 
     @property
@@ -75,3 +75,8 @@ class Preconditioners:
     @cached_property
     def _mixed_tiles(self) -> ColumnTiles:
         return mixed_tiles(self._basis)
+
+
+def _polynomial_stencil(space: Space) -> Array:
+    per_volume = screened_kinetic(space.shapes, space.mesh.dual, SHIFT)
+    return stencil(space.shapes, space.mesh.element_volume * per_volume)

@@ -11,13 +11,13 @@ from pufe_mpi.bands.strategy import Strategy, choose_strategy
 from pufe_mpi.basis.layout import Layout, make_layout
 from pufe_mpi.basis.space import Space
 from pufe_mpi.basis_choice.choice import make_recipe
-from pufe_mpi.ground_state.memory import check_memory, least_bytes, peak_bytes
-from pufe_mpi.kernels.shells import VALUES
+from pufe_mpi.ground_state.memory import budget, check_crowding, check_polynomials
 from pufe_mpi.kohn_sham.frame import Frame
 from pufe_mpi.kohn_sham.problem import Problem
 from pufe_mpi.kohn_sham.system import System
 from pufe_mpi.matrices import petsc
-from pufe_mpi.matrices.discretisation import KEPT_BYTES, Discretisation
+from pufe_mpi.matrices.discretisation import Discretisation
+from pufe_mpi.memory_limits import Limit, tightest_limit
 from pufe_mpi.model.settings import BasisSettings, Calculation
 from pufe_mpi.parallel import Comm, Teams, together
 from pufe_mpi.precision import Precision
@@ -29,7 +29,6 @@ from pufe_mpi.shortcuts import methods_for
 from pufe_mpi.xc.functional import get_functional
 
 _SMALL_CELL = 5000  # functions
-_MODEST_BYTES = 9e8  # a rank that needs less spends up to the rest on tabulated enrichments
 _INNER_SHARE = 1e-3  # of the SCF loop's tolerance: that of Poisson's equation
 
 
@@ -89,8 +88,9 @@ def make_plan(
     bands = solver.bands or bands
     bands = bands or first_band_count(model, empty_occupation(model, basis.accuracy))
     if layout is None:
-        check_memory(least_bytes(basis, bands) / comm.size, comm)
-        layout = _lay_out(problem, basis, comm)
+        limit = tightest_limit(comm)
+        check_polynomials(problem, basis, bands, limit, comm.size)
+        layout = _lay_out(problem, basis, limit, comm)
     space = layout.space
     if not solver.bands:
         bands = min(bands, model.spinor_size * max(space.size, int(np.ceil(model.electrons / 2))))
@@ -104,20 +104,17 @@ def make_plan(
     targets = _targets(calculation)
     methods = methods_for(calculation, targets)
     precision = min(methods.precision, space.lowest_precision)
-    tabulated = 0.0
-    if precision >= Precision.SINGLE_INTEGRALS:
-        tabulated = 4 * layout.stored_values / comm.size
-    memory = peak_bytes(problem, layout, bands, strategy, comm.size, tabulated)
-    kept = float(np.clip(_MODEST_BYTES - memory, 0, KEPT_BYTES[VALUES]))
-    memory += min(kept, tabulated)
-    check_memory(memory, comm)
+    keeps_tables = precision >= Precision.SINGLE_INTEGRALS
+    limit = tightest_limit(comm)  # PETSc may have been mapped by now
+    memory, kept = budget(problem, layout, bands, strategy, limit, comm.size, keeps_tables)
     inner = _INNER_SHARE * targets.tolerance * problem.atoms
     methods = replace(methods, precision=precision, kept_bytes=kept, tolerance=inner)
     return Plan(problem, basis, layout, bands, strategy, targets, methods, memory)
 
 
-def _lay_out(problem: Problem, basis: BasisSettings, comm: Comm) -> Layout:
+def _lay_out(problem: Problem, basis: BasisSettings, limit: Limit, comm: Comm) -> Layout:
     recipe = make_recipe(basis, problem.model, problem.species, comm)
+    check_crowding(problem, recipe, limit, comm.size)
     probes = {symbol: kind.rule_probes for symbol, kind in problem.species.items()}
     closed = get_functional(problem.model.xc).is_gga
     symmetry = problem.sampling.symmetry

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from pufe_mpi.arrays import Array
+from pufe_mpi.arrays import Array, KeptArrays
 from pufe_mpi.basis.layout import Layout
 from pufe_mpi.coulomb.poisson import PoissonSpace
 from pufe_mpi.matrices.rows import Rows
@@ -13,6 +13,9 @@ from pufe_mpi.model.symmetry import Symmetry
 from pufe_mpi.parallel import Teams
 
 _PERIODIC = (True, True, True)
+_FOURIER_BYTES = (
+    1.6e7  # some tens of k-points of a small cell, whose steps are short enough to tell
+)
 
 
 class Frame:
@@ -23,12 +26,14 @@ class Frame:
         self.teams = teams
         self.grid = layout.grid(cell, teams.world)
         self.rows = rows or Rows(layout.space, teams.group)
+        self.fourier_factors = KeptArrays()  # of the preconditioner
         self._poisson_spaces: dict[tuple[int, tuple[bool, ...]], PoissonSpace] = {}
         self._symmetriser: Symmetriser | None = None
 
     def in_cell(self, cell: Array) -> "Frame":
         """Itself, unless the cell has been strained."""
         if np.array_equal(cell, self.grid.mesh.cell):
+            self.fourier_factors.room = _FOURIER_BYTES  # a single geometry has no use for them
             return self
         return Frame(self.layout, cell, self.teams, self.rows)
 

@@ -10,11 +10,10 @@ from pufe_mpi.arrays import Array
 from pufe_mpi.basis.element import Element
 from pufe_mpi.basis.walk import ElementWalk
 from pufe_mpi.coulomb.kernels import CoulombKernel, SlabKernel
-from pufe_mpi.kernels.shells import VALUES
 from pufe_mpi.kernels.spline import RadialSpline
 from pufe_mpi.kohn_sham.frame import Frame, are_same
 from pufe_mpi.kohn_sham.problem import Problem
-from pufe_mpi.matrices.discretisation import KEPT_BYTES, Discretisation
+from pufe_mpi.matrices.discretisation import MOST_KEPT, Discretisation, KeptBytes
 from pufe_mpi.mesh.placement import Superposition
 from pufe_mpi.precision import Precision
 
@@ -46,7 +45,7 @@ class Integration:
     precision: Precision = Precision.DOUBLE
     walk: Callable[["System", Sequence[Element]], ElementWalk] = _walk_all
     superposition: Callable[["System", Shells, float], Superposition] = _superpose_exactly
-    kept_bytes: float = KEPT_BYTES[VALUES]
+    kept_bytes: KeptBytes = MOST_KEPT
     tolerance: float = 1e-12
 
 
@@ -95,6 +94,7 @@ class System:
             self.frame.rows,
             partial(integration.walk, self),
             integration.kept_bytes,
+            self.frame.fourier_factors,
         )
 
     def release(self) -> None:

@@ -1,21 +1,20 @@
 """Ground states around a reference structure, all in its basis and on its k-points."""
 
-import os
 import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
 
 from pufe_mpi.errors import InputError, PufeWarning
-from pufe_mpi.ground_state.memory import machine_bytes
 from pufe_mpi.ground_state.plan import Plan
 from pufe_mpi.ground_state.solution import Snapshot
 from pufe_mpi.ground_state.solver import GroundStateSolver, Observer
 from pufe_mpi.inputs.schema import Table
 from pufe_mpi.lattice_response.groups import Groups, Stop, fastest_count
+from pufe_mpi.memory_limits import tightest_limit
 from pufe_mpi.model.crystal import Crystal
 from pufe_mpi.model.settings import Calculation, OutputSettings
-from pufe_mpi.parallel import Comm, on_root, together
+from pufe_mpi.parallel import Comm, together
 from pufe_mpi.requirements import load_h5py
 from pufe_mpi.scf.convergence import Step
 from pufe_mpi.storage.choices import choices_of
@@ -124,8 +123,7 @@ class Runs:
         if self.groups:
             return max(min(self.groups, runs, units), 1)
         needed = _GROWTH * result["ranks"] * max(1e6 * result["peak_memory_mb"] - _IDLE_BYTES, 1)
-        nodes = len(set(comm.allgather(os.uname().nodename)))
-        available = on_root(comm, machine_bytes) * nodes - comm.size * _IDLE_BYTES
+        available = comm.size * (tightest_limit(comm).bytes_a_rank - _IDLE_BYTES)
         return fastest_count(runs, min(int(available / needed), units), comm.size)
 
     def _share(

@@ -1,10 +1,11 @@
 """The basis on the ranks: its fixed matrices, and the maps between fields and matrices."""
 
 from collections.abc import Callable, Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
-from pufe_mpi.arrays import Array
+from pufe_mpi.arrays import Array, KeptArrays
 from pufe_mpi.basis.element import Element
 from pufe_mpi.basis.space import Space
 from pufe_mpi.basis.walk import ElementWalk
@@ -20,14 +21,26 @@ from pufe_mpi.precision import Precision
 # Added to the diagonals. With S scaled to a unit diagonal, they send its null vectors to 1000 Ha.
 _OVERLAP_FLOOR = 1e-13
 _KINETIC_FLOOR = 1e-10
-# A rank keeps at most so many bytes of tabulated enrichments, and tabulates the rest each time.
-KEPT_BYTES = {VALUES: 3e8, GRADIENTS: 9e8}
+
+
+class KeptBytes(NamedTuple):
+    """A rank keeps at most so much of the tabulated enrichments, and tabulates the rest each time.
+
+    Only a meta-GGA keeps gradients.
+    """
+
+    values: float = 3e8
+    gradients: float = 9e8
+
+
+MOST_KEPT = KeptBytes()
 
 
 class Discretisation:
     """Matrices are pair values, of the functions times a `scale` (by row) that gives unit norms.
 
-    `functions` are each own element's rows, with their lattice vectors.
+    `functions` are each own element's rows, with their lattice vectors. `fourier_factors` holds
+    what preconditioners have made of the mesh alone, also for other places of the atoms.
     """
 
     def __init__(
@@ -39,19 +52,22 @@ class Discretisation:
         precision: Precision = Precision.DOUBLE,
         rows: Rows | None = None,
         walk: Callable[[Sequence[Element]], ElementWalk] = ElementWalk,
-        kept_bytes: float = KEPT_BYTES[VALUES],
+        kept_bytes: KeptBytes = MOST_KEPT,
+        fourier_factors: KeptArrays | None = None,
     ) -> None:
         self.space = space
         self.grid = grid
         self.teams = teams
         self.precision = precision
+        self.fourier_factors = fourier_factors or KeptArrays()
         self.rows = rows or Rows(space, teams.group)
         self.elements = [
             Element(space, number, rules, precision)
             for number, rules in zip(grid.elements, grid.rules, strict=True)
         ]
         self.walk = walk(self.elements)
-        self._keep(VALUES, kept_bytes)
+        self._kept_bytes = kept_bytes
+        self._keep(VALUES, kept_bytes.values)
         self.functions = [
             (self.rows.of[element.functions.numbers], element.functions.shifts)
             for element in self.elements
@@ -110,7 +126,7 @@ class Discretisation:
         slope_cubes = []
         if slope_weights is not None:
             slope_cubes = list(self.grid.cubes(slope_weights))
-            self._keep(GRADIENTS, KEPT_BYTES[GRADIENTS])
+            self._keep(GRADIENTS, self._kept_bytes.gradients)
 
         def integrate(index: int) -> list[Array]:
             element = self.elements[index]

@@ -111,7 +111,8 @@ class PairList:
         ghosts_by_rank = np.diff(cuts)
         ghosts_by_rank[group.rank] = 0
         self._ghost_count = ghosts_by_rank.sum()
-        self._router = Router(group, np.repeat(np.arange(group.size), ghosts_by_rank))
+        owners = np.repeat(np.arange(group.size), ghosts_by_rank)
+        self._router = Router(group, owners, self.teams.world)
         arrived = self._router.forward(np.delete(element_keys, own))
 
         by_group = self.teams.across.allgather(np.concatenate([element_keys[own], arrived]))

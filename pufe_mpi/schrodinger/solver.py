@@ -1,5 +1,4 @@
-"""The levels of one particle in a periodic model potential, in the basis and by the solvers of the
-Kohn-Sham runs."""
+"""The levels of one particle in a periodic model potential, by the Kohn-Sham runs' solvers."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -10,19 +9,18 @@ from numpy.typing import ArrayLike
 
 from pufe_mpi.arrays import Array
 from pufe_mpi.bands.solver import BandSolver
-from pufe_mpi.bands.strategy import choose_strategy
+from pufe_mpi.bands.strategy import Strategy, choose_strategy
+from pufe_mpi.basis.crowding import basis_functions
 from pufe_mpi.basis.hats import make_space
 from pufe_mpi.basis.layout import make_layout
 from pufe_mpi.basis.recipe import Recipe, Shell
 from pufe_mpi.basis_choice.choice import truncated
-from pufe_mpi.errors import InputError
-from pufe_mpi.ground_state.memory import machine_bytes
 from pufe_mpi.kohn_sham.operators import KineticEnergy, Local, OperatorSum
 from pufe_mpi.matrices import petsc
 from pufe_mpi.matrices.discretisation import Discretisation
+from pufe_mpi.memory_limits import PYTHON_BYTES, tightest_limit
 from pufe_mpi.mesh.grid import Grid
 from pufe_mpi.mesh.placement import Superposition
-from pufe_mpi.mesh.shapes import serendipity
 from pufe_mpi.model.crystal import Crystal
 from pufe_mpi.model.lattice import reduction
 from pufe_mpi.model.settings import SolverSettings
@@ -38,15 +36,23 @@ __all__ = ["Levels", "Well", "find_levels", "solve_schrodinger"]
 
 _TOLERANCE = 1e-10  # Ha a band, of the eigensolver
 _FINER_QUADRATURE = 0.01  # of the tolerance, in the estimate's solve
-# the basis is laid out around at least one site
+_FINER_ORDERS = 2  # likewise; symmetry can make the very next order useless
+# The basis is laid out around at least one site.
 _NO_WELL = {"none": Well(np.zeros_like, np.zeros((1, 3)))}
+
+_ENTRY_BYTES = 50  # for each entry of the element matrices
+_POINT_BYTES = 100  # for each quadrature point
+_COEFFICIENT_BYTES = 100  # for each entry of the eigensolver's vectors, or of a dense matrix
+_SMALLER_RUN = (
+    'lower basis.mesh, basis.order or solver.bands, or leave solver.eigensolver at "auto"'
+)
 
 
 @dataclass(frozen=True, eq=False)
 class Levels:
-    """`eigenvalues` (k, bands) in Ha. `error_estimates` are how far each moves in a finer basis and
-    quadrature.
+    """`eigenvalues` are (k, bands), in Ha.
 
+    `error_estimates` are how far each moves in a finer basis and quadrature.
     `shells` gives, for each well, the energies of the isolated well's states that enrich the basis.
     """
 
@@ -66,12 +72,11 @@ def solve_schrodinger(
     comm: Comm | None = None,
     **settings: Any,
 ) -> Levels:
-    """The lowest ε of -½ ∇²ψ + V ψ = ε ψ with Bloch boundaries, on every rank of `comm` (default:
-    all).
+    """The lowest ε of -½ ∇²ψ + V ψ = ε ψ with Bloch boundaries, on every rank of `comm`.
 
     V is the sum of the `wells` and of `potential`, which maps Cartesian points (n, 3) inside `cell`
     to n values. `settings` are `kpoints` and the keys of the input's [basis] and [solver]; `mesh`
-    is required.
+    is required. By default `comm` has all ranks.
     """
     comm = communicator(comm)
     problem = together(comm, lambda: from_keywords(wells, potential, settings | {"cell": cell}))
@@ -82,11 +87,7 @@ def solve_schrodinger(
 def find_levels(problem: ModelProblem, comm: Comm) -> Levels:
     matrix = reduction(problem.cell)
     wells = problem.wells or _NO_WELL
-    cell = matrix @ problem.cell
-    positions = [np.asarray(well.positions) for well in wells.values()]
-    names = tuple(name for name, own in zip(wells, positions, strict=True) for _ in own)
-    scaled = np.vstack(positions) @ np.linalg.inv(cell)
-    sites = Crystal(cell, names, scaled - np.floor(scaled + 1e-6))
+    sites = _sites(wells, matrix @ problem.cell)
 
     def solved(name: str) -> SolvedWell:
         with concerning(name):
@@ -98,43 +99,45 @@ def find_levels(problem: ModelProblem, comm: Comm) -> Levels:
     if not problem.estimate:
         return levels
     tolerance = _FINER_QUADRATURE * problem.quadrature_tolerance
-    # Two orders, because symmetry can make the next one useless.
-    finer = _levels(
-        replace(problem, order=problem.order + 2, quadrature_tolerance=tolerance),
-        sites,
-        kinds,
-        comm,
-    )
-    return replace(levels, error_estimates=np.abs(levels.eigenvalues - finer.eigenvalues))
+    finer = replace(problem, order=problem.order + _FINER_ORDERS, quadrature_tolerance=tolerance)
+    finer_levels = _levels(finer, sites, kinds, comm)
+    return replace(levels, error_estimates=np.abs(levels.eigenvalues - finer_levels.eigenvalues))
+
+
+def _sites(wells: Mapping[str, Well], cell: Array) -> Crystal:
+    """The wells as the atoms of a crystal, taken into `cell`."""
+    positions = {name: np.asarray(well.positions) for name, well in wells.items()}
+    names = tuple(name for name, places in positions.items() for _ in places)
+    scaled = np.vstack(list(positions.values())) @ np.linalg.inv(cell)
+    return Crystal(cell, names, scaled - np.floor(scaled + 1e-6))
 
 
 def _levels(
     problem: ModelProblem, sites: Crystal, kinds: Mapping[str, SolvedWell], comm: Comm
 ) -> Levels:
     """In the reduced cell of `sites`, which the problem's k-points refer to."""
-    _check_memory(
-        50 * np.prod(problem.mesh, dtype=float) * len(serendipity(problem.order)) ** 2 / comm.size,
-        comm,
-    )
     recipe = _recipe(problem, kinds)
+    own_elements = np.ceil(np.prod(problem.mesh, dtype=float) / comm.size)
+    matrix_bytes = _ENTRY_BYTES * own_elements * basis_functions(recipe, sites) ** 2
+    _require(matrix_bytes, comm)
+
     bands = problem.bands
     space = make_space(recipe, sites)
     solver = SolverSettings(problem.eigensolver, bands, problem.kpoint_groups)
     strategy = choose_strategy(solver, space, bands, len(problem.kpoints), comm.size)
-    dense = strategy.method == "dense"
-    _check_memory(
-        100.0 * space.size * (space.size if dense else bands * strategy.groups / comm.size), comm
-    )
     if strategy.method in ("lobpcg", "shift-invert"):
         together(comm, petsc.load)
-    layout = make_layout(
-        recipe, sites, {name: kind.probes for name, kind in kinds.items()}, False, comm
-    )
+    algebra_bytes = matrix_bytes + _eigensolver_bytes(strategy, space.size, bands, comm.size)
+    _require(algebra_bytes, comm)
+
+    probes = {name: kind.probes for name, kind in kinds.items()}
+    layout = make_layout(recipe, sites, probes, False, comm)
+    _require(algebra_bytes + _POINT_BYTES * layout.points / comm.size, comm)
     grid = layout.grid(sites.cell, comm)
-    potential = Superposition(
-        grid, sites, {name: [kind.potential] for name, kind in kinds.items()}
-    ).values()[0]
+    well_potentials = {name: [kind.potential] for name, kind in kinds.items()}
+    potential = Superposition(grid, sites, well_potentials).values()[0]
     potential += together(comm, lambda: _background(problem, grid))
+
     teams = Teams.split(comm, strategy.groups)
     precision = min(Precision.SINGLE_CORRECTIONS, space.lowest_precision)
     basis = Discretisation(space, grid, teams, not problem.kpoints.any(), precision)
@@ -146,43 +149,33 @@ def _levels(
     return Levels(eigenvalues, None, int(space.size), layout.points, strategy.method, shells)
 
 
+def _eigensolver_bytes(strategy: Strategy, size: int, bands: int, ranks: int) -> float:
+    columns = size if strategy.method == "dense" else bands * strategy.groups / ranks
+    return _COEFFICIENT_BYTES * float(size) * columns
+
+
+def _require(bytes_a_rank: float, comm: Comm) -> None:
+    tightest_limit(comm).require(PYTHON_BYTES + bytes_a_rank, _SMALLER_RUN)
+
+
 def _recipe(problem: ModelProblem, kinds: Mapping[str, SolvedWell]) -> Recipe:
     cutoff = problem.cutoff_radius
     support = 0.0 if problem.enrichment == "none" else min(problem.support_radius, cutoff)
-    shells = {
-        name: tuple(
-            Shell(truncated(orbital, cutoff), support)
-            for orbital in kind.orbitals.values()
-            if support
-        )
-        for name, kind in kinds.items()
-    }
+    shells = {}
+    for name, kind in kinds.items():
+        orbitals = list(kind.orbitals.values()) if support else []
+        shells[name] = tuple(Shell(truncated(orbital, cutoff), support) for orbital in orbitals)
     return Recipe(
         problem.mesh, problem.order, problem.enrichment, shells, problem.quadrature_tolerance, 1
     )
 
 
 def _background(problem: ModelProblem, grid: Grid) -> Array:
-    """The part of the potential that is no well, on the grid, whose points are taken back into the
-    user's cell."""
+    """The part of the potential that is no well, on the grid."""
     if problem.potential is None or not grid.size:
         return np.zeros(grid.size)
-    points = np.hstack(
-        [grid.mesh.points(*grid.coordinates(index)) for index in range(len(grid.elements))]
-    ).T
+    by_element = [grid.mesh.points(*grid.coordinates(index)) for index in range(len(grid.elements))]
+    scaled = np.hstack(by_element).T @ np.linalg.inv(problem.cell)
+    in_users_cell = (scaled % 1) @ problem.cell
     with concerning("potential"):
-        return evaluate(
-            problem.potential, (points @ np.linalg.inv(problem.cell)) % 1 @ problem.cell
-        )
-
-
-def _check_memory(bytes_a_rank: float, comm: Comm) -> None:
-    def check() -> None:
-        if bytes_a_rank > machine_bytes():
-            raise InputError(
-                f"a rank needs about {bytes_a_rank / 1e9:.0f} GB on a node with "
-                f"{machine_bytes() / 1e9:.0f} GB; lower basis.mesh, basis.order or solver.bands, "
-                'leave solver.eigensolver at "auto", or use more nodes'
-            )
-
-    together(comm, check)
+        return evaluate(problem.potential, in_users_cell)

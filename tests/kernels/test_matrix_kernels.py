@@ -9,7 +9,7 @@ from crystals import GENERAL_K, TRICLINIC
 from mpi4py import MPI
 
 from pufe_mpi import arrays
-from pufe_mpi.arrays import single
+from pufe_mpi.arrays import KeptArrays, single
 from pufe_mpi.eigensolvers.polynomial_inverse import PolynomialInverse
 from pufe_mpi.errors import InputError
 from pufe_mpi.matrices.columns import ColumnTiles, SparseColumns
@@ -169,7 +169,9 @@ def test_the_polynomials_matrix_is_inverted(together, kpoint, in_single, width):
     scale = np.random.default_rng(0).uniform(0.5, 1.5, SIZE)
     repeated = np.tile(element_matrix, (MESH.size, 1, 1, 1))
     matrix = scale[:, None] * lattice.dense(kpoint, repeated)[0] * scale
-    basis = SimpleNamespace(rows=lattice.rows, space=SPACE, scale=scale)
+    basis = SimpleNamespace(
+        rows=lattice.rows, space=SPACE, scale=scale, fourier_factors=KeptArrays()
+    )
     inverse = PolynomialInverse(basis, stencil(SHAPES, element_matrix), kpoint)
     if in_single:
         inverse.keep_single()

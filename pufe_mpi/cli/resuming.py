@@ -152,8 +152,7 @@ def _comparable(stored: RunRecord, calculation: Calculation, choices: Choices) -
 def _refusal(trajectory: Path, changes: list[Change]) -> str:
     return (
         f"{trajectory}: a restart cannot change {', '.join(map(str, changes))}; put the earlier "
-        "settings back, in the input or with --set, or start a new run from the last frame with "
-        f"{trajectory} as its structure.file and another --output"
+        "settings back, in the input or with --set, or leave --restart out, to start afresh"
     )
 
 

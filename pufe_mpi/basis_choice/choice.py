@@ -26,7 +26,7 @@ _PAPER_CUTOFF = 6.0  # bohr: r_c of the orbitals that hats multiply
 _PAPER_SUPPORT = 3.5  # bohr: their r_e
 _LONGEST_FITTED = 12.0  # bohr, whatever cutoff is given: the radial fit has no room for more
 _NEIGHBOURS = 8.0  # bohr: farther atoms polarise nothing
-_BATCH = 32  # atoms whose neighbours are listed at once
+_BATCH_PAIRS = 5000  # about so many pairs of neighbours are listed at once
 _SHELL_CAPACITIES = {"d": 10, "f": 14}
 _TEMPERATURE_STEPS = 20  # to a hartree, in the temperature that radial functions are fitted for
 _DIAGONALS = np.array([[1, 1, 1], [-1, 1, 1], [1, -1, 1], [1, 1, -1]])
@@ -67,9 +67,11 @@ def _polarisation(crystal: Crystal) -> float:
     """
     positions = crystal.scaled_positions
     scale = _size_rounding(crystal.cell)
+    neighbours = 4 * np.pi / 3 * _NEIGHBOURS**3 * len(positions) / crystal.volume
+    batch = int(np.ceil(_BATCH_PAIRS / neighbours))
     ratio = 0.0
-    for first in range(0, len(positions), _BATCH):
-        centres = positions[first : first + _BATCH]
+    for first in range(0, len(positions), batch):
+        centres = positions[first : first + batch]
         vectors = atoms_near(crystal.cell, centres, positions, _NEIGHBOURS)[2]
         distances = scale * np.linalg.norm(vectors, axis=1)
         neighbour_sum = np.sum(distances[distances > 1e-9] ** -6.0)

@@ -22,10 +22,10 @@ def tolerance(crystal):
 def test_the_choice_does_not_depend_on_how_a_crystal_is_written_down():
     """Turned, shifted, and with its atoms in another order; they are more than one batch."""
     rng = np.random.default_rng(0)
-    nodes = np.indices((4, 4, 3)).reshape(3, -1).T
-    places = (nodes + rng.uniform(-0.15, 0.15, nodes.shape)) / [4, 4, 3]
-    places[1] = places[0] + [0.1, 0, 0]  # one short bond, which a batch must not lose
-    cell, symbols = np.diag([18.0, 18.0, 13.0]), ("N",) * len(nodes)
+    nodes = np.indices((8, 8, 3)).reshape(3, -1).T
+    places = (nodes + rng.uniform(-0.15, 0.15, nodes.shape)) / [8, 8, 3]
+    places[1] = places[0] + [0.04, 0, 0]  # one short bond, which a batch must not lose
+    cell, symbols = np.diag([32.0, 32.0, 12.0]), ("N",) * len(nodes)
     turn = np.linalg.qr(rng.normal(size=(3, 3)))[0]
     first, second = (
         resolve(BasisSettings(), crystal, 1.0, 0.0, 1e-4)

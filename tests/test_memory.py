@@ -75,6 +75,17 @@ def test_a_tiny_cell_stays_within_its_estimate(tmp_path):
     assert estimate / 4 < peak < estimate
 
 
+def test_a_molecule_stays_within_its_estimate(tmp_path):
+    """Most of its memory is that of the potential outside its box."""
+    (tmp_path / "h2.xyz").write_text("2\n\nH 0 0 0\nH 0 0 0.74\n")
+    settings = "--set", "basis.mesh=[5,5,5]", "--set", "basis.poisson_order=14"
+    run = launch.pufe("scf", "h2.xyz", "--set", "basis.accuracy=1e-2", *settings, cwd=tmp_path)
+    assert run.returncode == 0, run.stderr
+    estimate = int(re.search(r"memory about (\d+) MB", run.stdout)[1])
+    peak = json.loads((tmp_path / "h2/result.json").read_text())["peak_memory_mb"]
+    assert estimate / 2 < peak < estimate
+
+
 def test_a_cell_too_dense_to_integrate_is_refused_with_a_word_on_its_units(tmp_path):
     message = refusal(dense_run(tmp_path, 0.51, "--set", "basis.orbital_tolerance=1e-9"))
     assert "too many to integrate" in message and "units" in message
@@ -112,13 +123,17 @@ def test_sites_are_matched_as_by_comparing_every_pair():
 
 @pytest.mark.parametrize("xc", ["lda", "r2scan"])
 def test_a_run_that_only_fits_without_its_tables_keeps_none_and_finds_the_same(xc, monkeypatch):
-    calculation = alloy(model={"xc": xc}, solver={"tolerance": 1e-7})
+    kpoints = {"points": [[0.1, 0.2, 0.3], [0.3, 0, 0]]}
+    calculation = alloy(
+        model={"xc": xc}, basis={"order": 3}, solver={"tolerance": 1e-7}, kpoints=kpoints
+    )
     calculation = replace(calculation, output=replace(calculation.output, stress=False))
     free = GroundStateSolver(MPI.COMM_SELF).solve(calculation)
     tight = Limit(free.plan.memory_bytes - 1, "of {}", "")
     monkeypatch.setattr(plan, "tightest_limit", lambda comm: tight)
     held = GroundStateSolver(MPI.COMM_SELF).solve(calculation)
     assert held.plan.memory_bytes < tight.size and not any(held.plan.methods.kept_bytes)
+    assert free.plan.strategy.keep_factors and not held.plan.strategy.keep_factors
     assert held.free_energy == pytest.approx(free.free_energy, abs=1e-6)
 
 

@@ -20,11 +20,15 @@ _FACTOR_BYTES = 6e8  # a rank may spend this on keeping its k-points' preconditi
 
 @dataclass(frozen=True)
 class Strategy:
-    """`method` is "dense", "sweeps", "lobpcg" or "shift-invert"."""
+    """`method` is "dense", "sweeps", "lobpcg" or "shift-invert".
+
+    `factor_bytes` are what a rank saves if it does not keep its k-points' preconditioners.
+    """
 
     method: str
     groups: int
     keep_factors: bool
+    factor_bytes: float = 0.0
 
 
 def choose_strategy(
@@ -40,8 +44,10 @@ def choose_strategy(
     groups = settings.kpoint_groups
     if groups is None:
         groups = ranks if method == "dense" else _fastest_split(kpoints, ranks, size)
+    if kpoints <= groups or method == "dense":
+        return Strategy(method, groups, True)
     factor_bytes = 8 * space.size * _factor_width(space) * kpoints / ranks
-    return Strategy(method, groups, kpoints <= groups or factor_bytes < _FACTOR_BYTES)
+    return Strategy(method, groups, factor_bytes < _FACTOR_BYTES, factor_bytes)
 
 
 def _method(settings: SolverSettings, size: int, bands: int, ranks: int) -> str:

@@ -1,6 +1,6 @@
 """How much memory a run will need, and how much it may spend on being faster."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -20,8 +20,9 @@ from pufe_mpi.model.settings import BasisSettings
 from pufe_mpi.xc.functional import get_functional
 
 _SMALLER_RUN = "lower basis.mesh, basis.order or solver.bands, or raise basis.accuracy"
-_MODEST_BYTES = 9e8  # a rank that needs less spends up to the rest on tabulated enrichments
-_MARGIN = 1.4  # under a limit, tables only take what is left of it by so many times the estimate
+# A rank whose fields, matrices and orbitals need less spends up to the rest on tables.
+_MODEST_BYTES = 9e8
+_MARGIN = 1.4  # under a limit, so many times the estimate is set aside before anything is kept
 
 _USUAL_VOLUME = 5.0  # bohr³ an atom: diamond has 38, and hydrogen at 400 GPa has 8
 # Entries of one element's matrices. With a product for each at ten thousand points, a run of ten
@@ -34,6 +35,9 @@ _ENTRY_BYTES = 24  # for an entry of the one element that is being integrated
 _FUNCTION_BYTES = 25000  # for the kernels' tables of one of its functions, with gradients
 _PROJECTOR_BYTES = 10000  # likewise, without
 _PAIR_BYTES = 130  # for an image that the search for an atom's neighbours visits
+
+_EXTERIOR_MODES = 60  # about so many more of Poisson's functions along an open axis
+_MODE_BYTES = 100  # for each product of such functions, with those of the error estimate
 
 
 @dataclass(frozen=True)
@@ -71,6 +75,15 @@ class Crowding:
         return _ENTRY_BYTES * self.entries + tables
 
 
+@dataclass(frozen=True)
+class Budget:
+    """One rank's `peak`, its room for tabulated enrichments, and a strategy that fits."""
+
+    peak: float
+    kept: KeptBytes
+    strategy: Strategy
+
+
 def check_polynomials(
     problem: Problem, basis: BasisSettings, bands: int, limit: Limit, ranks: int
 ) -> None:
@@ -105,27 +118,30 @@ def budget(
     limit: Limit,
     ranks: int,
     keeps_tables: bool,
-) -> tuple[float, KeptBytes]:
-    """One rank's peak, and its room for tabulated enrichments.
-
-    A run that does not fit even without those is refused.
-    """
-    needed = _needed_bytes(problem, layout, bands, strategy, ranks)
+) -> Budget:
+    """Preconditioners and tables are kept as far as they fit. If the rest does not, it refuses."""
+    core = _core_bytes(problem, layout, bands, strategy, ranks)
+    needed = core + _exterior_bytes(problem, layout.recipe) / ranks
     limit.require(needed, _cure(problem.crystal))
     spare = max(limit.bytes_a_rank - _MARGIN * needed, 0)
-    all_values = 4 * layout.stored_values / ranks if keeps_tables else 0.0
 
+    if strategy.factor_bytes > spare:
+        strategy = replace(strategy, keep_factors=False)
+    factors = strategy.factor_bytes if strategy.keep_factors else 0.0
+    spare -= factors
+
+    all_values = 4 * layout.stored_values / ranks if keeps_tables else 0.0
     room_for_gradients = min(MOST_KEPT.gradients, spare)
     gradients = 0.0
     if get_functional(problem.model.xc).needs_tau:
         gradients = min(3 * all_values, room_for_gradients)
-    modest = max(_MODEST_BYTES - needed - gradients, 0)
+    modest = max(_MODEST_BYTES - core - gradients, 0)
     room_for_values = min(MOST_KEPT.values, modest, spare - gradients)
-    peak = needed + gradients + min(all_values, room_for_values)
-    return peak, KeptBytes(room_for_values, room_for_gradients)
+    peak = needed + factors + gradients + min(all_values, room_for_values)
+    return Budget(peak, KeptBytes(room_for_values, room_for_gradients), strategy)
 
 
-def _needed_bytes(
+def _core_bytes(
     problem: Problem, layout: Layout, bands: int, strategy: Strategy, ranks: int
 ) -> float:
     """Of one rank: what it holds throughout, and the largest of the things that come and go."""
@@ -153,6 +169,13 @@ def _needed_bytes(
 
     passing = max(eigensolver, crowding.work_bytes, _neighbour_bytes(problem.crystal))
     return PYTHON_BYTES + on_points + matrices + orbitals + passing
+
+
+def _exterior_bytes(problem: Problem, recipe: Recipe) -> float:
+    """Over all ranks, for the potential outside an open box."""
+    inside = np.array(recipe.mesh, float) * (recipe.poisson_order + 2)
+    modes = np.where(problem.periodic, inside, inside + _EXTERIOR_MODES)
+    return _MODE_BYTES * float(modes.prod() - inside.prod())
 
 
 def _neighbour_bytes(crystal: Crystal) -> float:

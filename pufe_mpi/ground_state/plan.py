@@ -106,10 +106,10 @@ def make_plan(
     precision = min(methods.precision, space.lowest_precision)
     keeps_tables = precision >= Precision.SINGLE_INTEGRALS
     limit = tightest_limit(comm)  # PETSc may have been mapped by now
-    memory, kept = budget(problem, layout, bands, strategy, limit, comm.size, keeps_tables)
+    memory = budget(problem, layout, bands, strategy, limit, comm.size, keeps_tables)
     inner = _INNER_SHARE * targets.tolerance * problem.atoms
-    methods = replace(methods, precision=precision, kept_bytes=kept, tolerance=inner)
-    return Plan(problem, basis, layout, bands, strategy, targets, methods, memory)
+    methods = replace(methods, precision=precision, kept_bytes=memory.kept, tolerance=inner)
+    return Plan(problem, basis, layout, bands, memory.strategy, targets, methods, memory.peak)
 
 
 def _lay_out(problem: Problem, basis: BasisSettings, limit: Limit, comm: Comm) -> Layout:

@@ -4,8 +4,8 @@ The *aim* is the error sought, in Ha/atom. The *gain* is the energy that a radia
 to be taken. Lengths are in bohr.
 
 `python -m benchmarks.fit_basis` refits the first three from measured errors. The others trade time
-against error, and were set by timing the survey's crystals; the error estimate makes up for any
-that is too bold.
+against error, and were set by timing the crystals of benchmarks/fitting; the error estimate makes
+up for any that is too bold.
 """
 
 # The polynomials must hold waves up to WAVENUMBER (bonding USUAL_AIM / aim)^WAVENUMBER_POWER.

@@ -25,6 +25,9 @@ class Choices:
     asked: BasisSettings | None = None
     grid: GridChoice | None = None
     bands: int | None = None
+    is_basis_settled: bool | None = None  # refinement has been given up
+    wavenumber: float | None = None  # the least of the symmetriser's series, in 1/bohr
+    is_symmetry_broken: bool | None = None
     reasons: Mapping[str, str] = field(default_factory=dict)
 
     def revised(self, reasons: Mapping[str, str], **changes: Any) -> "Choices":
@@ -32,8 +35,12 @@ class Choices:
 
     def without(self, *names: str) -> "Choices":
         """With these left to be chosen again."""
+        if "basis" in names:
+            names = (*names, "is_basis_settled")
+        if "is_symmetry_broken" in names:
+            names = (*names, "symmetry")
         reasons = {name: reason for name, reason in self.reasons.items() if name not in names}
-        return replace(self, reasons=reasons, **dict[str, Any].fromkeys(names))
+        return replace(self, reasons=reasons, **dict[str, Any].fromkeys(vars(self).keys() & names))
 
     def with_grid_of(self, other: "Choices") -> "Choices":
         reasons = {name: reason for name, reason in other.reasons.items() if name == "grid"}
@@ -44,11 +51,13 @@ class Choices:
         return self.grid is not None and self.grid.error is not None
 
     def on_grid(self, calculation: Calculation) -> Calculation:
-        """`calculation` on the chosen k-points, unless it has its own."""
-        if calculation.model.kpoints.is_fixed or not self.has_final_grid:
-            return calculation
-        assert self.grid
-        return replace(calculation, model=replace(calculation.model, kpoints=self.grid.kpoints))
+        """`calculation` on the chosen k-points, unless it has its own, and with their symmetry."""
+        kpoints = calculation.model.kpoints
+        if self.grid and self.has_final_grid and not kpoints.is_fixed:
+            kpoints = self.grid.kpoints
+        if self.is_symmetry_broken:
+            kpoints = replace(kpoints, symmetry=False)
+        return replace(calculation, model=replace(calculation.model, kpoints=kpoints))
 
     def spelt_out(self, calculation: Calculation) -> Calculation:
         """`calculation` with the k-points and the basis as its own, for a series to keep."""

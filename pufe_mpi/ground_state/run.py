@@ -40,6 +40,7 @@ class Start:
     system: System | None = None
     functional: KohnSham | None = None
     steps: int = 0
+    is_trial: bool = False  # it tests another run, and must keep that one's basis
 
     @classmethod
     def of(cls, snapshot: Snapshot) -> "Start":
@@ -63,6 +64,8 @@ def plan_from(
     assert choices.basis
     with timer("quadrature"):
         plan = make_plan(calculation, problem, choices.basis, comm, layout, choices.bands)
+    methods = replace(plan.methods, least_wavenumber=choices.wavenumber or 0.0)
+    plan = replace(plan, methods=methods)
     if start.functional:
         groups = start.functional.system.teams.across.size
         if plan.strategy.groups <= groups:
@@ -122,6 +125,7 @@ class Run:
         self.plan = plan
         self.choices = start.choices
         self.iterations = start.steps
+        self.is_trial = start.is_trial
         self.count = 0
         self._timer = timer
         with timer("setup"):

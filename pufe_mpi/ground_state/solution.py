@@ -23,6 +23,7 @@ from pufe_mpi.xc.functional import get_functional
 
 # Bohr magnetons: a smaller one holds too little energy for its direction to matter
 _LEAST_MOMENT = 0.05
+_CALM_TEMPERATURE = 0.01  # Ha: levels then trade electrons gently
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,7 +44,9 @@ class Snapshot:
 
     def as_guess(self) -> "Snapshot":
         """For other settings, which make their own choices."""
-        return replace(self, choices=self.choices.without("basis", "bands", "grid"))
+        return replace(
+            self, choices=self.choices.without("basis", "bands", "grid", "is_symmetry_broken")
+        )
 
     def boxed(self, model: Model) -> Model:
         """`model` with the cell that `matrix` reduces: with open boundaries, that is the box."""
@@ -81,6 +84,23 @@ class Solution:
     eigensolver: str
     eigensolver_iterations: int
     warnings: tuple[str, ...]
+    has_jumped: bool = False  # to a lower state than the one that it first converged to
+
+    @property
+    def cures(self) -> str:
+        """What to try, if the SCF loop has run out of steps."""
+        model = self.calculation.model
+        shares = self.filling.occupations * model.spins * model.spinor_size / 2
+        cures = ["raise solver.max_iterations"]
+        if model.smearing == "none":
+            cures.append('let equal levels share electrons, with model.smearing = "fermi-dirac"')
+        elif model.temperature < _CALM_TEMPERATURE and (np.abs(shares - 0.5) < 0.49).any():
+            cures.append(
+                f"calm the partly filled levels with model.temperature = {_CALM_TEMPERATURE}"
+            )
+        if model.spins == 2 and model.magnetization is None:
+            cures.append("hold the moment with model.magnetization")
+        return ", or ".join(cures)
 
     @property
     def choices(self) -> Choices:

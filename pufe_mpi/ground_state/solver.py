@@ -4,13 +4,15 @@ from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
 
+from pufe_mpi.errors import InputError
 from pufe_mpi.ground_state.boundaries import boundary_cautions, electrostatics
 from pufe_mpi.ground_state.choices import Choices
 from pufe_mpi.ground_state.history import TRAIL, History
-from pufe_mpi.ground_state.kpoint_choice import GridReview, shortfall
 from pufe_mpi.ground_state.plan import Plan
 from pufe_mpi.ground_state.populations import populations
-from pufe_mpi.ground_state.refinement import Refinement
+from pufe_mpi.ground_state.reviews.kpoint_choice import GridReview, shortfall
+from pufe_mpi.ground_state.reviews.lower_state import LowerState
+from pufe_mpi.ground_state.reviews.refinement import Refinement
 from pufe_mpi.ground_state.run import Run, Start, plan_from
 from pufe_mpi.ground_state.solution import Snapshot, Solution, cautions
 from pufe_mpi.model.settings import Calculation
@@ -73,15 +75,27 @@ class GroundStateSolver:
         known = history.error if history and not estimate else None
         refinement = Refinement(calculation.basis, bool(history), known, observer.note, timer)
         grid_review = GridReview(calculation.model.kpoints, observer.note, observer.detail, timer)
+        is_warm = bool(start and start.states)
+        lower_state = LowerState(calculation, is_warm, observer.note, timer)
+        # The state is tested whenever the error is estimated: not again at a geometry nearby.
+        reviews: list[Review] = [grid_review, refinement]
+        if known is None:
+            reviews.insert(1, lower_state)
         while start:
-            plan, start = plan_from(calculation, start, self.comm, timer)
+            try:
+                plan, start = plan_from(calculation, start, self.comm, timer)
+            except InputError as refusal:
+                start = refinement.instead_of(start, refusal)
+                continue
             observer.planned(plan)
             with Run(plan, start, self.comm, timer) as run:
                 del start
-                step, start = self._follow(run, [grid_review, refinement])
+                step, start = self._follow(run, reviews)
             if start:
                 del run, step  # before the next ones take their memory
         solution = _solution(calculation, run, step, refinement, timer)
+        warnings = (*solution.warnings, *dict.fromkeys(lower_state.warnings))
+        solution = replace(solution, warnings=warnings, has_jumped=lower_state.has_jumped)
         self._remember(calculation, solution, run, None if refinement.count else history)
         return solution
 
@@ -119,7 +133,7 @@ class GroundStateSolver:
     ) -> None:
         """`earlier` is the history that the solve went on from, if it kept that basis."""
         crystal = calculation.model.crystal
-        trail = earlier.trail if earlier and solution.converged else ()
+        trail = earlier.trail if earlier and solution.converged and not solution.has_jumped else ()
         run.system.release()
         self._history = History(
             calculation,

@@ -68,4 +68,6 @@ def _json(text: str) -> Table:
         raise InputError(
             'it has no "input" with a structure; give the result.json of a run, or a TOML input'
         )
+    if "input" in document and isinstance(tables.get("solver"), dict):
+        tables["solver"].setdefault("break_symmetry", False)  # as in the releases that lacked it
     return tables

@@ -47,6 +47,7 @@ class Integration:
     superposition: Callable[["System", Shells, float], Superposition] = _superpose_exactly
     kept_bytes: KeptBytes = MOST_KEPT
     tolerance: float = 1e-12
+    least_wavenumber: float = 0.0  # 1/bohr, of the symmetriser's series
 
 
 class System:
@@ -130,18 +131,33 @@ class System:
         """
         if len(self.symmetry) == 1:
             return fields
-        allowed = 2 * self.layout.recipe.quadrature_tolerance
-        sharpness = [np.count_nonzero(kind.anisotropy > allowed) for kind in self.species.values()]
-        wavenumber = float(max(_LEAST_WAVENUMBER, *sharpness))
+        wavenumber = self._first_wavenumber
         longest = max(_MOST_WAVENUMBER, 1.3 * wavenumber)
         while True:
             symmetriser = self.frame.symmetriser(self.symmetry, wavenumber)
             symmetric, last_waves = symmetriser(fields, magnetic)
             if not lengthen or symmetriser.wavenumber > longest:
                 return symmetric
-            if self.comm.bcast(last_waves < 2 * allowed * self.atoms):
+            if self.comm.bcast(
+                last_waves < 4 * self.layout.recipe.quadrature_tolerance * self.atoms
+            ):
                 return symmetric
             wavenumber = 1.2 * symmetriser.wavenumber
+
+    @cached_property
+    def _first_wavenumber(self) -> float:
+        allowed = 2 * self.layout.recipe.quadrature_tolerance
+        sharpness = [np.count_nonzero(kind.anisotropy > allowed) for kind in self.species.values()]
+        return float(max(_LEAST_WAVENUMBER, self.integration.least_wavenumber, *sharpness))
+
+    @property
+    def wavenumber(self) -> float:
+        """How far the symmetriser's series now reaches, in 1/bohr."""
+        return self.frame.symmetriser(self.symmetry, self._first_wavenumber).wavenumber
+
+    def last_waves(self, fields: Array, magnetic: bool) -> Array:
+        """What the last fifth of that series takes off the fields."""
+        return self.frame.symmetriser(self.symmetry, self.wavenumber).last_waves(fields, magnetic)
 
     def stress(self, strain: Array, forces: Array) -> Array:
         """(1/V) ∂F/∂strain (3, 3) of the user's cell, from ∂F/∂strain of the one that was solved.

@@ -91,15 +91,21 @@ class Symmetriser:
 
         Also the energy, were they densities, of what the last waves took off.
         """
-        series = np.array([self._analyse(field) for field in fields])
-        parts = (
-            self._asymmetric(series, True)
-            if magnetic
-            else np.vstack([self._asymmetric(c[None]) for c in series])
-        )
+        parts = self._asymmetric_series(fields, magnetic)
         volume = self.grid.mesh.element_volume * self.grid.mesh.size
         edge = volume * np.sum(np.abs(parts) ** 2 @ self._edge_kernel)
         return fields - np.array([self._synthesise(part) for part in parts]), float(edge)
+
+    def last_waves(self, fields: Array, magnetic: bool = False) -> Array:
+        """What the last waves take off the fields."""
+        parts = self._asymmetric_series(fields, magnetic) * (self._edge_kernel > 0)
+        return np.array([self._synthesise(part) for part in parts])
+
+    def _asymmetric_series(self, fields: Array, magnetic: bool) -> Array:
+        series = np.array([self._analyse(field) for field in fields])
+        if magnetic:
+            return self._asymmetric(series, True)
+        return np.vstack([self._asymmetric(each[None]) for each in series])
 
     def _asymmetric(self, series: Array, magnetic: bool = False) -> Array:
         size = len(series)

@@ -178,6 +178,7 @@ class SolverSettings:
     max_iterations: int = key(integer(1, 1_000_000), 100)
     tolerance: float | None = key(number(1e-16, 1, "Ha/atom"))
     shortcuts: bool = key(flag, True)
+    break_symmetry: bool = key(flag, True)
 
 
 @dataclass(frozen=True)

@@ -17,7 +17,7 @@ def iterate(
     """
     while True:
         output = scf_map(state, request)
-        residual = mixer.add(state, output.state, output.tolerance)
+        residual = mixer.add(state, output)
         converged = convergence.is_reached(output, residual)
         shift = None if converged else scf_map.learn(output, residual)
         if shift is not None:

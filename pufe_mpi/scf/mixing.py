@@ -3,7 +3,8 @@
 import numpy as np
 
 from pufe_mpi.arrays import Array, single
-from pufe_mpi.kohn_sham.state import Density, State, combination
+from pufe_mpi.kohn_sham.state import Density, Magnetisation, State, combination
+from pufe_mpi.scf.maps import Output
 from pufe_mpi.scf.metric import Measured, Metric
 from pufe_mpi.scf.screening import Kerker, screening_for
 from pufe_mpi.timing import Timer
@@ -17,6 +18,11 @@ _FIRST_STEP = 0.5
 _NOISE = 0.1  # of the eigensolver's tolerance
 _NONLINEARITY = 0.005  # of itself
 _SHIFT_DOUBT = 0.1  # of its distance from the residual at which the map changed
+# A step has run away if its energy jumps by this, in Ha, and its residual grows so many times.
+_RUNAWAY_JUMP = 0.5
+_RUNAWAY_GROWTH = 30
+_RETREAT = 0.3  # of such a step is taken instead
+_MOST_RETREATS = 3  # in a row
 _STALLED = 0.5  # of the last residual: if so much is left, the steps that were shifted mislead
 
 
@@ -24,14 +30,17 @@ class PulayMixer:
     """Each step proposes its input plus a share of its residual, and the best mixture is taken.
 
     The last proposal is kept whole. The others are kept as the differences between neighbours, for
-    which single precision will do.
+    which single precision will do. A step that runs away is taken back, and a shorter one tried.
     """
 
     def __init__(self, metric: Metric, timer: Timer) -> None:
         self._metric = metric
         self._timer = timer
         self._screening: Kerker | None = None
-        self._input: State = {}  # kept only for a step with no history
+        self._input: State = {}  # of the last step that was kept
+        self._energy = 0.0  # of that step
+        self._runaway: State | None = None  # the input of the last step, if it was not kept
+        self._retreats = 0
         self._proposal: State = {}
         self._differences: list[State] = []
         self._residuals: list[Measured] = []
@@ -39,25 +48,43 @@ class PulayMixer:
         self._products = np.zeros((0, 0))
         self._shifted = 0  # how many of the steps are from before the map last changed
 
-    def add(self, state: State, output: State, tolerance: float) -> float:
-        """Take in a step's input, output and eigensolver's tolerance; return its residual in Ha."""
+    def add(self, state: State, output: Output) -> float:
+        """Take in a step's input and output, and return its residual, in Ha."""
         with self._timer("mixing"):
             if self._screening is None:
                 system, poisson = self._metric.system, self._metric.poisson
-                self._screening = screening_for(system, poisson, output[Density.name][0])
-            if len(self._residuals) == _HISTORY:
-                self._forget(1)
-            residual = {name: output[name] - values for name, values in state.items()}
+                self._screening = screening_for(system, poisson, output.state[Density.name][0])
+            residual = {name: output.state[name] - values for name, values in state.items()}
+            measured = self._metric.measure(residual)
+            row = self._metric.products(measured, [*self._residuals, measured])
+            size = float(row[-1])
+            if self._has_run_away(size, output.free_energy):
+                self._runaway = state
+                self._retreats += 1
+                return size
             self._propose({name: values + _STEP * residual[name] for name, values in state.items()})
-            size = self._remember(self._metric.measure(residual))
-        self._doubts.append(_NOISE * tolerance + _NONLINEARITY * size)
+        self._remember(measured, row, _NOISE * output.tolerance + _NONLINEARITY * size)
         if self._shifted and size > _STALLED * self._products[-2, -2]:
             self._forget(self._shifted)
-        self._input = state if len(self._residuals) == 1 else {}
+        self._input = state
+        self._energy = output.free_energy
+        self._runaway = None
+        self._retreats = 0
         return size
+
+    def _has_run_away(self, size: float, energy: float) -> bool:
+        if not self._residuals or self._retreats == _MOST_RETREATS:
+            return False
+        has_jumped = abs(energy - self._energy) > _RUNAWAY_JUMP
+        has_grown = size > _RUNAWAY_GROWTH * self._products[-1, -1]
+        return bool(self._metric.system.comm.bcast(has_jumped and has_grown))
 
     def follow(self, shift: State) -> None:
         """Hear that the map's outputs have changed by `shift`, as the last one already has."""
+        if self._runaway:  # the steps that were kept are all of the earlier map
+            self._forget(len(self._residuals))
+            self._proposal = {}
+            return
         with self._timer("mixing"):
             local, waves = self._metric.measure(shift)
             self._shifted = len(self._differences)
@@ -72,6 +99,8 @@ class PulayMixer:
         self._doubts = list(self._doubts + _SHIFT_DOUBT * np.abs(distances))
 
     def next_state(self, is_metal: bool) -> State:
+        if self._runaway:
+            return combination([_RETREAT, 1 - _RETREAT], [self._runaway, self._input])
         with self._timer("mixing"):
             shares = self._shares()
             state = {name: values.copy() for name, values in self._proposal.items()}
@@ -79,8 +108,9 @@ class PulayMixer:
                 changes = combination(np.cumsum(shares)[:-1].tolist(), self._differences)
                 for name, change in changes.items():
                     state[name] += change
-            state[Density.name] -= _STEP * self._screening_charge(shares, is_metal)
-        if self._input and self._products[0, 0] > _LARGE_RESIDUAL * self._metric.system.atoms:
+            _add_charge(state, -_STEP * self._screening_charge(shares, is_metal))
+        is_first = len(self._residuals) == 1
+        if is_first and self._products[0, 0] > _LARGE_RESIDUAL * self._metric.system.atoms:
             return combination([_FIRST_STEP, 1 - _FIRST_STEP], [state, self._input])
         return state
 
@@ -90,13 +120,14 @@ class PulayMixer:
             self._differences.append(difference)
         self._proposal = proposal
 
-    def _remember(self, residual: Measured) -> float:
+    def _remember(self, residual: Measured, products: Array, doubt: float) -> None:
         self._residuals.append(residual)
-        row = self._metric.products(residual, self._residuals)
+        self._doubts.append(doubt)
         self._products = np.pad(self._products, (0, 1))
-        self._products[-1] = row
-        self._products[:, -1] = row
-        return float(row[-1])
+        self._products[-1] = products
+        self._products[:, -1] = products
+        if len(self._residuals) > _HISTORY:
+            self._forget(1)
 
     def _forget(self, count: int) -> None:
         """The oldest steps."""
@@ -118,3 +149,13 @@ class PulayMixer:
         for share, residual in zip(shares, self._residuals, strict=True):
             waves += share * residual.waves
         return (1 - self._screening.long_wave_share[is_metal]) * self._screening.charge(waves)
+
+
+def _add_charge(state: State, charge: Array) -> None:
+    """Each spin gets its share of the density, so that an empty one stays empty."""
+    density = state[Density.name]
+    if Magnetisation.name in state:
+        moment = state[Magnetisation.name]
+        size = np.maximum(np.abs(density), np.linalg.norm(moment, axis=0)) + 1e-30
+        moment += charge * np.sign(density) * moment / size
+    density += charge

@@ -13,6 +13,8 @@ from pufe_mpi.model.settings import BasisSettings
 from pufe_mpi.reading.keys import given
 from pufe_mpi.reading.values import plain
 
+_PLAIN = ("bands", "is_basis_settled", "wavenumber", "is_symmetry_broken")
+
 
 def choices_table(choices: Choices) -> Table:
     grid = choices.grid
@@ -22,7 +24,7 @@ def choices_table(choices: Choices) -> Table:
         "basis": choices.basis and given(choices.basis),
         "asked": choices.asked and given(choices.asked),
         "grid": grid and {"kpoints": kpoint_table(grid.kpoints), "error": grid.error},
-        "bands": choices.bands,
+        **{name: getattr(choices, name) for name in _PLAIN},
         "reasons": dict(choices.reasons),
     }
     return plain({name: value for name, value in table.items() if value is not None})
@@ -37,8 +39,8 @@ def stored_choices(table: Table) -> Choices:
         _basis(table["basis"]) if "basis" in table else None,
         _basis(table["asked"]) if "asked" in table else None,
         GridChoice(stored_kpoints(grid["kpoints"]), grid.get("error")) if grid else None,
-        table.get("bands"),
-        table.get("reasons", {}),
+        reasons=table.get("reasons", {}),
+        **{name: table.get(name) for name in _PLAIN},
     )
 
 

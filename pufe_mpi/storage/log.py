@@ -10,8 +10,8 @@ from dataclasses import asdict
 import numpy as np
 
 from pufe_mpi import __version__
-from pufe_mpi.ground_state.kpoint_choice import describe
 from pufe_mpi.ground_state.plan import Plan
+from pufe_mpi.ground_state.reviews.kpoint_choice import describe
 from pufe_mpi.ground_state.solution import Snapshot, Solution
 from pufe_mpi.ground_state.solver import Observer
 from pufe_mpi.model.settings import Calculation

@@ -106,8 +106,8 @@ def write_state(
 def _resolved(requested: Calculation, snapshot: Snapshot) -> Calculation:
     choices = snapshot.choices
     assert choices.basis
-    model = requested.model
-    if choices.grid:
+    model = choices.on_grid(requested).model
+    if choices.grid and not choices.has_final_grid:
         model = replace(model, kpoints=choices.grid.kpoints)
     solver = replace(requested.solver, bands=choices.bands)
     return replace(requested, model=model, basis=choices.basis, solver=solver)

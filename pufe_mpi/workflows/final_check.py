@@ -11,8 +11,8 @@ from dataclasses import replace
 import numpy as np
 
 from pufe_mpi.errors import PufeWarning
-from pufe_mpi.ground_state.kpoint_choice import describe
 from pufe_mpi.ground_state.plan import Plan
+from pufe_mpi.ground_state.reviews.kpoint_choice import describe
 from pufe_mpi.ground_state.solution import Snapshot, Solution
 from pufe_mpi.ground_state.solver import GroundStateSolver, plan_only
 from pufe_mpi.inputs.calculation import kpoint_table

@@ -35,8 +35,7 @@ def insist(solution: Solution, error: type[ConvergenceError]) -> None:
         warnings.warn(message, PufeWarning, stacklevel=3)
     if not solution.converged:
         raise error(
-            f"the SCF loop had not converged after {solution.iterations} steps; raise "
-            "solver.max_iterations, or for a metal the temperature"
+            f"the SCF loop had not converged after {solution.iterations} steps; {solution.cures}"
         )
 
 

@@ -71,7 +71,8 @@ class Points:
 def converged(label: str, solution: Solution) -> Solution:
     if not solution.converged:
         raise ConvergenceError(
-            f"{label}: the SCF loop had not converged after {solution.iterations} steps"
+            f"{label}: the SCF loop had not converged after {solution.iterations} steps; "
+            f"{solution.cures}"
         )
     return solution
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -12,6 +12,7 @@ from pufe_mpi.errors import InputError
 from pufe_mpi.xc import electron_gas
 from pufe_mpi.xc.libxc import CURE, LibxcTerm
 from pufe_mpi.xc.names import SHORT_NAMES, short_name
+from pufe_mpi.xc.separable import evaluate_separably, is_separable
 
 # (n_s > 0 (spins, n), σ (2 spins - 1, n), τ_s ≥ τ_W (spins, n)) -> (e, de/dn_s, de/dσ, de/dτ_s),
 # with σ = |∇n|², or ∇n_s·∇n_t for ↑↑, ↑↓, ↓↓. A derivative by a variable that is not used is the
@@ -48,6 +49,7 @@ class Functional:
     needs_tau: bool = False
     is_thermal: bool = False
     temperature: float = 0.0
+    separable: tuple[LibxcTerm, ...] = ()  # the terms again, if separable.py can evaluate them
 
     def evaluate(
         self, density: Array, gradient: Array | None = None, tau: Array | None = None
@@ -82,8 +84,9 @@ class Functional:
         if tau is None:
             raise ValueError(f"{self.name} needs the kinetic energy density")
         w = np.empty(density.shape)
+        evaluate = partial(evaluate_separably, self.separable) if self.separable else self._faded
         for at in chunks:
-            e[at], v[:, at], h[..., at], w[:, at] = self._faded(
+            e[at], v[:, at], h[..., at], w[:, at] = evaluate(
                 density[:, at], gradient[..., at], tau[:, at]
             )
         return XcValues(e, v, h, w)
@@ -204,11 +207,13 @@ def get_functional(name: str, temperature: float = 0.0) -> Functional:
                 f"{' and '.join(givers)} holds all of it, the local part too; "
                 f"name {piece} once: {CURE}"
             )
+    needs_tau = any(term.needs_tau for term in terms)
     return Functional(
         short or "+".join(term.name for term in terms),
         terms,
         is_gga=any(term.is_gga for term in terms),
-        needs_tau=any(term.needs_tau for term in terms),
+        needs_tau=needs_tau,
         is_thermal=any(term.is_thermal for term in terms),
         temperature=temperature,
+        separable=terms if needs_tau and is_separable(terms) else (),
     )

@@ -8,6 +8,8 @@ from crystals import alloy, ground_state
 from launch import ROOT
 from mpi4py import MPI
 
+from pufe_mpi.errors import InputError
+from pufe_mpi.ground_state import plan
 from pufe_mpi.ground_state.solver import GroundStateSolver, Observer
 from pufe_mpi.inputs.input import read_input
 
@@ -122,3 +124,18 @@ def test_a_metal_with_no_smearing_gets_a_warning():
     ]
     solution, _ = lih(*beryllium, "kpoints.grid=[3,3,3]")
     assert any("this is a metal" in message for message in solution.warnings)
+
+
+def test_a_finer_basis_that_has_no_room_leaves_a_result_and_a_warning(monkeypatch):
+    coarse, _ = lih("basis.accuracy=3e-2")
+
+    def make_recipe(basis, *others, original=plan.make_recipe):
+        if basis.orbital_tolerance < coarse.plan.basis.orbital_tolerance:
+            raise InputError("there is no room")
+        return original(basis, *others)
+
+    monkeypatch.setattr(plan, "make_recipe", make_recipe)
+    calculation = read_input(CASE, ["basis.accuracy=3e-4"])
+    found = GroundStateSolver(MPI.COMM_SELF).solve(calculation, coarse.snapshot)
+    assert found.converged and found.plan.space.size == coarse.plan.space.size
+    assert "was not reached" in found.warnings[0] and "room" in found.choices.reasons["basis"]

@@ -150,7 +150,7 @@ def test_ranks_choose_as_one_does(groups):
 
 
 def test_a_request_out_of_reach_ends_with_its_cure(monkeypatch):
-    monkeypatch.setattr("pufe_mpi.ground_state.kpoint_choice.MOST_WORK", 30)
+    monkeypatch.setattr("pufe_mpi.ground_state.reviews.kpoint_choice.MOST_WORK", 30)
     solution = ground_state(case(bulk("Al"), 1e-4, 0.001))
     assert solution.kpoint_error > 1e-4 and len(solution.plan.problem.kpoints) <= 30
     assert any(

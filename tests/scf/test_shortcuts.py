@@ -11,6 +11,7 @@ from derivatives import assert_derivatives_match
 from launch import ROOT, python
 from mpi4py import MPI
 
+from benchmarks import invariance
 from pufe_mpi import read_input, shortcuts, solve
 from pufe_mpi.ground_state.solver import GroundStateSolver, Observer
 from pufe_mpi.shortcuts.real_form import RealForm, inverted
@@ -175,3 +176,11 @@ LIH = ["kpoints.grid=[4,4,4]", "basis.accuracy=1e-2", "solver.tolerance=1e-9"]
 @cache
 def plain_lih():
     return solve(read_input(None, [*LIH, "solver.shortcuts=false"]), MPI.COMM_SELF)["free_energy"]
+
+
+@pytest.mark.parametrize("seed", [2, 3, 16, 17])
+def test_symmetry_and_each_shortcut_stay_within_the_manuals_bounds(seed):
+    accuracy = 3e-3
+    found = invariance.changes(seed, accuracy)
+    assert found.pop("symmetry") < 1 / 10 and found.pop("equal_elements") < 1 / 50
+    assert max(found.values()) * accuracy < 2e-7

@@ -115,6 +115,7 @@ def _save(solution: Solution, files: RunFiles, comm: Comm) -> dict[str, float]:
 def _unfinished(
     calculation: Calculation, solution: Solution, stopped: bool, files: RunFiles
 ) -> str:
-    limit = f"not converged within solver.max_iterations = {calculation.solver.max_iterations}"
+    most = calculation.solver.max_iterations
+    limit = f"not converged within solver.max_iterations = {most}; {solution.cures}"
     cause = f"stopped by a signal after step {solution.iterations}" if stopped else limit
     return f"{cause}; --restart goes on from {files.state}"

@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from pufe_mpi.basis_choice.choice import is_automatic, is_large
+from pufe_mpi.errors import InputError
 from pufe_mpi.estimates.total import ErrorEstimate, estimate_error
 from pufe_mpi.ground_state.boundaries import wider_margin
 from pufe_mpi.ground_state.run import Run, Start
@@ -20,6 +21,10 @@ _STALLED = 0.8  # of the error: if a refinement has left more, another is not wo
 # The next aim is the first times what would just do, and at most the second times the last aim.
 _STEP = (0.3, 0.4)
 _LARGE_CELL_STEP = (0.55, 0.55)  # its mesh has finer steps
+# If the symmetriser leaves more than this share of the accuracy, its series grows by this factor.
+_ASYMMETRY = 0.05
+_LONGER_SERIES = 1.4
+_MOST_LENGTHENINGS = 3
 _LOWEST_AIM = 1e-8  # Ha/atom
 _SETTLED = 2.0  # of the accuracy: two residuals under this leave orbitals fit for the estimate
 
@@ -47,23 +52,71 @@ class Refinement:
         self._note = note
         self._timer = timer
         self._error_before: ErrorEstimate | None = None  # in the basis before this one
+        self._run_before: Start | None = None  # to go back to that basis
+        self._lengthenings = 0
         self._last_residual = np.inf
 
     def __call__(self, run: Run, step: Step) -> Start | None:
         """What to go on from, on every rank alike, if `run` will not do."""
+        if run.is_trial and step.converged:  # a trial that was kept has another state
+            self.error = None
         is_midway = self._is_midway(run, step)
         if not (step.converged or is_midway):
             return None
         if self.error is None:
             with self._timer("error_estimate"):
                 self.error = estimate_error(run.functional, step)
-        if self.count == _MOST_REFINEMENTS:
+        if self.is_current and self._needs_longer_series(self.error):
+            return self._with_longer_series(run, step)
+        if run.choices.is_basis_settled:
             return None
-        finer = self._finer_basis(run.plan.problem, run.plan.basis, self.error)
-        wider = wider_margin(run.system, step, self._asked, self.error)
+        error, before = self.error, self._error_before
+        finer = self._finer_basis(run.plan.problem, run.plan.basis, error)
+        wider = wider_margin(run.system, step, self._asked, error)
+        has_stalled = bool(finer and before and error.total > _STALLED * before.total)
+        if self.count == _MOST_REFINEMENTS or (has_stalled and not wider):
+            return self._settled(run, error) if finer else None
         if not (finer or wider):
             return None
-        return self._revised(run, step, self.error, finer, wider)
+        return self._revised(run, step, error, None if has_stalled else finer, wider)
+
+    def instead_of(self, refused: Start, refusal: InputError) -> Start:
+        """If it is a finer basis or a larger box that has no room, the run before will have to
+        do."""
+        before = self._run_before
+        if before is None or before.steps != refused.steps:
+            raise refusal
+        self._note(f"the run stays as it was, since {refusal}")
+        self._run_before = None
+        reason = {"basis": "the finest that has room"}
+        return replace(before, choices=before.choices.revised(reason, is_basis_settled=True))
+
+    def _needs_longer_series(self, error: ErrorEstimate) -> bool:
+        is_large = error.symmetry > _ASYMMETRY * self._asked.accuracy
+        return is_large and self._lengthenings < _MOST_LENGTHENINGS
+
+    def _with_longer_series(self, run: Run, step: Step) -> Start:
+        assert self.error
+        reason = f"a shorter series left {self.error.symmetry:.1e} Ha/atom"
+        self._note(f"the density is symmetrised up to shorter waves, since {reason}")
+        wavenumber = _LONGER_SERIES * run.system.wavenumber
+        choices = run.choices.revised({"wavenumber": reason}, wavenumber=wavenumber)
+        self._lengthenings += 1
+        self.error = None
+        run.system.release()
+        return replace(run.hand_over(step, choices), system=run.system)
+
+    def _settled(self, run: Run, error: ErrorEstimate) -> Start | None:
+        """Refinement is given up for good, in the better of the last two bases."""
+        reason = {"basis": "the best that was tried, since refinement stalled"}
+        before, start = self._error_before, self._run_before
+        if not (before and start and before.total < error.total):
+            run.choices = run.choices.revised(reason, is_basis_settled=True)
+            return None
+        self._note("the finer basis is no better, so the run goes back to the one before")
+        self.error = before
+        choices = start.choices.revised(reason, is_basis_settled=True)
+        return replace(start, choices=choices, steps=run.iterations)
 
     def _is_midway(self, run: Run, step: Step) -> bool:
         """Whether to estimate now, so that few steps go to a basis that will not do.
@@ -73,7 +126,7 @@ class Refinement:
         problem = run.plan.problem
         last_residual = self._last_residual if run.count > 1 else np.inf
         self._last_residual = step.residual
-        if self.error or step.is_last or self.count == _MOST_REFINEMENTS:
+        if self.error or step.is_last or run.is_trial or self.count == _MOST_REFINEMENTS:
             return False
         if not is_large(problem.crystal) or problem.box or problem.is_provisional:
             return False
@@ -104,7 +157,9 @@ class Refinement:
         self.is_current = True
         self._error_before = None if wider else error
         self._is_lenient = not wider
-        return run.hand_over(step, run.choices.revised(reasons, basis=basis))
+        start = run.hand_over(step, run.choices)
+        self._run_before = replace(start, orbitals=None)
+        return replace(start, choices=start.choices.revised(reasons, basis=basis))
 
     def _finer_basis(
         self, problem: Problem, used: BasisSettings, error: ErrorEstimate
@@ -117,8 +172,6 @@ class Refinement:
         curable = error.total - incurable
         wanted = _ACCEPTED * asked.accuracy
         if curable <= (asked.accuracy if self._is_lenient else wanted):
-            return None
-        if self._error_before and error.total > _STALLED * self._error_before.total:
             return None
         aim = asked.accuracy
         while aim > _LOWEST_AIM and _tolerance(problem.resolve(asked, aim)) > _tolerance(used):

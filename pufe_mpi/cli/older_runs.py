@@ -34,14 +34,17 @@ def older_record(folder: Path, frames: Sequence[Atoms]) -> RunRecord:
         result = found if _is_among(frames, found["input"], found["free_energy"]) else {}
     is_dynamics = "time" in frames[-1].info
     options = _dynamics_options(frames) if is_dynamics else _relaxation_options(frames, result)
+    settings: Table = {}
+    fingerprints = {}
     if header:
+        settings = settings_in(with_defaults(header["requested"]))
+        settings["solver"]["break_symmetry"] = False
         fingerprints = {key: entry["fingerprint"] for key, entry in header["potentials"].items()}
-        return RunRecord(options, [], settings_in(with_defaults(header["requested"])), fingerprints)
-    if not result:
-        return RunRecord(options)
-    settings = settings_in(with_defaults(result["input"]))
-    del settings["basis"], settings["solver"]  # they are as resolved, not as given
-    return RunRecord(options, [], settings)
+    elif result:
+        settings = settings_in(with_defaults(result["input"]))
+        del settings["basis"], settings["solver"]  # they are as resolved, not as given
+    # Those releases sought no lower state, and finding one now would be a jump in the energy.
+    return RunRecord(options, ["solver.break_symmetry=false"], settings, fingerprints)
 
 
 def _is_among(frames: Sequence[Atoms], tables: Table, free_energy: float) -> bool:

@@ -6,6 +6,7 @@ import json
 from pufe_mpi import __version__
 from pufe_mpi.inputs.calculation import resolved_tables
 from pufe_mpi.inputs.schema import SETTINGS, Table
+from pufe_mpi.model.grid_ladder import repeating_axes
 from pufe_mpi.model.settings import Calculation, Model
 from pufe_mpi.reading.keys import defaults
 from pufe_mpi.reading.values import plain
@@ -55,4 +56,9 @@ def _decisive_tables(calculation: Calculation) -> Table:
     solver = calculation.solver
     is_named = solver.shortcuts and solver.eigensolver != "auto"
     tables["solver"]["eigensolver"] = "named" if is_named else "auto"
+    # Points that were saved before this key lack it, and had no such test.
+    tables["solver"].pop("break_symmetry", None)
+    is_isolated = not repeating_axes(model.crystal).any()
+    if solver.break_symmetry and (model.hubbard or is_isolated):
+        tables["solver"]["break_symmetry"] = True
     return {section: table for section, table in tables.items() if table}

@@ -128,6 +128,10 @@ class Surface(SolverCalculator):
         self.results = {}
         self._accept(solution)
 
+    def _accept(self, solution: Solution) -> None:
+        self.has_jumped |= solution.has_jumped
+        super()._accept(solution)
+
     def _insist(self, solution: Solution) -> None:
         by_kind = {_FIGURE.sub("", message): message for message in solution.warnings}
         new = {kind: message for kind, message in by_kind.items() if kind not in self.cautions}

@@ -47,6 +47,22 @@ def test_nothing_else_does():
     assert name(plain, "solver.eigensolver=dense") == name(plain)
 
 
+@pytest.mark.parametrize(
+    ("system", "released"),
+    [
+        (["model.hubbard={H-1s=0.1}"], "36ec4e0872bfa1c7"),
+        (
+            ["structure.cell=[[20,0,0],[0,20,0],[0,0,20]]", "kpoints.grid=[1,1,1]"],
+            "9aa6c7ec927762c3",
+        ),
+    ],
+)
+@pytest.mark.filterwarnings("ignore::pufe_mpi.PufeWarning")
+def test_a_point_that_was_not_tested_for_a_lower_state_is_not_taken_for_one(system, released):
+    assert name(*system, "solver.break_symmetry=false") == released != name(*system)
+    assert name("solver.break_symmetry=false") == name()
+
+
 def test_a_new_key_counts_once_it_leaves_its_default(monkeypatch):
     @dataclass(frozen=True)
     class Extended(SolverSettings):

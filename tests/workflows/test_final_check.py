@@ -27,7 +27,7 @@ GPA = units.Hartree / units.Bohr**3 / units.GPa
 
 def hydrogen(moments, **keywords):
     """A stretched molecule, whose ground state has opposite moments."""
-    atoms = Atoms("H2", [[0, 0, 0], [2.2, 0, 0]], cell=[5, 3, 3], pbc=True, magmoms=moments)
+    atoms = Atoms("H2", [[0, 0, 0], [2.4, 0, 0]], cell=[6, 3.5, 3.5], pbc=True, magmoms=moments)
     settings = {"accuracy": 1e-2, "kpts": (1, 1, 1), "symmetry": False} | keywords
     calculation = PUFE(**settings).calculation_for(atoms)
     return atoms, calculation
@@ -102,11 +102,21 @@ def test_the_lower_of_the_fresh_and_the_followed_state_is_kept(given, followed, 
     other = on_surface(*hydrogen(followed, accuracy=1e-3)).solution.snapshot
     atoms, calculation = hydrogen(given, accuracy=1e-3)
     surface = on_surface(atoms, calculation, other)
-    assert np.sign(atoms.get_magnetic_moments()).tolist() == followed
+    assert atoms.get_magnetic_moments().round().tolist() == followed
     FinalCheck(surface, 1.0, starts_fresh=False)(lambda: 0.0)
-    assert np.sign(atoms.get_magnetic_moments()).tolist() == [1, -1]
+    assert atoms.get_magnetic_moments().round().tolist() == [1, -1]
     warned = any("above the relaxed magnetic state" in str(each.message) for each in recwarn)
     assert warned == (given == [1, 1])
+
+
+def test_moments_that_return_on_the_way_are_a_jump():
+    atoms, calculation = hydrogen([1, -1])
+    atoms.positions[1, 0] = 0.8
+    surface = on_surface(atoms, calculation)
+    check = FinalCheck(surface, 0.01, starts_fresh=True)
+    assert np.abs(atoms.get_magnetic_moments()).max() < 0.01 and not check(lambda: 1.0)
+    atoms.positions[1, 0] = 2.4
+    assert np.abs(atoms.get_magnetic_moments()).min() > 0.5 and check(lambda: 1.0)
 
 
 def test_a_warning_is_given_once_and_only_the_last_geometrys_is_stored(tmp_path, monkeypatch):

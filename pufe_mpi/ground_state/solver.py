@@ -81,6 +81,7 @@ class GroundStateSolver:
         reviews: list[Review] = [grid_review, refinement]
         if known is None:
             reviews.insert(1, lower_state)
+        eigensolver_iterations = 0
         while start:
             try:
                 plan, start = plan_from(calculation, start, self.comm, timer)
@@ -91,9 +92,10 @@ class GroundStateSolver:
             with Run(plan, start, self.comm, timer) as run:
                 del start
                 step, start = self._follow(run, reviews)
+            eigensolver_iterations += run.system.teams.across.allreduce(run.solver.iterations)
             if start:
                 del run, step  # before the next ones take their memory
-        solution = _solution(calculation, run, step, refinement, timer)
+        solution = _solution(calculation, run, step, refinement, eigensolver_iterations, timer)
         warnings = (*solution.warnings, *dict.fromkeys(lower_state.warnings))
         solution = replace(solution, warnings=warnings, has_jumped=lower_state.has_jumped)
         self._remember(calculation, solution, run, None if refinement.count else history)
@@ -162,7 +164,12 @@ def _first_start(
 
 
 def _solution(
-    asked: Calculation, run: Run, step: Step, refinement: Refinement, timer: Timer
+    asked: Calculation,
+    run: Run,
+    step: Step,
+    refinement: Refinement,
+    eigensolver_iterations: int,
+    timer: Timer,
 ) -> Solution:
     functional, system, plan = run.functional, run.system, run.plan
     calculation = run.choices.on_grid(asked)
@@ -204,6 +211,6 @@ def _solution(
         stress=stress[_VOIGT] if output.stress and stress is not None else None,
         timings=dict(timer.seconds),
         eigensolver=step.output.bands.method,
-        eigensolver_iterations=system.teams.across.allreduce(run.solver.iterations),
+        eigensolver_iterations=eigensolver_iterations,
         warnings=warnings,
     )

@@ -298,3 +298,12 @@ def test_only_a_warm_thermal_functional_has_entropy():
         == 0
         == get_functional(THERMAL[0]).entropy_density(density)
     )
+
+
+def test_an_empty_spin_keeps_a_positive_kinetic_energy_in_an_atoms_tail():
+    """In the tail of one orbital, r2SCAN's correlation alone has de/dτ far below -1."""
+    density = np.geomspace(1e-7, 1e-4, 50)
+    gradient = np.outer([0.1, 0, 0], density)
+    tau = 1.0005 * gradient[0] ** 2 / (8 * density)
+    by_spin = (np.stack([each, 0 * each]) for each in (density, gradient, tau))
+    assert get_functional("r2scan").evaluate(*by_spin).by_tau.min() > -0.5

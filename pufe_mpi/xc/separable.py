@@ -19,7 +19,7 @@ OfTotals = Callable[[Array, Array, Array], list[Array]]
 # Electrons/bohr³ between which a part is switched on. An atom loses about 1e-7 Ha below them.
 _OFF = 1e-8
 _ON = 1e-6
-_THIN = 1e-4  # electrons/bohr³ of one spin
+_EMPTY = 4e-3  # of the density: a spin with less has next to no say in the energy
 _LEAST_BY_TAU = -0.2  # in such a spin
 _MINORITY = 1e-6  # the least share of one spin: the potential of an empty one is infinite
 _LEAST_DENSITY = 1e-11  # above those at which Libxc cuts its functionals off
@@ -45,8 +45,7 @@ def evaluate_separably(
     exchange = partial(_sum, [term for term in terms if "exchange" in term.provides])
     correlation = partial(_sum, [term for term in terms if "correlation" in term.provides])
     if len(density) == 1:
-        energy, *by_spin = _switched(partial(_sum, terms), density, gradient[0], tau[0])
-        return [energy, *_with_positive_mass(density, gradient[0], *by_spin)]
+        return _switched(partial(_sum, terms), density, gradient[0], tau[0])
     energy, *by_totals = _switched(correlation, density, gradient.sum(0), tau.sum(0))
     by_spin = [np.broadcast_to(each, (2, *each.shape[1:])).copy() for each in by_totals]
     for spin in range(2):  # E_x[n↑, n↓] = (E_x[2 n↑] + E_x[2 n↓]) / 2
@@ -60,14 +59,13 @@ def evaluate_separably(
 def _with_positive_mass(
     density: Array, gradient: Array, by_density: Array, by_gradient: Array, by_tau: Array
 ) -> list[Array]:
-    """The derivatives, with those of τ - τ_W added where a thin spin's de/dτ is too negative.
+    """The derivatives, with those of τ - τ_W added where an empty spin's de/dτ is too negative.
 
-    Below -1 it would make the kinetic energy negative. In a spin that thin it adds next to no
-    energy.
+    Below -1 it would make that spin's kinetic energy negative.
     """
     total = np.maximum(density.sum(0), _OFF)
-    thinness = np.clip(2 - density / _THIN, 0, 1)
-    added = thinness * np.maximum(_LEAST_BY_TAU - by_tau, 0)
+    emptiness = np.clip(2 - density / (_EMPTY * total), 0, 1)
+    added = emptiness * np.maximum(_LEAST_BY_TAU - by_tau, 0)
     slope = gradient / total
     by_density = by_density + added * np.einsum("in,in->n", slope, slope) / 8
     return [by_density, by_gradient - added[:, None] * slope / 4, by_tau + added]

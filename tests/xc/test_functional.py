@@ -306,4 +306,4 @@ def test_an_empty_spin_keeps_a_positive_kinetic_energy_in_an_atoms_tail():
     gradient = np.outer([0.1, 0, 0], density)
     tau = 1.0005 * gradient[0] ** 2 / (8 * density)
     by_spin = (np.stack([each, 0 * each]) for each in (density, gradient, tau))
-    assert get_functional("r2scan").evaluate(*by_spin).by_tau.min() > -0.5
+    assert get_functional("r2scan").evaluate(*by_spin).by_tau[1].min() > -0.5

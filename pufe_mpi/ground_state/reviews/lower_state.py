@@ -11,6 +11,9 @@ from pufe_mpi.scf.convergence import Step
 from pufe_mpi.timing import Timer
 from pufe_mpi.units import EV_PER_HARTREE
 
+# A molecule is tested before it has converged after so many steps, at a residual under this.
+_PATIENCE = 10
+_KNOWN_ENERGY = 2e-3  # Ha/atom
 _RETURNED = 3e-3  # of a trial's first distance, as an energy: it is then on its way back
 _LEAST_GAIN = 0.02  # of the accuracy: two runs of one state may differ by less
 
@@ -41,9 +44,10 @@ class LowerState:
         self._tests = [self._moment_trials] if is_warm else []
         if calculation.solver.break_symmetry:
             self._tests.append(self._symmetry_trials)
+        self._may_begin_early = calculation.solver.break_symmetry
         self._waiting: list[_Trial] = []
         self._trial: _Trial | None = None
-        self._best: tuple[float, Start] | None = None
+        self._best: tuple[float, Start] | None = None  # the least that its energy may be
         self._origin: State | None = None  # the best state, on the trial's points
         self._first_distance = 0.0
 
@@ -57,7 +61,7 @@ class LowerState:
             if has_returned:
                 self._waiting.clear()
             self._trial = self._origin = None
-        elif not step.converged:
+        elif not (step.converged or self._begins_early(run, step)):
             return self._aligned(run, step)
         with self._timer("stability"):
             while is_best and self._tests and not self._waiting:
@@ -66,15 +70,30 @@ class LowerState:
             self._best = None
             return None
         if is_best:
-            self._best = step.free_energy, replace(_same_again(run, step), filling=step.filling)
+            least = step.free_energy - 2 * step.residual * run.system.atoms
+            self._best = least, replace(_same_again(run, step), filling=step.filling)
         assert self._best
         if self._waiting:
+            self._may_begin_early = False
             self._trial = self._waiting.pop(0)
             self._note(self._trial.attempt)
         else:
             self._note("that led to no lower state, so the run goes back to the one before")
         run.system.release()
         return replace(self._trial.start if self._trial else self._best[1], steps=run.iterations)
+
+    def _begins_early(self, run: Run, step: Step) -> bool:
+        """Whether trials begin now. A molecule's saddle point repels the loop, and is slow to
+        reach."""
+        is_due = self._may_begin_early and run.count >= _PATIENCE and not step.is_last
+        if not is_due or run.system.box is None:
+            return False
+        if run.system.comm.bcast(step.residual > _KNOWN_ENERGY):
+            return False
+        self._may_begin_early = False
+        with self._timer("stability"):
+            self._waiting = self._symmetry_trials(run, step)
+        return bool(self._waiting)
 
     def _aligned(self, run: Run, step: Step) -> Start | None:
         """With no smearing, rounding would choose among equal levels, and anew in each step."""

@@ -1,5 +1,7 @@
-"""What ASE's `ase.plugins` entry point loads. The calculator itself, and MPI with it, load only
-when it is used."""
+"""What ASE's `ase.plugins` entry point loads.
+
+The calculator itself, and MPI with it, load only when it is used.
+"""
 
 from ase._4.plugins.plugin import CalculatorPlugin
 

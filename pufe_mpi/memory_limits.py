@@ -26,10 +26,10 @@ _LATER_MAPPINGS = 8e7  # bytes, of the libraries and BLAS buffers that a run has
 
 @dataclass(frozen=True)
 class Limit:
-    """The `ranks` that share it may take `size` bytes. Each has `mapped` some that no estimate
-    counts.
+    """The `ranks` that share it may take `size` bytes.
 
-    `name` completes "needs so much ...", and has a place for the size.
+    Each has `mapped` some that no estimate counts. `name` completes "needs so much ...", and has a
+    place for the size.
     """
 
     size: float

@@ -68,8 +68,10 @@ class Whole:
         return rows
 
     def agreed(self, solve: Callable[[], T]) -> T:
-        """The small matrices that `solve` gives. One rank runs it, as eigenvectors that are found
-        twice could differ in their phases."""
+        """The small matrices that `solve` gives.
+
+        One rank runs it, as eigenvectors that are found twice could differ in their phases.
+        """
         if self.comm.size == 1:
             return solve()
         return self.comm.bcast(solve() if self.comm.rank == 0 else None)

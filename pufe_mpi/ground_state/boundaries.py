@@ -1,5 +1,7 @@
-"""What the boundaries add to a solve: a box that follows the atoms and the density, and the field
-far away."""
+"""What the boundaries add to a solve.
+
+They add a box that follows the atoms and the density, and the field far away.
+"""
 
 from dataclasses import dataclass, replace
 
@@ -20,8 +22,10 @@ _TOLERATED = 2.0  # times the box's share of the error: a larger box costs a sec
 
 @dataclass(frozen=True, eq=False)
 class Electrostatics:
-    """Each is None where it has no meaning. Pairs are a slab's lower and upper face along its open
-    lattice vector."""
+    """The field far away; each entry is None where it has no meaning.
+
+    Pairs are a slab's lower and upper face along its open lattice vector.
+    """
 
     dipole: Array | None = None
     vacuum_levels: Array | None = None
@@ -33,17 +37,12 @@ def electrostatics(system: System, step: Step) -> Electrostatics:
     model = system.model
     if box is None:
         return Electrostatics()
-    moment = dipole(
-        system.grid, step.next_state["density"][0] - system.reference, box, model.charge
-    )
+    excess = step.next_state["density"][0] - system.reference
+    moment = dipole(system.grid, excess, box, model.charge)
     if model.coulomb != "slab":
         return Electrostatics(moment)
-    levels = (
-        np.array([2 * np.pi, -2 * np.pi])
-        * (box.axes @ moment)
-        * box.lengths
-        / system.crystal.volume
-    )
+    by_face = np.array([2 * np.pi, -2 * np.pi])
+    levels = by_face * (box.axes @ moment) * box.lengths / system.crystal.volume
     return Electrostatics(moment, levels, levels - step.filling.fermi_level)
 
 
@@ -63,11 +62,9 @@ def wider_margin(
     # corners.
     if binding + _BARRIER * surplus / np.linalg.norm(box.lengths / 2 + more) <= 0:
         return None
-    return (
-        min(box.margin + float(np.ceil(4 * more)) / 4, MOST_VACUUM)
-        if box.margin < MOST_VACUUM
-        else None
-    )
+    if box.margin >= MOST_VACUUM:
+        return None
+    return min(box.margin + float(np.ceil(4 * more)) / 4, MOST_VACUUM)
 
 
 def remeshed(basis: BasisSettings, old: Box | None, new: Box | None) -> BasisSettings:
@@ -86,13 +83,14 @@ def boundary_cautions(
     if box is None:
         return []
     if (binding := _binding(found, step)) < 0:
-        return [
+        caution = (
             f"the highest filled level lies {-binding * EV_PER_HARTREE:.2f} eV above the vacuum "
             "level, so this functional does not bind the last electron: the result depends on "
             f"basis.vacuum ({box.margin:g} bohr)"
-            + ", and a smaller one may let the SCF loop converge"
-            * (not step.converged)
-        ]
+        )
+        if not step.converged:
+            caution += ", and a smaller one may let the SCF loop converge"
+        return [caution]
     if error and error.box > accuracy / 2:
         return [
             f"the density reaches the faces of the box, which costs about {error.box:.1e} Ha/atom; "
@@ -102,8 +100,10 @@ def boundary_cautions(
 
 
 def _binding(found: Electrostatics, step: Step) -> float:
-    """How far the highest level that is at least a tenth filled lies below the lowest vacuum
-    level."""
+    """How far the highest filled level lies below the lowest vacuum level.
+
+    A level counts if it is at least a tenth filled.
+    """
     occupations = step.filling.occupations
     highest = step.eigenvalues[occupations >= 0.1 * occupations.max()].max()
     return float((0.0 if found.vacuum_levels is None else found.vacuum_levels.min()) - highest)

@@ -1,5 +1,7 @@
-"""Atomic charges and moments, by Hirshfeld's partition: a point is shared as the free atoms'
-densities are."""
+"""Atomic charges and moments, by Hirshfeld's partition.
+
+A point is shared as the free atoms' densities are.
+"""
 
 from dataclasses import dataclass
 from itertools import groupby
@@ -17,10 +19,10 @@ from pufe_mpi.scf.functional import KohnSham
 
 @dataclass(frozen=True, eq=False)
 class Populations:
-    """`charges` are positive for cations. `moments` are (atoms,), or (atoms, 3) if they are not
-    collinear.
+    """The atoms' charges, moments and occupation matrices.
 
-    `shells` are those with a U, each with the Pauli components of its occupation matrix.
+    `charges` are positive for cations. `moments` are (atoms,), or (atoms, 3) if they are not
+    collinear. `shells` are those with a U, each with the Pauli components of its occupation matrix.
     """
 
     charges: Array
@@ -38,35 +40,27 @@ class Populations:
 def populations(functional: KohnSham, state: State) -> Populations:
     system = functional.system
     magnetisation = state.get(Magnetisation.name)
-    fields = np.vstack(
-        [state[Density.name], 0 * state[Density.name] if magnetisation is None else magnetisation]
-    )
+    density = state[Density.name]
+    fields = np.vstack([density, 0 * density if magnetisation is None else magnetisation])
     shares = _hirshfeld_shares(system, fields)
-    hubbard = [part for part in functional.parts.values() if isinstance(part, OccupationMatrices)]
-    return Populations(
-        np.array([system.species[symbol].charge for symbol in system.crystal.symbols])
-        - shares[:, 0],
-        shares[:, 1] if len(fields) == 2 else shares[:, 1:],
-        None
-        if magnetisation is None
-        else system.grid.integrate(np.linalg.norm(magnetisation, axis=0)),
-        [
-            shell
-            for part in hubbard
-            for shell in zip(part.sites, part.matrices(state[part.name]), strict=True)
-        ],
-    )
+    ion_charges = np.array([system.species[symbol].charge for symbol in system.crystal.symbols])
+    moments = shares[:, 1] if len(fields) == 2 else shares[:, 1:]
+    absolute = None
+    if magnetisation is not None:
+        absolute = system.grid.integrate(np.linalg.norm(magnetisation, axis=0))
+    shells: list[tuple[Site, Array]] = []
+    for part in functional.parts.values():
+        if isinstance(part, OccupationMatrices):
+            shells += zip(part.sites, part.matrices(state[part.name]), strict=True)
+    return Populations(ion_charges - shares[:, 0], moments, absolute, shells)
 
 
 def _hirshfeld_shares(system: System, fields: Array) -> Array:
     """(atoms, fields). The little that lies beyond every atom's reach is shared equally."""
     grid = system.grid
     weighted = fields * system.grid.weights
-    free = ShellSet(
-        grid.mesh,
-        system.crystal,
-        {symbol: [kind.free_density] for symbol, kind in system.species.items()},
-    )
+    shells = {symbol: [kind.free_density] for symbol, kind in system.species.items()}
+    free = ShellSet(grid.mesh, system.crystal, shells)
     shares = np.zeros((system.atoms, len(fields)))
     for index, cube in enumerate(grid.cubes(weighted)):
         placement = free.on(grid.elements[index])

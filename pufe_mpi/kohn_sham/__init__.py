@@ -1,2 +1,1 @@
-"""What the terms of the energy are written in: the system, the state's parts, operators and
-orbitals."""
+"""What the energy's terms are written in: the system, the state's parts, operators, orbitals."""

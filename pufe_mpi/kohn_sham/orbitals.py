@@ -78,9 +78,11 @@ class Orbitals:
     def energy_density_matrix(self) -> Array:
         """The first density matrix, with each level's energy as a factor."""
         matrix = np.zeros((self.basis.pairs.size, TILE))
-        self._add_outers(
-            matrix, lambda block: (block.vectors * (block.weights * block.energies), block.vectors)
-        )
+
+        def factors(block: BlochBlock) -> tuple[Array, Array]:
+            return block.vectors * (block.weights * block.energies), block.vectors
+
+        self._add_outers(matrix, factors)
         return matrix
 
     def _factors(self, component: int, block: BlochBlock) -> tuple[Array, Array] | None:

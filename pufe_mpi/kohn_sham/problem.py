@@ -21,10 +21,10 @@ from pufe_mpi.parallel import Comm, on_root, share_out
 
 @dataclass(frozen=True, eq=False)
 class Problem:
-    """`crystal` has the reduced cell `matrix @ cell`. Nothing is rotated or reordered, so forces
-    need no undoing.
+    """`crystal` has the reduced cell `matrix @ cell`.
 
-    With open boundaries `model` is in `box`. `given` is always the user's crystal.
+    Nothing is rotated or reordered, so forces need no undoing. With open boundaries `model` is in
+    `box`. `given` is always the user's crystal.
     """
 
     model: Model
@@ -37,8 +37,10 @@ class Problem:
 
     @property
     def kpoints(self) -> Array:
-        """In the reduced cell's reciprocal coordinates. Levels do not depend on k along an open
-        axis."""
+        """In the reduced cell's reciprocal coordinates.
+
+        Levels do not depend on k along an open axis.
+        """
         return self.sampling.points @ self.matrix.T * self.periodic
 
     @property
@@ -72,19 +74,14 @@ class Problem:
     def on(self, kpoints: KPointRequest, comm: Comm) -> "Problem":
         """The same, on other k-points."""
         model = replace(self.model, kpoints=kpoints)
-        return replace(
-            self, model=model, sampling=on_root(comm, lambda: sample_zone(model, self.matrix))
-        )
+        sampling = on_root(comm, lambda: sample_zone(model, self.matrix))
+        return replace(self, model=model, sampling=sampling)
 
     def near(self, anchor: Crystal) -> "Problem":
         """The same, with each atom at its image nearest to its place in `anchor`."""
         scaled = self.crystal.scaled_positions
-        return replace(
-            self,
-            crystal=replace(
-                self.crystal, scaled_positions=scaled - np.round(scaled - anchor.scaled_positions)
-            ),
-        )
+        nearest = scaled - np.round(scaled - anchor.scaled_positions)
+        return replace(self, crystal=replace(self.crystal, scaled_positions=nearest))
 
 
 def pose(

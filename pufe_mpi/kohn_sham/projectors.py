@@ -31,8 +31,10 @@ class Projectors(Protocol):
     size: int
 
     def prepare(self) -> None:
-        """Do the integrals, on all ranks at once. Afterwards each group may ask for its own
-        k-points."""
+        """Do the integrals, on all ranks at once.
+
+        Afterwards each group may ask for its own k-points.
+        """
 
     def matrix(self, kpoint: Array) -> Array:
         """F(k), (own rows, size); real where k and -k are the same point."""
@@ -43,19 +45,20 @@ class Projectors(Protocol):
     def add_derivatives(
         self, derivatives: Derivatives, pulls: Iterable[tuple[Array, Array, Array]]
     ) -> None:
-        """Add those of Σ Re tr(xᴴ F(k) a), over the (k, x, a) of all groups; a is on the held
-        columns."""
+        """Add the derivatives of Σ Re tr(xᴴ F(k) a), over the (k, x, a) of all groups.
+
+        a is on the held columns.
+        """
 
     def expansion(self, amplitudes: BlochColumns) -> Expansion:
         """Of Σ_p amplitude_p p. All ranks ask at once."""
 
 
 class AtomicProjectors:
-    """Each atom carries the `shells` of its element; the projectors are numbered by atom, shell and
-    m.
+    """The projectors of atoms that each carry the `shells` of their element.
 
-    Nothing is integrated until it is needed. `tails` says that the shells end in long, smooth
-    tails, as orbitals do.
+    They are numbered by atom, shell and m. Nothing is integrated until it is needed. `tails` says
+    that the shells end in long, smooth tails, as orbitals do.
     """
 
     def __init__(
@@ -100,12 +103,8 @@ class AtomicProjectors:
         if self._tails:
             return None
         tiles = ColumnTiles(self._pairs, rows, self._pairs.columns, self.shells.atom_starts)
-        return (
-            tiles
-            if rows.comm.allreduce(TILE * len(tiles.places))
-            < _FULLEST_SPARSE * rows.size * self.size
-            else None
-        )
+        filled = rows.comm.allreduce(TILE * len(tiles.places))
+        return tiles if filled < _FULLEST_SPARSE * rows.size * self.size else None
 
     @cached_property
     def values(self) -> Array:
@@ -124,8 +123,10 @@ class AtomicProjectors:
         return self._columns.matrix(self.values, kpoint)
 
     def overlaps_with(self, columns: Array) -> Callable[[Array], Array]:
-        """F(k)ᴴ `columns` (k, size, m), as a function of many k-points at once. It needs a group of
-        one rank."""
+        """F(k)ᴴ `columns` (k, size, m), as a function of many k-points at once.
+
+        It needs a group of one rank.
+        """
         pairs = self._pairs
         by_tile = self.basis.rows.by_tile(columns)
         shifts, which = np.unique(pairs.shifts, return_inverse=True)

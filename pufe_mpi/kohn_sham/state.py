@@ -1,5 +1,7 @@
-"""The state that the SCF loop iterates: named parts, each of which knows its measure, its symmetry
-and its operator."""
+"""The state that the SCF loop iterates.
+
+It has named parts, each of which knows its measure, its symmetry and its operator.
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
@@ -81,8 +83,10 @@ class Density(Part):
     name = "density"
 
     def first(self) -> Array:
-        """An anion's surplus starts as a wide cloud: in the atoms' own shape it would drive them
-        all into vacuum."""
+        """An anion's surplus starts as a wide cloud.
+
+        In the atoms' own shape it would drive them all into vacuum.
+        """
         system = self.system
         charge = self.system.model.charge
         if charge >= 0 or not system.has_vacuum:
@@ -111,17 +115,17 @@ class Density(Part):
         """The reference density is scaled to give the right number of electrons."""
         grid = self.system.grid
         reference = self.system.reference
-        return stored + reference * (
-            self.system.model.electrons - grid.integrate(stored)
-        ) / grid.integrate(reference)
+        missing = self.system.model.electrons - grid.integrate(stored)
+        return stored + reference * missing / grid.integrate(reference)
 
 
 def _cloud(kind: Species) -> RadialSpline:
     """It is 1.8 times as wide as the atom's widest orbital, and grows with its outer electrons."""
     r = knots(ORBITAL_RADIUS)
-    radius = 3.8 * max(
-        np.sqrt(np.average(r * r, weights=(r * each(r)) ** 2)) for each in kind.orbitals.values()
-    )
+    mean_squares = [
+        np.average(r * r, weights=(r * each(r)) ** 2) for each in kind.orbitals.values()
+    ]
+    radius = 3.8 * np.sqrt(max(mean_squares))
     return RadialSpline.of(
         lambda r: kind.outer_electrons / radius**3 * (1 - (r / radius) ** 2) ** 4, radius
     )
@@ -144,9 +148,8 @@ class Magnetisation(Part):
             label: [self.system.species[symbol].unpaired.times(component) for component in moment]
             for label, symbol, moment in zip(labels, crystal.symbols, moments, strict=True)
         }
-        values = Superposition(
-            self.system.grid, replace(crystal, symbols=tuple(labels)), shells
-        ).values()
+        labelled = replace(crystal, symbols=tuple(labels))
+        values = Superposition(self.system.grid, labelled, shells).values()
         return values * np.minimum(1, limit / (np.linalg.norm(values, axis=0) + 1e-100))
 
     def symmetrised(self, values: Array, measured: bool = False) -> Array:
@@ -160,11 +163,10 @@ class Magnetisation(Part):
 
 
 class TwinMagnetisation(Magnetisation):
-    """Where spin down is the image of spin up, m is the part of 2 n↑ that changes sign with the
-    operations that swap.
+    """The magnetisation where spin down is the image of spin up.
 
-    The atoms' reference density has no such part. It is taken off first, for it is too sharp for
-    the symmetriser.
+    m is the part of 2 n↑ that changes sign with the operations that swap. The atoms' reference
+    density has no such part. It is taken off first, for it is too sharp for the symmetriser.
     """
 
     def __init__(self, system: System) -> None:
@@ -172,10 +174,8 @@ class TwinMagnetisation(Magnetisation):
         self._one_electron = system.reference / system.grid.integrate(system.reference)
 
     def measure(self, orbitals: Orbitals) -> Array:
-        return (
-            orbitals.densities[1:]
-            - self.system.grid.integrate(orbitals.densities[0]) * self._one_electron
-        )
+        electrons = self.system.grid.integrate(orbitals.densities[0])
+        return orbitals.densities[1:] - electrons * self._one_electron
 
     def operator(self, potential: Array) -> Operator:
         mean = self.system.grid.integrate(potential * self._one_electron)
@@ -184,10 +184,10 @@ class TwinMagnetisation(Magnetisation):
 
 @dataclass(frozen=True, eq=False)
 class StoredState:
-    """A state that outlives its grid. `fields` has the parts on points in turn, with these numbers
-    of `components`.
+    """A state that outlives its grid.
 
-    With open boundaries, they fill `box`.
+    `fields` has the parts on points in turn, with these numbers of `components`. With open
+    boundaries, they fill `box`.
     """
 
     fields: PiecewiseField
@@ -201,12 +201,8 @@ class StoredState:
         fields = {name: stored.pop(name) for name, part in parts.items() if part.on_points}
         system = parts[Density.name].system
         joined = PiecewiseField.of(system.grid, np.vstack(list(fields.values())))
-        return cls(
-            joined,
-            {name: len(values) for name, values in fields.items()},
-            stored,
-            system.box,
-        )
+        components = {name: len(values) for name, values in fields.items()}
+        return cls(joined, components, stored, system.box)
 
     def suits(self, model: Model) -> bool:
         """Whether it has the same open axes."""
@@ -220,9 +216,8 @@ class StoredState:
         box = system.box
         if box and self.box and not box.is_parallel_to(self.box):
             return {name: part.first() for name, part in parts.items()}
-        fields = self.fields.on_grid(
-            system.grid, box.within(self.box) if box and self.box else None
-        )
+        window = box.within(self.box) if box and self.box else None
+        fields = self.fields.on_grid(system.grid, window)
         split = np.split(fields, np.cumsum(list(self.components.values()))[:-1])
         stored = dict(zip(self.components, split, strict=True)) | dict(self.arrays)
         state = {name: part.first() for name, part in parts.items()}

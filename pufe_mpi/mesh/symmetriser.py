@@ -14,12 +14,11 @@ _MISFIT = 4e-3  # Σ |c - its image|² / |c|², which the tolerance of the trans
 
 
 class Symmetriser:
-    """Subtracts the asymmetric part of a field's Fourier series up to `wavenumber`; a self-adjoint
-    map.
+    """Subtracts the asymmetric part of a field's Fourier series up to `wavenumber`.
 
-    What asymmetry is left above it has no overlap with the symmetric potential, so it changes the
-    energy only in second order. The series is chosen for `anchor_cell`, so that strain leaves the
-    map as it is.
+    The map is self-adjoint. What asymmetry is left above it has no overlap with the symmetric
+    potential, so it changes the energy only in second order. The series is chosen for
+    `anchor_cell`, so that strain leaves the map as it is.
     """
 
     def __init__(
@@ -47,17 +46,15 @@ class Symmetriser:
                 origin, rules, lowest, reach, grid.mesh.shape, strict=True
             ):
                 x, integration = rule.fine_integration(rule.size + 8 + 8 * most // count)
-                tables.append(
-                    integration
-                    @ np.exp(-2j * np.pi / count * np.outer(start + x, range(least, most + 1)))
-                )
+                phases = np.exp(-2j * np.pi / count * np.outer(start + x, range(least, most + 1)))
+                tables.append(integration @ phases)
             self._tables.append(tables)
 
     def _find_stars(self, waves: Array, kept: Array, symmetry: Symmetry, reach: Array) -> Array:
-        """f(W x + t) = S f(x) means c[g W] = Sᵀ c[g] e^(2πi g·t): each wave follows the first of
-        its star.
+        """Make each wave follow the first of its star.
 
-        Returns those of the waves `kept` whose whole star is among them.
+        f(W x + t) = S f(x) means c[g W] = Sᵀ c[g] e^(2πi g·t). Returns those of the waves `kept`
+        whose whole star is among them.
         """
         inside = np.zeros(len(waves), bool)
         inside[kept] = True
@@ -71,14 +68,11 @@ class Symmetriser:
                 tuple(image + reach[:, None]), tuple(2 * reach + 1), mode="wrap"
             )
             complete &= inside[number] & (np.abs(image) <= reach[:, None]).all(0)
-            first, operations = (
-                np.minimum(number, first),
-                np.where(number < first, index, operations),
-            )
+            operations = np.where(number < first, index, operations)
+            first = np.minimum(number, first)
         self._operations = operations[complete]
-        self._phases = np.exp(
-            2j * np.pi * (real_waves[complete] * symmetry.translations[self._operations]).sum(1)
-        )
+        cycles = (real_waves[complete] * symmetry.translations[self._operations]).sum(1)
+        self._phases = np.exp(2j * np.pi * cycles)
         firsts, self._stars, self._star_sizes = np.unique(
             first[complete], return_inverse=True, return_counts=True
         )
@@ -86,10 +80,10 @@ class Symmetriser:
         return kept[complete]
 
     def __call__(self, fields: Array, magnetic: bool = False) -> tuple[Array, float]:
-        """For fields (components, points): scalars, or if `magnetic` a magnetisation's one or three
-        components.
+        """The symmetrised `fields` (components, points).
 
-        Also the energy, were they densities, of what the last waves took off.
+        They are scalars, or if `magnetic` a magnetisation's one or three components. Also the
+        energy, were they densities, of what the last waves took off.
         """
         parts = self._asymmetric_series(fields, magnetic)
         volume = self.grid.mesh.element_volume * self.grid.mesh.size
@@ -109,11 +103,10 @@ class Symmetriser:
 
     def _asymmetric(self, series: Array, magnetic: bool = False) -> Array:
         size = len(series)
-        turns = (
-            self.symmetry.spin_rotations[:, -size:, -size:]
-            if magnetic
-            else np.ones((len(self.symmetry), 1, 1))
-        )
+        if magnetic:
+            turns = self.symmetry.spin_rotations[:, -size:, -size:]
+        else:
+            turns = np.ones((len(self.symmetry), 1, 1))
         if magnetic not in self._allowed:
             self._allowed[magnetic] = self._invariants(turns)
         by_wave = turns[self._operations]
@@ -128,8 +121,10 @@ class Symmetriser:
         )
 
     def _invariants(self, turns: Array) -> Array:
-        """(stars, c, c): the projectors on the coefficients that the operations which keep a first
-        wave allow it."""
+        """The projectors (stars, c, c) on the coefficients that a first wave may have.
+
+        Those are what the operations which keep the wave allow it.
+        """
         waves = self._first_waves
         unit = np.eye(turns.shape[1])
         misfits = np.zeros((len(waves), *unit.shape), complex)
@@ -137,20 +132,20 @@ class Symmetriser:
             self.symmetry.rotations, self.symmetry.translations, turns, strict=True
         ):
             kept = np.flatnonzero((waves @ rotation == waves).all(1))
-            misfits[kept] += (
-                unit - np.exp(2j * np.pi * waves[kept] @ translation)[:, None, None] * turn.T
-            )
+            phases = np.exp(2j * np.pi * waves[kept] @ translation)
+            misfits[kept] += unit - phases[:, None, None] * turn.T
         bound = np.flatnonzero(np.abs(misfits).max((1, 2)) > _MISFIT / 10)
         values, vectors = np.linalg.eigh(misfits[bound] + misfits[bound].conj().transpose(0, 2, 1))
         projectors = np.tile(unit.astype(complex), (len(waves), 1, 1))
-        projectors[bound] = (vectors * (values < _MISFIT)[:, None]) @ vectors.conj().transpose(
-            0, 2, 1
-        )
+        allowed = vectors * (values < _MISFIT)[:, None]
+        projectors[bound] = allowed @ vectors.conj().transpose(0, 2, 1)
         return projectors
 
     def _batches(self, field: Array) -> list[tuple[Array, list[tuple[Array, Array, Array]]]]:
-        """For a few elements at a time: their first axes' tables stacked, and each one's cube and
-        other tables."""
+        """A few elements at a time.
+
+        A batch has their first axes' tables stacked, and each one's cube and other tables.
+        """
         rows = [
             (x, (cube, y, z))
             for cube, (x, y, z) in zip(self.grid.cubes(field), self._tables, strict=True)

@@ -62,11 +62,11 @@ def _dispersion(name: str, value: Any) -> str | None:
 
 @dataclass(frozen=True, eq=False)
 class KPointRequest:
-    """A grid with its shift, or points with weights that sum to 1, in the input cell's reciprocal
-    basis.
+    """A grid with its shift, or points with weights that sum to 1.
 
-    Or else neither, and the `accuracy` in Ha/atom that a grid is to be chosen for. Within a solve,
-    points that still have an `accuracy` are those that it starts on.
+    Both are in the input cell's reciprocal basis. Or else neither, and the `accuracy` in Ha/atom
+    that a grid is to be chosen for. Within a solve, points that still have an `accuracy` are those
+    that it starts on.
     """
 
     grid: tuple[int, int, int] | None = key(divisions(limits.MAX_KPOINTS, limits.MAX_KPOINTS))
@@ -142,8 +142,10 @@ class Model:
         return self.spin_orbit or self.crystal.is_noncollinear
 
     def physics(self) -> tuple[object, ...]:
-        """All but the geometry and the k-points, as a value to compare. Potentials count by their
-        numbers."""
+        """All but the geometry and the k-points, as a value to compare.
+
+        Potentials count by their numbers.
+        """
         crystal = self.crystal
         potentials = {
             symbol: potential.fingerprint for symbol, potential in self.potentials.items()

@@ -55,8 +55,10 @@ def _entropy(x: Array, smearing: str) -> Array:
 
 
 def smear(levels: Array, capacity: Array, electrons: float, smearing: str) -> Smeared:
-    """Fill `levels` (n,) that hold `capacity` (n,) each. 0 is their Fermi level without
-    smearing."""
+    """Fill `levels` (n,) that hold `capacity` (n,) each.
+
+    0 is their Fermi level without smearing.
+    """
     if electrons > capacity.sum() - 1e-9:
         return _at(levels.max() + _FAR, levels, capacity, smearing)
     if smearing == "cold":
@@ -107,10 +109,12 @@ def _cold(levels: Array, capacity: Array, electrons: float) -> Smeared:
 
 
 def _half_gap(x: Array, capacity: Array) -> tuple[float, Array]:
-    """The root mean square of the x = ε - μ that a Gaussian smears: 0.7 in a flat density of
-    states.
+    """The root mean square of the x = ε - μ that a Gaussian smears.
 
-    Also its derivative by each level, with μ following, over that level's capacity.
+    It is 0.7 in a flat density of states.
+
+    Also its derivative by each level, with μ following, over
+    that level's capacity.
     """
     squares = x**2
     nearest = squares[capacity > 0].min()

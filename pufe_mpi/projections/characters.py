@@ -1,5 +1,7 @@
-"""The character of a level: its weights |<χ|ψ>|² on the shells of Löwdin's orbitals, and named
-groups of those."""
+"""The character of a level.
+
+It is its weights |<χ|ψ>|² on the shells of Löwdin's orbitals, and named groups of those.
+"""
 
 from collections.abc import Mapping, Sequence
 
@@ -29,9 +31,8 @@ class ShellWeights:
     """Made on all ranks at once."""
 
     def __init__(self, system: System) -> None:
-        sizes = np.array(
-            [size for *_, size in orbital_shells(system.crystal.symbols, system.species)]
-        )
+        shells = orbital_shells(system.crystal.symbols, system.species)
+        sizes = np.array([size for *_, size in shells])
         self._system = system
         self._firsts = np.cumsum(sizes) - sizes
         self.count = len(sizes)
@@ -42,15 +43,10 @@ class ShellWeights:
         """(bands, shells), summed over m and over a spinor's halves."""
         size = self._system.model.spinor_size
         projectors = self._projectors.matrix(kpoint)
-        amplitudes = summed(
-            self._system.teams.group, projectors.conj().T @ side_by_side(vectors, size)
-        )
-        return (
-            np.add.reduceat(np.abs(amplitudes) ** 2, self._firsts)
-            .reshape(self.count, size, -1)
-            .sum(1)
-            .T
-        )
+        group = self._system.teams.group
+        amplitudes = summed(group, projectors.conj().T @ side_by_side(vectors, size))
+        by_shell = np.add.reduceat(np.abs(amplitudes) ** 2, self._firsts)
+        return by_shell.reshape(self.count, size, -1).sum(1).T
 
 
 def named_groups(
@@ -77,8 +73,10 @@ def named_groups(
 
 
 def averaged_over(permutations: Array, weights: Array, shell_counts: Array) -> Array:
-    """The mean of `weights` (..., shells) over `permutations` (g, atoms) of atoms with these
-    numbers of shells."""
+    """The mean of `weights` (..., shells) over `permutations` (g, atoms).
+
+    The atoms have `shell_counts` shells each.
+    """
     firsts = np.cumsum(shell_counts) - shell_counts
     atoms = np.repeat(np.arange(len(shell_counts)), shell_counts)
     images = firsts[permutations[:, atoms]] + np.arange(len(atoms)) - firsts[atoms]

@@ -1,5 +1,7 @@
-"""Löwdin's orthogonalised atomic orbitals, χ O^(-1/2), where O(k) is the overlap of all the
-orbitals of all atoms."""
+"""Löwdin's orthogonalised atomic orbitals, χ O^(-1/2).
+
+O(k) is the overlap of all the orbitals of all atoms.
+"""
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
@@ -23,8 +25,10 @@ _KEPT_BYTES = 2e8  # of F(k)
 def orbital_shells(
     symbols: Sequence[str], species: Mapping[str, Species]
 ) -> list[tuple[int, str, int]]:
-    """The atom, the label and the size of each shell of atomic orbitals, in the order of their
-    projectors."""
+    """The atom, the label and the size of each shell of atomic orbitals.
+
+    They come in the order of their projectors.
+    """
     return [
         (atom, label, 2 * shell.l + 1)
         for atom, symbol in enumerate(symbols)
@@ -33,10 +37,10 @@ def orbital_shells(
 
 
 class LowdinProjectors:
-    """The `chosen` ones, numbered as in `orbital_shells`. `keep` says that each k-point will be
-    asked for often.
+    """The `chosen` ones, numbered as in `orbital_shells`.
 
-    O and its like are *small* matrices, which a large cell spreads over the ranks of a group.
+    `keep` says that each k-point will be asked for often. O and its like are *small* matrices,
+    which a large cell spreads over the ranks of a group.
     """
 
     def __init__(self, system: System, chosen: Array, keep: bool = True) -> None:
@@ -57,13 +61,10 @@ class LowdinProjectors:
 
     def matrix(self, kpoint: Array) -> Array:
         if (matrix := self._kept.get(kpoint.tobytes())) is None:
-            (matrix,) = self._small.times(
-                self._mixing(*self._spectrum(kpoint)), self._plain.matrix(kpoint)
-            )
-            if (
-                len(self._kept) * matrix.itemsize * self.size * self._plain.basis.rows.longest
-                < self._room
-            ):
+            mixing = self._mixing(*self._spectrum(kpoint))
+            (matrix,) = self._small.times(mixing, self._plain.matrix(kpoint))
+            bytes_each = matrix.itemsize * self.size * self._plain.basis.rows.longest
+            if len(self._kept) * bytes_each < self._room:
                 self._kept[kpoint.tobytes()] = matrix
         return matrix
 
@@ -82,8 +83,11 @@ class LowdinProjectors:
     def add_derivatives(
         self, derivatives: Derivatives, pulls: Iterable[tuple[Array, Array, Array]]
     ) -> None:
-        """In O's eigenvectors, with roots s of its eigenvalues, d(O^(-1/2))_ij = -dO_ij / (s_i s_j
-        (s_i + s_j))."""
+        """Add the derivatives through O^(-1/2) and through χ.
+
+        In O's eigenvectors, with roots s of its eigenvalues,
+        d(O^(-1/2))_ij = -dO_ij / (s_i s_j (s_i + s_j)).
+        """
         small = self._small
         size = self._plain.size
         held = list(pulls)
@@ -100,9 +104,8 @@ class LowdinProjectors:
                 yield kpoint, -small.share * small.times(half, axes.astype(half.dtype))[0].conj()
 
         self._overlaps.add_derivatives(derivatives, on_overlaps())
-        self._plain.add_derivatives(
-            derivatives, ((k, x, self._mixed(self._spectrum(k), a)) for k, x, a in held)
-        )
+        on_orbitals = ((k, x, self._mixed(self._spectrum(k), a)) for k, x, a in held)
+        self._plain.add_derivatives(derivatives, on_orbitals)
 
     def _spectrum(self, kpoint: Array) -> tuple[Array, Array]:
         values, axes = self._small.eigh(self._overlaps.matrix(kpoint))
@@ -110,9 +113,8 @@ class LowdinProjectors:
 
     def _mixing(self, roots: Array, axes: Array) -> Array:
         """The chosen columns of O^(-1/2)."""
-        return self._small.times(
-            self._small.adjoint(axes, self._plain.size)[:, self._chosen], axes / roots
-        )[0]
+        chosen = self._small.adjoint(axes, self._plain.size)[:, self._chosen]
+        return self._small.times(chosen, axes / roots)[0]
 
     def _mixed(self, spectrum: tuple[Array, Array], amplitudes: Array) -> Array:
         """Those times `amplitudes`, on every rank."""

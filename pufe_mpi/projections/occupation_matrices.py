@@ -33,13 +33,13 @@ def electrons_in(components: Array) -> float:
 
 
 def spin_matrices(components: Array) -> Array:
-    """ρ = ½ Σ n_c σ_c, with eigenvalues up to 1: one matrix for each spin, or one for spinors, all
-    of up first."""
+    """ρ = ½ Σ n_c σ_c, with eigenvalues up to 1.
+
+    There is one matrix for each spin, or one for spinors, all of up first.
+    """
     if len(components) == 4:
-        return (
-            np.sum([np.kron(sigma, n) for sigma, n in zip(PAULI, components, strict=True)], 0)[None]
-            / 2
-        )
+        products = [np.kron(sigma, n) for sigma, n in zip(PAULI, components, strict=True)]
+        return np.sum(products, 0)[None] / 2
     return np.concatenate([for_spin(components, spin) for spin in range(len(components))]) / 2
 
 
@@ -81,25 +81,25 @@ class OccupationMatrices(Part):
             }
             self.projectors = AtomicProjectors(system, own, tails=True)
         else:
-            chosen = np.repeat(
-                [key in model.hubbard for key in keys], [size for *_, size in shells]
-            )
+            has_u = [key in model.hubbard for key in keys]
+            chosen = np.repeat(has_u, [size for *_, size in shells])
             self.projectors = LowdinProjectors(system, np.flatnonzero(chosen))
         # For each kind of shell: its atoms, their entries (atoms, size, size), and their projectors
         # (atoms, size).
         self._kinds = []
+        site_keys = np.array([key for key in keys if key in model.hubbard])
         for key in sorted(model.hubbard):
-            numbers = np.flatnonzero(
-                np.array([each for each in keys if each in model.hubbard]) == key
-            )
+            numbers = np.flatnonzero(site_keys == key)
             size = sizes[numbers[0]]
             atoms = np.array([self.sites[number].atom for number in numbers])
             entries = self._starts[numbers, None, None] + np.arange(size**2).reshape(size, size)
             self._kinds.append((atoms, entries, self._firsts[numbers, None] + np.arange(size)))
 
     def matrices(self, values: Array) -> list[Array]:
-        """Each site's Hermitian Pauli components (components, size, size); real unless there are
-        spinors."""
+        """Each site's Hermitian Pauli components (components, size, size).
+
+        They are real unless there are spinors.
+        """
         packed = [
             values[:, start : start + site.size**2].reshape(-1, site.size, site.size)
             for site, start in zip(self.sites, self._starts, strict=False)
@@ -108,18 +108,18 @@ class OccupationMatrices(Part):
         return hermitian if self.components == 4 else [x.real.copy() for x in hermitian]
 
     def first(self) -> Array:
-        """The free atom's electrons, spread evenly over m. On an atom with a moment they follow
-        Hund's first rule."""
+        """The free atom's electrons, spread evenly over m.
+
+        On an atom with a moment they follow Hund's first rule.
+        """
         crystal = self.system.crystal
         parts = []
         for site in self.sites:
-            electrons = self.system.species[crystal.symbols[site.atom]].atomic_occupations[
-                site.shell
-            ]
+            kind = self.system.species[crystal.symbols[site.atom]]
+            electrons = kind.atomic_occupations[site.shell]
             moment = self.system.model.starting_moments[site.atom, 4 - self.components :]
-            spin = (
-                min(electrons, 2 * site.size - electrons) * moment / (np.linalg.norm(moment) or 1.0)
-            )
+            unpaired = min(electrons, 2 * site.size - electrons)
+            spin = unpaired * moment / (np.linalg.norm(moment) or 1.0)
             parts.append(np.outer([electrons, *spin], np.eye(site.size)) / site.size)
         return np.hstack(parts)
 
@@ -130,16 +130,14 @@ class OccupationMatrices(Part):
         values = np.zeros((self.components, self._starts[-1]))
         for spin, kpoint, vectors, weights, _ in orbitals.blocks():
             amplitudes = summed(teams.group, self.projectors.matrix(kpoint).conj().T @ vectors)
-            sigmas = (
-                PAULI if size == 2 else np.array([1, 1 - 2 * spin])[: self.components, None, None]
-            )
+            spin_signs = np.array([1, 1 - 2 * spin])[: self.components, None, None]
+            sigmas = PAULI if size == 2 else spin_signs
             for _, entries, projectors in self._kinds:
                 own = amplitudes[projectors]
                 shape = (len(entries), entries.shape[1] * size, -1)
                 products = (own * weights).reshape(shape) @ own.reshape(shape).conj().swapaxes(1, 2)
-                n = np.einsum(
-                    "cts,aisjt->caij", sigmas, products.reshape(len(own), *(own.shape[1], size) * 2)
-                )
+                products = products.reshape(len(own), *(own.shape[1], size) * 2)
+                n = np.einsum("cts,aisjt->caij", sigmas, products)
                 values[:, entries] += n.real + n.imag
         return summed(teams.across, values)
 
@@ -148,8 +146,10 @@ class OccupationMatrices(Part):
         return LowRank(self.projectors, Coupling(np.zeros(self.projectors.size), blocks))
 
     def symmetrised(self, values: Array, measured: bool = False) -> Array:
-        """The mean over the operations of Dᵀ n D: n is the matrix of the atom's image, and D turns
-        the harmonics."""
+        """The mean over the operations of Dᵀ n D.
+
+        n is the matrix of the atom's image, and D turns the harmonics.
+        """
         symmetry = self.system.symmetry
         result = np.empty_like(values)
         rotations = symmetry.cartesian_rotations(self.system.crystal.cell)
@@ -162,7 +162,7 @@ class OccupationMatrices(Part):
             images[:, symmetry.reverses_time] = images[:, symmetry.reverses_time].swapaxes(3, 4)
             images[1:] = np.einsum("gdc,dg...->cg...", spin_axes, images[1:])
             mean = (turns.swapaxes(2, 3) @ images @ turns).mean(1)
-            result[:, entries] = (
-                (mean + signs * mean.swapaxes(2, 3)) / 2 if symmetry.time_reversal else mean
-            )
+            if symmetry.time_reversal:
+                mean = (mean + signs * mean.swapaxes(2, 3)) / 2
+            result[:, entries] = mean
         return result

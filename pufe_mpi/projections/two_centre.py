@@ -29,10 +29,9 @@ _STRIDE = 4  # knots between the points of a transform, either way
 
 
 class Overlaps:
-    """O(k) = Σ_R e^(ik·R) <χ|χ moved by R>, for the `shells` of each element, numbered by atom,
-    shell and m.
+    """O(k) = Σ_R e^(ik·R) <χ|χ moved by R>, for the `shells` of each element.
 
-    Only these `rows` of it are kept.
+    The orbitals are numbered by atom, shell and m. Only these `rows` of it are kept.
     """
 
     def __init__(
@@ -89,12 +88,11 @@ class Overlaps:
 
 
 class _Bonds:
-    """From some atoms of one element to every image within reach of the `other` atoms, those of any
-    one element.
+    """From some atoms of one element to every image within reach of the `other` atoms.
 
-    `values` (bonds, a, b) are `factors` (rows, a, b) times the rows of `table`. Bonds are sorted by
-    their `pairs` of atoms; each pair has its `firsts` bond, and its `entries` in the matrix, whose
-    rows and columns have these `starts`.
+    The `other` atoms are those of any one element. `values` (bonds, a, b) are `factors` (rows, a,
+    b) times the rows of `table`. Bonds are sorted by their `pairs` of atoms; each pair has its
+    `firsts` bond, and its `entries` in the matrix, whose rows and columns have these `starts`.
     """
 
     def __init__(
@@ -113,9 +111,8 @@ class _Bonds:
         order = np.lexsort((second, first))
         self._atoms = (own[first[order]], other[second[order]])
         self._vectors = vectors[order].T.copy()
-        self._shifts = np.rint(
-            self._vectors.T @ np.linalg.inv(crystal.cell) + np.subtract(*scaled[(self._atoms,)])
-        )
+        offsets = np.subtract(*scaled[(self._atoms,)])
+        self._shifts = np.rint(self._vectors.T @ np.linalg.inv(crystal.cell) + offsets)
         keys = (first * len(other) + second)[order]
         _, self.firsts, self.pairs = np.unique(keys, return_index=True, return_inverse=True)
         rows, columns = (
@@ -123,23 +120,20 @@ class _Bonds:
             for start, atoms, size in zip(starts, self._atoms, factors.shape[1:], strict=True)
         )
         self.entries = rows[:, :, None], columns[:, None]
-        items = np.stack(
-            [0 * table.sizes, np.arange(len(table.sizes)), np.cumsum(table.sizes) - table.sizes], 1
-        )
+        first_rows = np.cumsum(table.sizes) - table.sizes
+        items = np.stack([0 * table.sizes, np.arange(len(table.sizes)), first_rows], 1)
         self._placed = PlacedShells(table, np.zeros((1, 3)), items, len(factors))
         self._factors = factors
-        self.values = np.tensordot(
-            self._placed.values(self._vectors, np.ones(len(keys))), self._factors, (0, 0)
-        )
+        by_row = self._placed.values(self._vectors, np.ones(len(keys)))
+        self.values = np.tensordot(by_row, self._factors, (0, 0))
 
     def phases(self, kpoint: Array) -> Array:
         return np.exp(2j * np.pi * (self._shifts @ kpoint))[:, None, None]
 
     def add_derivatives(self, derivatives: Derivatives, sensitivity: Array) -> None:
         gradients = self._placed.values_and_gradients(self._vectors, np.ones(len(self.pairs)))[1:]
-        slopes = np.einsum(
-            "xrn,rn->nx", gradients, np.tensordot(self._factors, sensitivity, ((1, 2), (1, 2)))
-        )
+        by_row = np.tensordot(self._factors, sensitivity, ((1, 2), (1, 2)))
+        slopes = np.einsum("xrn,rn->nx", gradients, by_row)
         np.add.at(derivatives.positions, self._atoms[1], slopes)
         derivatives.add(self._atoms[0], slopes, slopes.T @ self._vectors.T)
 
@@ -161,45 +155,46 @@ def _tables(
         s: np.sqrt(1 / longest) * _STRIDE * STEP * q * (forward[s.l] @ (s(r) * r * r))
         for s in every
     }
-    count = np.count_nonzero(
-        np.cumsum(np.max([wave**2 for wave in waves.values()], 0)[::-1]) > _NEGLECTED
-    )
+    tail_norms = np.cumsum(np.max([wave**2 for wave in waves.values()], 0)[::-1])
+    count = np.count_nonzero(tail_norms > _NEGLECTED)
+    waves = {shell: wave[:count] for shell, wave in waves.items()}
     backward = _bessels(2 * highest, np.outer(knots(2 * longest + 1)[::_STRIDE], q[:count]))
     tables = {}
     for index, (symbol, own) in enumerate(shells):
         for other_symbol, other in shells[index:]:
-            splines = []
-            factors = []
-            rows, columns = (
-                np.cumsum([0, *(2 * shell.l + 1 for shell in each)]) for each in (own, other)
-            )
-            for (i, a), (j, b) in product(enumerate(own), enumerate(other)):
-                for l in range(abs(a.l - b.l), a.l + b.l + 1, 2):
-                    shrunk = RadialSpline(l, backward[l] @ (waves[a] * waves[b])[:count])
-                    radial = shrunk(knots(a.radius + b.radius) / _STRIDE)
-                    splines.append(
-                        RadialSpline(
-                            l, 4 * np.pi * (-1) ** ((a.l - b.l - l) // 2) * (radial - radial[-1])
-                        )
-                    )
-                    factors.append(np.zeros((2 * l + 1, rows[-1], columns[-1])))
-                    factors[-1][:, rows[i] : rows[i + 1], columns[j] : columns[j + 1]] = gaunt(
-                        l, a.l, b.l
-                    )
-            table = ShellTable(splines)
-            joined = np.concatenate(factors)
+            table, factors = _pair_table(own, other, waves, backward)
             parities = np.repeat((-1.0) ** (table.sizes // 2), table.sizes)[:, None, None]
-            tables[other_symbol, symbol] = (
-                table,
-                (parities * joined).swapaxes(1, 2),
-            )  # the same, seen from the other end
-            tables[symbol, other_symbol] = table, joined
+            from_other_end = (parities * factors).swapaxes(1, 2)
+            tables[other_symbol, symbol] = table, from_other_end
+            tables[symbol, other_symbol] = table, factors
     return tables
 
 
+def _pair_table(
+    first: Shells, second: Shells, waves: Mapping[RadialSpline, Array], bessels: list[Array]
+) -> tuple[ShellTable, Array]:
+    """The shells in d between two elements' orbitals, and their factors (rows, a, b)."""
+    splines = []
+    factors = []
+    rows = np.cumsum([0, *(2 * shell.l + 1 for shell in first)])
+    columns = np.cumsum([0, *(2 * shell.l + 1 for shell in second)])
+    for (i, a), (j, b) in product(enumerate(first), enumerate(second)):
+        for l in range(abs(a.l - b.l), a.l + b.l + 1, 2):
+            shrunk = RadialSpline(l, bessels[l] @ (waves[a] * waves[b]))
+            radial = shrunk(knots(a.radius + b.radius) / _STRIDE)
+            sign = (-1) ** ((a.l - b.l - l) // 2)
+            splines.append(RadialSpline(l, 4 * np.pi * sign * (radial - radial[-1])))
+            factor = np.zeros((2 * l + 1, rows[-1], columns[-1]))
+            factor[:, rows[i] : rows[i + 1], columns[j] : columns[j + 1]] = gaunt(l, a.l, b.l)
+            factors.append(factor)
+    return ShellTable(splines), np.concatenate(factors)
+
+
 def _bessels(highest: int, x: Array) -> list[Array]:
-    """j_0(x) to j_highest(x) by recursion, and near 0 by their series. SciPy's take ten times as
-    long."""
+    """j_0(x) to j_highest(x) by recursion, and near 0 by their series.
+
+    SciPy's take ten times as long.
+    """
     near = x < 2
     inverse = 1 / np.where(near, 2, x)
     small = x[near]

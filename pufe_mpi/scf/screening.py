@@ -11,7 +11,8 @@ _SCREENING2 = 0.8  # 1/bohr²: a typical Thomas-Fermi wavenumber k, squared
 _SURFACE_DENSITY = 2e-3  # electrons/bohr³, at which k² is halved
 # 1/bohr: orders of the Poisson space for each bohr of an element; only long waves are screened
 _WAVENUMBER = 1.2
-_REDUCTION, _MAX_ITERATIONS = 1e-6, 60  # of the squared residual
+_REDUCTION = 1e-6  # of the squared residual
+_MAX_ITERATIONS = 60
 
 
 class Kerker:
@@ -29,9 +30,9 @@ class Kerker:
 
 
 class LocalScreening(Kerker):
-    """k follows the density, so that vacuum neither screens nor gains charge: (-∇² + k²) φ = R, and
-    the charge is k² φ.
+    """k follows the density, so that vacuum neither screens nor gains charge.
 
+    (-∇² + k²) φ = R, and the charge is k² φ.
     φ is so coarse that every rank solves for all of it.
     """
 
@@ -55,9 +56,8 @@ class LocalScreening(Kerker):
     def charge(self, waves: Array) -> Array:
         poisson = self.poisson
         charge = self._k2 * poisson.synthesise(self._solve(poisson.gathered(waves))[poisson.own])
-        return charge - self._k2 * (
-            poisson.grid.integrate(charge) / poisson.grid.integrate(self._k2)
-        )
+        net_share = poisson.grid.integrate(charge) / poisson.grid.integrate(self._k2)
+        return charge - self._k2 * net_share
 
     def _solve(self, residual: Array) -> Array:
         """By conjugate gradients."""
@@ -68,9 +68,8 @@ class LocalScreening(Kerker):
         for _ in range(_MAX_ITERATIONS):
             if size <= _REDUCTION * first:
                 break
-            image = self._q2 * direction + contract(
-                self._coarse_k2 * self._sample(direction), *self._tables
-            )
+            image = contract(self._coarse_k2 * self._sample(direction), *self._tables)
+            image = self._q2 * direction + image
             length = size / np.vdot(direction, image)
             potential = potential + length * direction
             residual = residual - length * image

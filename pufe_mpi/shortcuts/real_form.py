@@ -59,8 +59,10 @@ def inverted(space: Space, shift: Array) -> tuple[Array, Array]:
 
 
 class RealForm:
-    """The unitary V of one k-point for which Vᴴ H V is real, on one rank. `phases` are
-    e^(ik·centre), by row."""
+    """The unitary V of one k-point for which Vᴴ H V is real, on one rank.
+
+    `phases` are e^(ik·centre), by row.
+    """
 
     def __init__(self, partners: Array, signs: Array, phases: Array) -> None:
         rows = np.arange(len(partners))
@@ -83,8 +85,10 @@ class RealForm:
         return np.hstack([turned.real, turned.imag[:, stray]])
 
     def apply(self, operators: Callable[[Array], Sequence[Array]], vectors: Array) -> list[Array]:
-        """Vᴴ M V times real `vectors`, for each operator M. Two of them make one complex vector, at
-        half the work."""
+        """Vᴴ M V times real `vectors`, for each operator M.
+
+        Two of them make one complex vector, at half the work.
+        """
         count = vectors.shape[1]
         even = np.hstack([vectors, vectors[:, :1]]) if count % 2 else np.ascontiguousarray(vectors)
         images = operators(self.to_complex(even.view(np.result_type(vectors, np.complex64))))

@@ -1,5 +1,7 @@
-"""Grimme's dispersion corrections, from their authors' libraries: D3(BJ) with two-body terms only,
-and D4 in full."""
+"""Grimme's dispersion corrections, from their authors' libraries.
+
+D3(BJ) has two-body terms only, and D4 is in full.
+"""
 
 from dataclasses import replace
 
@@ -34,9 +36,8 @@ class Dispersion(Term):
 
     def __init__(self, system: System) -> None:
         super().__init__(system)
-        self._values = summed(
-            system.comm, together(system.comm, lambda: _share(system.model, system.comm))
-        )
+        share = together(system.comm, lambda: _share(system.model, system.comm))
+        self._values = summed(system.comm, share)
 
     @staticmethod
     def applies(model: Model) -> bool:
@@ -54,8 +55,10 @@ class Dispersion(Term):
 
 
 def _share(model: Model, comm: Comm) -> Array:
-    """(4 + atoms, 3): this rank's part of the energy (in every column), its strain derivative and
-    its gradient."""
+    """This rank's part of the energy, its strain derivative and its gradient.
+
+    They are the rows of an array (4 + atoms, 3), with the energy in every column.
+    """
     method = str(model.dispersion)
     crystal = _without_images(model)
     periodic = any(crystal.pbc)
@@ -64,7 +67,8 @@ def _share(model: Model, comm: Comm) -> Array:
     def evaluate(repeats: Array, three_body: bool) -> Array:
         shifts = integer_box(repeats) @ crystal.cell
         options = {"lattice": repeats[:, None] * crystal.cell} if periodic else {}
-        options |= {"charge": np.array(model.charge * len(shifts))} if method == "d4" else {}
+        if method == "d4":
+            options["charge"] = np.array(model.charge * len(shifts))
         try:
             positions = (shifts[:, None] + crystal.positions).reshape(-1, 3)
             atoms = library(method).DispersionModel(
@@ -92,16 +96,17 @@ def _share(model: Model, comm: Comm) -> Array:
 
 
 def _without_images(model: Model) -> Crystal:
-    """In a reduced cell whose open axes are too long for images to feel each other. dftd4 knows no
-    half-open cell."""
+    """In a reduced cell whose open axes are too long for images to feel each other.
+
+    dftd4 knows no half-open cell.
+    """
     crystal = model.crystal
     is_open = ~np.array(model.crystal.pbc)
     positions = crystal.positions
     cell = crystal.cell.copy()
     normals = np.linalg.qr(crystal.cell[np.argsort(is_open)].T)[0].T[np.count_nonzero(~is_open) :]
-    steps = np.ceil(
-        (np.ptp(positions @ normals.T, axis=0) + _REACH[str(model.dispersion)]) / _LENGTH_STEP
-    )
+    extents = np.ptp(positions @ normals.T, axis=0)
+    steps = np.ceil((extents + _REACH[str(model.dispersion)]) / _LENGTH_STEP)
     cell[is_open] = _LENGTH_STEP * steps[:, None] * normals
     cell = reduction(cell) @ cell
     return replace(crystal, cell=cell, scaled_positions=positions @ np.linalg.inv(cell))

@@ -1,5 +1,7 @@
-"""The Hartree energy of δn, the density less the atoms' reference densities: ½ (δn|δn). See
-local.py for the rest."""
+"""The Hartree energy of δn, the density less the atoms' reference densities: ½ (δn|δn).
+
+See local.py for the rest.
+"""
 
 from collections.abc import Mapping
 
@@ -41,11 +43,8 @@ class Hartree(Term):
     def errors(self, contribution: Contribution, richer: PoissonSpace) -> Mapping[str, float]:
         system = self.system
         excess = contribution.details[0]
-        errors = {
-            "poisson": abs(
-                system.coulomb_kernel(richer.order).solve(excess).energy - contribution.energy
-            )
-        }
+        richer_energy = system.coulomb_kernel(richer.order).solve(excess).energy
+        errors = {"poisson": abs(richer_energy - contribution.energy)}
         if system.box is not None:
             errors["box"] = box_error(system.grid, excess + system.reference, system.box)
         return errors

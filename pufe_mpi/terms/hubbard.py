@@ -1,8 +1,7 @@
-"""DFT+U in Dudarev's form (Phys. Rev. B 57, 1505): E = Σ U/2 tr(ρ - ρ²), over each atom's shells
-that have a U.
+"""DFT+U in Dudarev's form (Phys. Rev. B 57, 1505).
 
-A shell's density matrix is ρ = ½ Σ_c n_c σ_c, so that E = U/2 (tr n_0 - ½ Σ_c tr n_c²) for any kind
-of spin.
+E = Σ U/2 tr(ρ - ρ²), over each atom's shells that have a U. A shell's density matrix is ρ = ½ Σ_c
+n_c σ_c, so that E = U/2 (tr n_0 - ½ Σ_c tr n_c²) for any kind of spin.
 """
 
 from collections.abc import Mapping

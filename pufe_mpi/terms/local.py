@@ -56,10 +56,10 @@ class LocalPseudopotential(Term):
 
 
 def planewave_shift(crystal: Crystal, species: Mapping[str, Species]) -> float:
-    """The constant that makes the Hartree and bare Coulomb potentials average to zero in a periodic
-    cell.
+    """The constant that makes a periodic cell's potentials average to zero.
 
-    Without it they average to Σ_a ∫ (V_H[n_a] - Z / r) / volume = -(2π/3) Σ_a ∫ r² n_a / volume.
+    Those are the Hartree and bare Coulomb potentials. Without it they average to
+    Σ_a ∫ (V_H[n_a] - Z / r) / volume = -(2π/3) Σ_a ∫ r² n_a / volume.
     """
     r = knots(NEUTRAL_RADIUS)
     spreads = {symbol: volume_integral(r * r * kind.density(r)) for symbol, kind in species.items()}
@@ -82,9 +82,8 @@ def _ion_terms(crystal: Crystal, species: Mapping[str, Species]) -> tuple[float,
     pulls = vectors * (slopes / distances)[:, None]
     derivatives = Derivatives(np.zeros((len(symbols), 3)), pulls.T @ vectors / 2)
     np.add.at(derivatives.positions, second, pulls)
-    return energies.sum() / 2 - sum(
-        species[symbol].self_energy for symbol in crystal.symbols
-    ), derivatives
+    self_energy = sum(species[symbol].self_energy for symbol in crystal.symbols)
+    return energies.sum() / 2 - self_energy, derivatives
 
 
 def _pair_potential(a: Species, b: Species) -> RadialSpline:

@@ -1,8 +1,7 @@
-"""A correction for the quadrature: the error that it makes in the free atoms' energy densities is
-taken off.
+"""A correction for the quadrature.
 
-That is most of its error in the crystal, and it would make the energy ripple as the atoms move
-through the mesh.
+The error that it makes in the free atoms' energy densities is taken off. That is most of its error
+in the crystal, and it would make the energy ripple as the atoms move through the mesh.
 """
 
 from collections.abc import Mapping
@@ -30,11 +29,9 @@ class QuadratureCorrection(Term):
             symbol: [volume_integral(probe.samples) for probe in own]
             for symbol, own in probes.items()
         }
+        exact_sums = np.sum([exact[s] for s in system.crystal.symbols], 0) / np.sqrt(4 * np.pi)
         # Exact less numerical, for the atoms and for their confined states.
-        self._missed = (
-            np.sum([exact[s] for s in system.crystal.symbols], 0) / np.sqrt(4 * np.pi)
-            - self._integrals
-        )
+        self._missed = exact_sums - self._integrals
 
     def evaluate(self, state: State, orbitals: Orbitals | None) -> Contribution:
         return Contribution(float(self._missed[0]))
@@ -42,14 +39,12 @@ class QuadratureCorrection(Term):
     def add_derivatives(
         self, derivatives: Derivatives, contribution: Contribution, orbitals: Orbitals
     ) -> None:
-        self._probes.add_derivatives(
-            derivatives, np.outer([-1.0, 0.0], np.ones(self.system.grid.size))
-        )
+        by_value = np.outer([-1.0, 0.0], np.ones(self.system.grid.size))
+        self._probes.add_derivatives(derivatives, by_value)
         derivatives.strain -= self._integrals[0] * np.eye(3) / self.system.comm.size
 
     def errors(self, contribution: Contribution, richer: PoissonSpace) -> Mapping[str, float]:
         """What the correction leaves, as found by comparing with much finer quadratures."""
         tolerance = self.system.layout.recipe.quadrature_tolerance
-        return {
-            "quadrature": float(np.abs(self._missed) @ [0.1, 0.3]) + tolerance * self.system.atoms
-        }
+        uncorrected = float(np.abs(self._missed) @ [0.1, 0.3])
+        return {"quadrature": uncorrected + tolerance * self.system.atoms}

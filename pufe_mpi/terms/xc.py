@@ -28,17 +28,17 @@ _KERNEL_STEP = 1e-6  # of the largest density
 
 def _mixed_spins(values: Array) -> Array:
     """From (n, m) to (up, down), and from derivatives by those back to derivatives by (n, m)."""
-    return (
-        values if len(values) == 1 else np.array([values[0] + values[1], values[0] - values[1]]) / 2
-    )
+    if len(values) == 1:
+        return values
+    return np.array([values[0] + values[1], values[0] - values[1]]) / 2
 
 
 @dataclass(frozen=True, eq=False)
 class _Fields:
-    """By Pauli component: the valence `density`, δE/δn, its part ∂e/∂n, and ∂e/∂∇n (components, 3,
-    points).
+    """By Pauli component: the valence `density`, δE/δn, its part ∂e/∂n, and ∂e/∂∇n.
 
-    A vector m counts as the one component s of xc/noncollinear.py, and `direction` is ∂s/∂m.
+    The last is (components, 3, points). A vector m counts as the one component s of
+    xc/noncollinear.py, and `direction` is ∂s/∂m.
     """
 
     state: State
@@ -56,9 +56,8 @@ class ExchangeCorrelation(Term):
     def __init__(self, system: System) -> None:
         super().__init__(system)
         model = system.model
-        self._functional = get_functional(
-            model.xc, model.temperature if model.smearing == "fermi-dirac" else 0.0
-        )
+        temperature = model.temperature if model.smearing == "fermi-dirac" else 0.0
+        self._functional = get_functional(model.xc, temperature)
         self._atoms: Superposition | None = None
         self._core: Array | float = 0.0
         if self._functional.is_gga or any(kind.core for kind in system.species.values()):
@@ -80,16 +79,14 @@ class ExchangeCorrelation(Term):
 
     def evaluate(self, state: State, orbitals: Orbitals | None) -> Contribution:
         grid = self.system.grid
-        density = (
-            np.vstack([state["density"], state["magnetisation"]])
-            if "magnetisation" in state
-            else state["density"]
-        )
+        density = state["density"]
+        if "magnetisation" in state:
+            density = np.vstack([density, state["magnetisation"]])
         direction: Array | float = 1.0
         if len(density) == 4:
-            axis = (
-                common_axis(self.system.crystal.moment_vectors) if self._functional.is_gga else None
-            )
+            axis = None
+            if self._functional.is_gga:
+                axis = common_axis(self.system.crystal.moment_vectors)
             size, direction = local_moment(density[1:], axis)
             density = np.stack([density[0], size])
         tau = None
@@ -98,10 +95,12 @@ class ExchangeCorrelation(Term):
             tau += self._core_tau / len(density)
         energy, direct, flux, by_tau = self._functional.evaluate(*self._with_core(density), tau)
         direct = _mixed_spins(direct)
-        flux = None if flux is None else _mixed_spins(flux)
-        potential = direct if flux is None else direct.copy()
-        for own, part in zip(potential, () if flux is None else flux, strict=False):
-            own += grid.gradient_adjoint(part)
+        potential = direct
+        if flux is not None:
+            flux = _mixed_spins(flux)
+            potential = direct.copy()
+            for component, part in zip(potential, flux, strict=False):
+                component += grid.gradient_adjoint(part)
         potentials = {"density": potential[:1]}
         if len(density) > 1:
             potentials["magnetisation"] = direction * potential[1:]
@@ -150,9 +149,8 @@ class ExchangeCorrelation(Term):
         fields: _Fields = contribution.details
         if self._atoms is not None:
             by_value = np.stack([fields.direct[0], fields.direct[0] - fields.potential[0]])
-            self._atoms.add_derivatives(
-                derivatives, by_value, None if fields.flux is None else fields.flux[0]
-            )
+            by_gradient = None if fields.flux is None else fields.flux[0]
+            self._atoms.add_derivatives(derivatives, by_value, by_gradient)
         if self.parts:
             self._tau_cores.add_derivatives(derivatives, contribution.potentials[Tau.name])
         if fields.flux is not None:
@@ -165,9 +163,8 @@ class ExchangeCorrelation(Term):
         if not self._functional.is_thermal:
             return 0.0
         by_spin = self._with_core(contribution.details.density)
-        return self.system.grid.integrate(
-            self._functional.entropy_density(*by_spin, contribution.details.tau)
-        )
+        entropy = self._functional.entropy_density(*by_spin, contribution.details.tau)
+        return self.system.grid.integrate(entropy)
 
     def face_terms(self, contribution: Contribution) -> Array | float:
         fields = contribution.details

@@ -9,8 +9,10 @@ from pufe_mpi.model.settings import Calculation
 def with_geometry(
     calculation: Calculation, cell: Array, scaled_positions: Array | None = None
 ) -> Calculation:
-    """The k-points keep their reciprocal coordinates, and by default the atoms their scaled
-    ones."""
+    """The k-points keep their reciprocal coordinates.
+
+    By default the atoms keep their scaled ones.
+    """
     crystal = calculation.model.crystal
     scaled = crystal.scaled_positions if scaled_positions is None else scaled_positions
     model = replace(calculation.model, crystal=replace(crystal, cell=cell, scaled_positions=scaled))

@@ -30,11 +30,11 @@ class UnconvergedError(ConvergenceError, SCFError):
 
 
 class SolverCalculator(GetOutputsMixin, Calculator):
-    """Solves what `calculation_for` makes of the atoms. `solution`, converged or not, answers
-    `request`.
+    """Solves what `calculation_for` makes of the atoms.
 
-    The first geometry starts from `choices`. The others keep the grid that kpoints.accuracy has
-    chosen, and the solver keeps the rest while it holds.
+    `solution`, converged or not, answers `request`. The first geometry starts from `choices`. The
+    others keep the grid that kpoints.accuracy has chosen, and the solver keeps the rest while it
+    holds.
     """
 
     implemented_properties = [

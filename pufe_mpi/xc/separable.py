@@ -26,8 +26,10 @@ _LEAST_DENSITY = 1e-11  # above those at which Libxc cuts its functionals off
 
 
 def is_separable(terms: Sequence[LibxcTerm]) -> bool:
-    """Whether no correlation notices how ∇n and τ are shared between the spins, at a trial
-    point."""
+    """Whether no correlation notices how ∇n and τ are shared between the spins.
+
+    It is tested at a trial point.
+    """
     if any(len(term.provides) != 1 for term in terms):
         return False
     density = np.array([[0.3, 0.3], [0.1, 0.1]])

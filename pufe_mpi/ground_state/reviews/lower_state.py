@@ -83,8 +83,10 @@ class LowerState:
         return replace(self._trial.start if self._trial else self._best[1], steps=run.iterations)
 
     def _begins_early(self, run: Run, step: Step) -> bool:
-        """Whether trials begin now. A molecule's saddle point repels the loop, and is slow to
-        reach."""
+        """Whether trials begin now.
+
+        A molecule's saddle point repels the loop, and is slow to reach.
+        """
         is_due = self._may_begin_early and run.count >= _PATIENCE and not step.is_last
         if not is_due or run.system.box is None:
             return False

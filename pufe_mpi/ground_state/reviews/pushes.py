@@ -66,8 +66,10 @@ def _capacity(system: System) -> float:
 
 
 def _partly_filled(system: System, step: Step) -> Array:
-    """(spins, k, bands). With no smearing, those levels of which only some of equal ones are
-    full."""
+    """With no smearing, those levels of which only some of equal ones are full.
+
+    The array is (spins, k, bands).
+    """
     shares = step.filling.occupations / _capacity(system)
     if system.model.smearing != "none":
         return np.abs(shares - 0.5) < 0.5 - _PARTLY
@@ -82,8 +84,7 @@ def _in_turn(electrons: float, orbitals: int) -> Array:
 
 
 def _whole_levels(functional: KohnSham, step: Step) -> Iterator[State]:
-    """Of a molecule: its partly filled levels are turned to a weak field's axes, and filled in
-    turn."""
+    """Turn a molecule's partly filled levels to a weak field's axes, and fill them in turn."""
     system, orbitals = functional.system, step.orbitals
     is_partly = system.comm.bcast(_partly_filled(system, step))
     if is_partly.sum((0, 2)).max() < 2:
@@ -131,8 +132,10 @@ def _anisotropic_field(system: System) -> Array:
 
 
 def _whole_shells(part: OccupationMatrices, values: Array) -> Iterator[Array]:
-    """Occupation matrices with whole orbitals: along the Cartesian axes, and then in no special
-    way."""
+    """Occupation matrices with whole orbitals.
+
+    These lie along the Cartesian axes, and then in no special way.
+    """
     by_site = [spin_matrices(components) for components in part.matrices(values)]
     if not any(_degenerate_sets(np.linalg.eigvalsh(rho)) for own in by_site for rho in own):
         return

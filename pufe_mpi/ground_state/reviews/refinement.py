@@ -81,8 +81,7 @@ class Refinement:
         return self._revised(run, step, error, None if has_stalled else finer, wider)
 
     def instead_of(self, refused: Start, refusal: InputError) -> Start:
-        """If it is a finer basis or a larger box that has no room, the run before will have to
-        do."""
+        """If a finer basis or a larger box has no room, the run before will have to do."""
         before = self._run_before
         if before is None or before.steps != refused.steps:
             raise refusal

@@ -3,6 +3,7 @@
 import os
 import re
 import resource
+import sys
 from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -134,6 +135,12 @@ def _first_status() -> Counter[str]:
 
 def _read_only(status: Counter[str]) -> int:
     return status["VmSize"] - status["VmData"]
+
+
+def peak_bytes() -> int:
+    """The most that this process has held. Linux's getrusage counts its parent's too."""
+    usage = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    return _status().get("VmHWM") or usage * (1 if sys.platform == "darwin" else 2**10)
 
 
 def _status() -> Counter[str]:

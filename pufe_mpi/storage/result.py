@@ -1,8 +1,6 @@
 """result.json."""
 
 import json
-import resource
-import sys
 from collections.abc import Mapping
 from dataclasses import asdict
 from pathlib import Path
@@ -15,6 +13,7 @@ from pufe_mpi.arrays import Array
 from pufe_mpi.errors import InputError
 from pufe_mpi.ground_state.solution import Solution
 from pufe_mpi.inputs.calculation import resolved_tables
+from pufe_mpi.memory_limits import peak_bytes
 from pufe_mpi.parallel import Comm
 from pufe_mpi.projections.occupation_matrices import Site, electrons_in, spin_matrices
 from pufe_mpi.storage.choices import choices_table
@@ -73,7 +72,7 @@ def result_table(solution: Solution, comm: Comm) -> dict[str, Any]:
         "eigensolver": solution.eigensolver,
         "eigensolver_iterations": int(solution.eigensolver_iterations),
         "timings": solution.timings | {"total": sum(solution.timings.values())},
-        "peak_memory_mb": max(comm.allgather(_peak_memory_mb())),
+        "peak_memory_mb": round(max(comm.allgather(peak_bytes())) / 2**20, 1),
         "input": resolved_tables(solution.calculation),
         "choices": choices_table(solution.choices),
         "kpoints": plan.problem.sampling.points.tolist(),
@@ -94,11 +93,6 @@ def _shell_table(site: Site, components: Array) -> dict[str, Any]:
     table["eigenvalues"] = np.linalg.eigvalsh(matrices).tolist()
     imaginary = {"matrix_imaginary": matrices.imag.tolist()} if np.iscomplexobj(matrices) else {}
     return table | {"matrix": matrices.real.tolist()} | imaginary
-
-
-def _peak_memory_mb() -> float:
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    return round(peak / (2**20 if sys.platform == "darwin" else 2**10), 1)
 
 
 def write_json(path: Path, table: Mapping[str, Any], keep_previous: bool = False) -> None:

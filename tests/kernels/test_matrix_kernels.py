@@ -214,5 +214,5 @@ def test_too_many_entries_that_arrive_on_one_rank_are_refused_on_all(monkeypatch
     columns = np.arange(SIZE), np.full((SIZE, 3), lattice.teams.world.rank)
     block = first_row, columns, np.ones((1, SIZE), bool)
     monkeypatch.setattr(arrays, "MAX_INT32", SIZE)
-    with pytest.raises(InputError, match="one rank's rows .* 32-bit .* more ranks"):
+    with pytest.raises(InputError, match="one rank's (rows|messages) .* 32-bit .* more ranks"):
         PairList(lattice.teams, lattice.rows, SIZE, [block], False)

@@ -116,6 +116,6 @@ def _unfinished(
     calculation: Calculation, solution: Solution, stopped: bool, files: RunFiles
 ) -> str:
     most = calculation.solver.max_iterations
-    limit = f"not converged within solver.max_iterations = {most}; {solution.cures}"
+    limit = f"not converged within {most} steps; {solution.cures}"
     cause = f"stopped by a signal after step {solution.iterations}" if stopped else limit
     return f"{cause}; --restart goes on from {files.state}"

@@ -3,6 +3,7 @@
 import argparse
 from pathlib import Path
 
+from pufe_mpi.cli.options import add_output_and_set
 from pufe_mpi.inputs.input import EXAMPLE, read_input
 from pufe_mpi.model.settings import Calculation
 from pufe_mpi.parallel import Comm, together
@@ -19,19 +20,7 @@ def add_input_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="INPUT",
         help="TOML, a structure file or a result.json (default: LiH)",
     )
-    add(
-        "--output",
-        type=Path,
-        metavar="DIR",
-        help="the folder to write (default: named after the input)",
-    )
-    add(
-        "--set",
-        action="append",
-        default=[],
-        metavar="KEY=VALUE",
-        help="override a key, as in basis.accuracy=1e-4",
-    )
+    add_output_and_set(parser, example="basis.accuracy=1e-4")
     add("--restart", action="store_true", help="go on from what is saved in DIR, if anything is")
     add("--quiet", action="store_true", help="print only warnings and errors")
 

@@ -36,3 +36,20 @@ def shared_folder(folder: Path, comm: Comm) -> Path:
 
     on_root(comm, make)
     return folder
+
+
+def add_output_and_set(parser: argparse.ArgumentParser, example: str) -> None:
+    """The help shows `example` as an override."""
+    parser.add_argument(
+        "--output",
+        type=Path,
+        metavar="DIR",
+        help="the folder to write (default: named after the input)",
+    )
+    parser.add_argument(
+        "--set",
+        action="append",
+        default=[],
+        metavar="KEY=VALUE",
+        help=f"override a key, as in {example}",
+    )

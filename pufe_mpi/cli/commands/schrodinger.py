@@ -6,7 +6,7 @@ from pathlib import Path
 
 from pufe_mpi import __version__
 from pufe_mpi.cli.common import output_folder
-from pufe_mpi.cli.options import shared_folder
+from pufe_mpi.cli.options import add_output_and_set, shared_folder
 from pufe_mpi.parallel import Comm, on_root, together
 from pufe_mpi.reading.values import concerning
 from pufe_mpi.schrodinger.input import ModelProblem, read_model_problem
@@ -18,19 +18,7 @@ from pufe_mpi.storage.result import write_json
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("input", type=Path, metavar="INPUT", help="TOML, as in examples/double-well.toml")
-    add(
-        "--output",
-        type=Path,
-        metavar="DIR",
-        help="the folder to write (default: named after the input)",
-    )
-    add(
-        "--set",
-        action="append",
-        default=[],
-        metavar="KEY=VALUE",
-        help="override a key, as in basis.order=4",
-    )
+    add_output_and_set(parser, example="basis.order=4")
     add("--quiet", action="store_true", help="print only warnings and errors")
 
 
